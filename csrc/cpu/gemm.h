@@ -1,0 +1,204 @@
+// The one matrix product that every dense kernel is made of.
+//
+// Activations are channels-last, so in a DFT along an axis, in mode mixing and in a 1x1
+// convolution alike, the columns of the right operand are contiguous. Elements of the left operand
+// are broadcast, so it may have any strides. Operands are tiles already in cache: nothing is packed.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <utility>
+
+#include "simd.h"
+
+namespace nstagger {
+
+template <class T>
+struct Rows {
+  T* data = nullptr;
+  Index stride = 0;
+  NS_INLINE T* operator[](Index row) const { return data + row * stride; }
+};
+
+template <class T>
+struct Strided {
+  const T* data;
+  Index row_stride, depth_stride = 1;
+};
+
+// Memory that the next stage will need. A product fetches a little of it before each tile, so
+// that the wait hides behind arithmetic.
+struct Lookahead {
+  const char *at = nullptr, *end = nullptr;
+
+  Lookahead() = default;
+  template <class T>
+  Lookahead(const T* from, Index count)
+      : at(reinterpret_cast<const char*>(from)), end(from ? at + count * sizeof(T) : at) {}
+
+  NS_INLINE void fetch(Index lines) {
+    const char *from = at, *const until = from + std::min<Index>(end - from, 64 * lines);
+    for (; from < until; from += 64) __builtin_prefetch(from, 0, 2);
+    at = until;
+  }
+};
+
+// out = base + left * right and, where asked for, mirror = base - left * right.
+// A missing base is zero; a base of stride 0 is a bias. The base may be either result.
+template <class T>
+struct Product {
+  Index rows, columns, depth;
+  Strided<T> left;
+  Rows<const T> right;
+  Rows<T> out;
+  Rows<const T> base = {};
+  Lookahead* ahead = nullptr;
+  Rows<T> mirror = {};
+};
+
+namespace detail {
+
+constexpr int max_tile_rows(int vectors) { return std::min(8, (kRegisters - vectors - 1) / vectors); }
+
+// Hides a pointer's origin. Otherwise GCC works out every row's address ahead of the loops and
+// spills them, which costs a short product a third of its time.
+template <class P>
+NS_INLINE P* opaque(P* pointer) {
+  asm volatile("" : "+r"(pointer));
+  return pointer;
+}
+
+// `tiles` register tiles of R rows by V vectors, one below the other. The last vector of a
+// Partial tile holds `tail` columns.
+template <class T, int R, int V, bool Partial>
+void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, int tail) {
+  constexpr int W = kWidth<T>;
+  const auto read = [&](const T* from, int v) __attribute__((always_inline)) {
+    return Partial && v == V - 1 ? load_partial(from + v * W, tail) : load(from + v * W);
+  };
+  const auto write = [&](T* to, int v, Vec<T> value) __attribute__((always_inline)) {
+    Partial && v == V - 1 ? store_partial(to + v * W, value, tail) : store(to + v * W, value);
+  };
+  for (; tiles > 0; --tiles, row += R) {
+    if (p.ahead) p.ahead->fetch(p.depth / 2);
+    Vec<T> total[R][V];
+    NS_UNROLL for (int r = 0; r < R; ++r) NS_UNROLL for (int v = 0; v < V; ++v) total[r][v] = Vec<T>{};
+    const T *left = opaque(p.left.data + row * p.left.row_stride), *right = p.right.data + column;
+    const Index down = p.left.row_stride, along = p.left.depth_stride, next = p.right.stride;
+    for (Index k = p.depth; k > 0; --k, left = opaque(left + along), right += next) {
+      Vec<T> operand[V];
+      NS_UNROLL for (int v = 0; v < V; ++v) operand[v] = read(right, v);
+      NS_UNROLL for (int r = 0; r < R; ++r) {
+        const Vec<T> factor = splat(left[r * down]);
+        NS_UNROLL for (int v = 0; v < V; ++v) total[r][v] += factor * operand[v];
+      }
+    }
+    T* out = p.out[row] + column;
+    const Index out_stride = p.out.stride, base_stride = p.base.stride, mirror_stride = p.mirror.stride;
+    if (!p.base.data) {
+      NS_UNROLL for (int r = 0; r < R; ++r, out = opaque(out + out_stride))
+        NS_UNROLL for (int v = 0; v < V; ++v) write(out, v, total[r][v]);
+      continue;
+    }
+    const T* base = p.base[row] + column;
+    if (!p.mirror.data) {
+      NS_UNROLL for (int r = 0; r < R; ++r, out = opaque(out + out_stride), base = opaque(base + base_stride))
+        NS_UNROLL for (int v = 0; v < V; ++v) write(out, v, read(base, v) + total[r][v]);
+      continue;
+    }
+    T* mirror = p.mirror[row] + column;
+    NS_UNROLL for (int r = 0; r < R; ++r) {
+      NS_UNROLL for (int v = 0; v < V; ++v) {
+        const Vec<T> middle = read(base, v);
+        write(out, v, middle + total[r][v]);
+        write(mirror, v, middle - total[r][v]);
+      }
+      out = opaque(out + out_stride), base = opaque(base + base_stride), mirror = opaque(mirror + mirror_stride);
+    }
+  }
+}
+
+template <class T, int V, bool Partial, int... R>
+constexpr auto tile_table(std::integer_sequence<int, R...>) {
+  return std::array{&multiply_tiles<T, R + 1, V, Partial>...};
+}
+
+// Rows are shared evenly among tiles: a short last tile would wait on FMA latency.
+template <class T, int V, bool Partial>
+NS_INLINE void multiply_panels(const Product<T>& p, Index column, Index panels, int tail) {
+  constexpr int kMaxRows = max_tile_rows(V);
+  static constexpr auto table = tile_table<T, V, Partial>(std::make_integer_sequence<int, kMaxRows>{});
+  const Index tiles = ceil_div(p.rows, kMaxRows);
+  Index height = kMaxRows;
+  while (height * tiles > p.rows) --height;
+  const Index taller = p.rows - height * tiles;
+  for (; panels > 0; --panels, column += V * kWidth<T>) {
+    if (taller) table[height](p, 0, taller, column, tail);
+    table[height - 1](p, taller * (height + 1), tiles - taller, column, tail);
+  }
+}
+
+template <class T, int V>
+NS_INLINE void multiply_last_panel(const Product<T>& p, Index column, int tail) {
+  tail ? multiply_panels<T, V, true>(p, column, 1, tail) : multiply_panels<T, V, false>(p, column, 1, 0);
+}
+
+}  // namespace detail
+
+template <class T>
+void multiply(const Product<T>& p) {
+  using namespace detail;
+  constexpr int W = kWidth<T>;
+  if (p.rows <= 0) return;
+  const int tail = int(p.columns % W);
+  Index column = 0;
+  if (kRegisters >= 32 || p.rows <= max_tile_rows(4)) {
+    const Index panels = p.columns / (4 * W);
+    multiply_panels<T, 4, false>(p, 0, panels, 0);
+    column = panels * 4 * W;
+  }
+  Index vectors = ceil_div(p.columns - column, W);
+  const Index last = vectors == 1 ? 1 : vectors % 2 ? 3 : tail ? 2 : 0;
+  if (const Index panels = (vectors - last) / 2) {
+    multiply_panels<T, 2, false>(p, column, panels, 0);
+    column += panels * 2 * W;
+  }
+  if (last == 1) multiply_last_panel<T, 1>(p, column, tail);
+  if (last == 2) multiply_last_panel<T, 2>(p, column, tail);
+  if (last == 3) multiply_last_panel<T, 3>(p, column, tail);
+}
+
+// out[r][c] = bias[c] + left[r] . right[c]: for so few columns that they would not fill a vector.
+template <class T>
+void multiply_narrow(Index rows, Index columns, Index depth, const T* left, const T* right,
+                     const T* bias, T* out) {
+  constexpr int W = kWidth<T>;
+  const Index whole = depth / W * W;
+  const int tail = int(depth - whole);
+  for (Index r = 0; r < rows; ++r, left += depth)
+    for (Index c = 0; c < columns; ++c) {
+      const T* weights = right + c * depth;
+      Vec<T> total{};
+      for (Index k = 0; k < whole; k += W) total += load(left + k) * load(weights + k);
+      if (tail) total += load_partial(left + whole, tail) * load_partial(weights + whole, tail);
+      out[r * columns + c] = sum<T>(total) + (bias ? bias[c] : T(0));
+    }
+}
+
+// total[c] += the sum of column c. Eight interleaved sums hide latency and round less than one.
+template <class T>
+void add_column_sums(Index rows, Index columns, const T* matrix, T* total) {
+  constexpr int W = kWidth<T>;
+  for (Index c = 0; c < columns; c += W) {
+    const int count = int(std::min<Index>(W, columns - c));
+    const auto read = [&](const T* from) { return count == W ? load(from + c) : load_partial(from + c, count); };
+    Vec<T> part[8] = {};
+    for (Index r = 0; r < rows; r += 8)
+      NS_UNROLL for (int i = 0; i < 8; ++i)
+        if (r + i < rows) part[i] += read(matrix + (r + i) * columns);
+    const Vec<T> result = read(total) + (((part[0] + part[1]) + (part[2] + part[3])) + ((part[4] + part[5]) + (part[6] + part[7])));
+    count == W ? store(total + c, result) : store_partial(total + c, result, count);
+  }
+}
+
+}  // namespace nstagger

@@ -1,0 +1,140 @@
+// Threads and their scratch memory. Work is split statically and sums are joined in thread order,
+// so results repeat bit for bit at a fixed thread count.
+#pragma once
+
+#include <algorithm>
+#include <memory>
+#include <new>
+#include <vector>
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+#include "simd.h"
+
+namespace nstagger {
+
+struct Range {
+  Index begin, end;
+};
+
+struct Team {
+  int rank = 0, size = 1;
+
+  Range share(Index count) const { return {count * rank / size, count * (rank + 1) / size}; }
+
+  void barrier() const {
+    if (size > 1) {
+#pragma omp barrier
+    }
+  }
+};
+
+// The body must not throw, so all memory is taken before it starts.
+template <class Body>
+void parallel(int threads, Body body) {
+#ifdef _OPENMP
+  if (threads > 1) {
+#pragma omp parallel num_threads(threads)
+    body(Team{omp_get_thread_num(), omp_get_num_threads()});
+    return;
+  }
+#endif
+  body(Team{});
+}
+
+// Hands out uninitialised memory that the calling thread keeps between calls: fresh pages cost
+// more than a small kernel does. One Arena may be alive per thread.
+class Arena {
+ public:
+  Arena() = default;
+  Arena(const Arena&) = delete;
+
+  ~Arena() {
+    std::size_t held = 0;
+    for (const Block& block : blocks()) held += block.bytes;
+    if (held > kKeptBytes) blocks().clear();
+  }
+
+  template <class T>
+  T* take(Index count) {
+    if (next_ == blocks().size()) blocks().emplace_back();
+    Block& block = blocks()[next_++];
+    const std::size_t bytes = std::max<Index>(count, 1) * sizeof(T);
+    if (block.bytes < bytes) {
+      block.data.reset(::operator new(bytes, kAlignment));
+      block.bytes = bytes;
+    }
+    return static_cast<T*>(block.data.get());
+  }
+
+  // One buffer of `count` elements for each thread, on cache lines of their own.
+  template <class T>
+  std::vector<T*> take_each(int threads, Index count) {
+    std::vector<T*> buffers(threads);
+    for (T*& buffer : buffers) buffer = take<T>(count);
+    return buffers;
+  }
+
+ private:
+#ifdef __SANITIZE_ADDRESS__
+  static constexpr std::size_t kKeptBytes = 0;  // exact sizes, so that an overrun is seen
+#else
+  static constexpr std::size_t kKeptBytes = std::size_t(64) << 20;
+#endif
+  static constexpr std::align_val_t kAlignment{128};
+  struct Release {
+    void operator()(void* data) const { ::operator delete(data, kAlignment); }
+  };
+  struct Block {
+    std::unique_ptr<void, Release> data;
+    std::size_t bytes = 0;
+  };
+  static std::vector<Block>& blocks() {
+    static thread_local std::vector<Block> kept;
+    return kept;
+  }
+  std::size_t next_ = 0;
+};
+
+// A sum of arrays over all tiles and threads. Each thread adds to a short partial sum, which is
+// moved to float64 before its rounding error can grow with the number of points.
+template <class T>
+class Accumulator {
+ public:
+  Accumulator(Arena& arena, int threads, Index count)
+      : count_(count),
+        partial_(arena.take_each<T>(threads, count)),
+        total_(arena.take_each<double>(threads, count + 1)) {
+    for (int rank = 0; rank < threads; ++rank) {
+      std::fill_n(partial_[rank], count, T(0));
+      std::fill_n(total_[rank], count + 1, 0.0);
+    }
+  }
+
+  // The array to add one tile's contribution to.
+  T* next(int rank) {
+    double& tiles = total_[rank][count_];
+    if (++tiles > kTilesPerPartial) {
+      for (Index i = 0; i < count_; ++i) total_[rank][i] += partial_[rank][i];
+      std::fill_n(partial_[rank], count_, T(0));
+      tiles = 1;
+    }
+    return partial_[rank];
+  }
+
+  void write(T* out) const {
+    for (std::size_t rank = 0; rank < total_.size(); ++rank)
+      for (Index i = 0; i < count_; ++i)
+        total_[0][i] += partial_[rank][i] + (rank ? total_[rank][i] : 0.0);
+    std::copy_n(total_[0], count_, out);
+  }
+
+ private:
+  static constexpr int kTilesPerPartial = 32;
+  Index count_;
+  std::vector<T*> partial_;
+  std::vector<double*> total_;
+};
+
+}  // namespace nstagger

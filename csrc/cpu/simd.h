@@ -1,0 +1,152 @@
+// Vectors as wide as the instruction set that this translation unit is compiled for.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#define NS_INLINE inline __attribute__((always_inline))
+#define NS_UNROLL _Pragma("GCC unroll 16")
+
+namespace nstagger {
+
+using Index = std::int64_t;
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int kVectorBytes = 16, kRegisters = 32;
+#else
+constexpr int kVectorBytes = 16, kRegisters = 16;
+#endif
+
+template <class T>
+struct Simd {
+  typedef T Vector __attribute__((vector_size(kVectorBytes)));
+  typedef T Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
+};
+template <class T>
+using Vec = typename Simd<T>::Vector;
+template <class T>
+constexpr int kWidth = kVectorBytes / sizeof(T);
+using Ints = Vec<std::int32_t>;
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+
+template <class T>
+NS_INLINE Vec<T> splat(T value) {
+  return value - Vec<T>{};
+}
+
+template <class T>
+NS_INLINE Vec<T> load(const T* from) {
+  return *reinterpret_cast<const typename Simd<T>::Unaligned*>(from);
+}
+
+template <class T>
+NS_INLINE void store(T* to, Vec<T> value) {
+  *reinterpret_cast<typename Simd<T>::Unaligned*>(to) = value;
+}
+
+// The first `count` elements, then zeros. Touches no memory past them.
+template <class T>
+NS_INLINE Vec<T> load_partial(const T* from, int count) {
+  [[maybe_unused]] const int words = count * int(sizeof(T) / 4);
+  // AddressSanitizer cannot see into masked loads, so its build takes the plain loop.
+#if defined(__AVX512F__) && !defined(__SANITIZE_ADDRESS__)
+  return (Vec<T>)_mm512_maskz_loadu_ps(__mmask16((1u << words) - 1), from);
+#elif defined(__AVX2__) && !defined(__SANITIZE_ADDRESS__)
+  const Ints mask = Ints{0, 1, 2, 3, 4, 5, 6, 7} < words;
+  return (Vec<T>)_mm256_maskload_ps(reinterpret_cast<const float*>(from), (__m256i)mask);
+#else
+  Vec<T> value{};
+  NS_UNROLL for (int i = 0; i < kWidth<T>; ++i) value[i] = i < count ? from[i] : T(0);
+  return value;
+#endif
+}
+
+// Needs count < kWidth. Power-of-two pieces, because AVX2's masked store is slow on AMD.
+template <class T>
+NS_INLINE void store_partial(T* to, Vec<T> value, int count) {
+  T elements[kWidth<T>];
+  std::memcpy(elements, &value, sizeof value);
+  int done = 0;
+  NS_UNROLL for (int piece = kWidth<T> / 2; piece > 0; piece /= 2) {
+    if (count & piece) {
+      std::memcpy(to + done, elements + done, piece * sizeof(T));
+      done += piece;
+    }
+  }
+}
+
+// out[i] = function(inputs[i]...), a vector at a time. `out` may be one of the inputs.
+template <class T, class Function, class... Inputs>
+NS_INLINE void map(Index count, T* out, Function function, const Inputs*... inputs) {
+  Index i = 0;
+  for (; i + kWidth<T> <= count; i += kWidth<T>) store(out + i, function(load(inputs + i)...));
+  if (const int rest = int(count - i))
+    store_partial(out + i, function(load_partial(inputs + i, rest)...), rest);
+}
+
+// The same with two results: function(first, second, inputs[i]...) sets both.
+template <class T, class Function, class... Inputs>
+NS_INLINE void map2(Index count, T* first, T* second, Function function, const Inputs*... inputs) {
+  Index i = 0;
+  Vec<T> a, b;
+  for (; i + kWidth<T> <= count; i += kWidth<T>) {
+    function(a, b, load(inputs + i)...);
+    store(first + i, a);
+    store(second + i, b);
+  }
+  if (const int rest = int(count - i)) {
+    function(a, b, load_partial(inputs + i, rest)...);
+    store_partial(first + i, a, rest);
+    store_partial(second + i, b, rest);
+  }
+}
+
+template <class T>
+NS_INLINE T sum(Vec<T> value) {
+  T part[kWidth<T>];
+  std::memcpy(part, &value, sizeof value);
+  NS_UNROLL for (int half = kWidth<T> / 2; half > 0; half /= 2)
+    NS_UNROLL for (int i = 0; i < half; ++i) part[i] += part[i + half];
+  return part[0];
+}
+
+template <class T>
+NS_INLINE void prefetch(const T* from, Index count) {
+  for (Index i = 0; i < count; i += 64 / sizeof(T)) __builtin_prefetch(from + i, 0, 2);
+}
+
+// out (columns x rows) = in (rows x columns) transposed.
+template <class T>
+void transpose(const T* in, Index rows, Index columns, T* out) {
+  Index tiled_rows = 0, tiled_columns = 0;
+#if defined(__AVX2__)
+  if constexpr (sizeof(T) == 4) {
+    tiled_rows = rows / 8 * 8, tiled_columns = columns / 4 * 4;
+    for (Index i = 0; i < tiled_rows; i += 8)
+      for (Index j = 0; j < tiled_columns; j += 4) {
+        __m256 a[4];
+        NS_UNROLL for (int k = 0; k < 4; ++k)
+          a[k] = _mm256_loadu2_m128(in + (i + k + 4) * columns + j, in + (i + k) * columns + j);
+        const __m256 low01 = _mm256_unpacklo_ps(a[0], a[1]), high01 = _mm256_unpackhi_ps(a[0], a[1]);
+        const __m256 low23 = _mm256_unpacklo_ps(a[2], a[3]), high23 = _mm256_unpackhi_ps(a[2], a[3]);
+        _mm256_storeu_ps(out + j * rows + i, _mm256_shuffle_ps(low01, low23, 0x44));
+        _mm256_storeu_ps(out + (j + 1) * rows + i, _mm256_shuffle_ps(low01, low23, 0xEE));
+        _mm256_storeu_ps(out + (j + 2) * rows + i, _mm256_shuffle_ps(high01, high23, 0x44));
+        _mm256_storeu_ps(out + (j + 3) * rows + i, _mm256_shuffle_ps(high01, high23, 0xEE));
+      }
+  }
+#endif
+  for (Index i = 0; i < rows; ++i)
+    for (Index j = i < tiled_rows ? tiled_columns : 0; j < columns; ++j)
+      out[j * rows + i] = in[i * columns + j];
+}
+
+}  // namespace nstagger

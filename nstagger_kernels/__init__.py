@@ -1,0 +1,24 @@
+"""Tensor ops for staggered neural PDE solvers, each with a plain PyTorch reference.
+
+Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public interface.
+"""
+
+from .backends import BackendError, backend_status, record_backends, use_backend
+from .pointwise.ops import pointwise_mlp
+from .spectral.ops import fno_block, spectral_conv
+from .stagger.ops import decompose, reconstruct
+from .vorticity.ops import vorticity_loss, vorticity_residual
+
+__all__ = [
+    "BackendError",
+    "backend_status",
+    "decompose",
+    "fno_block",
+    "pointwise_mlp",
+    "reconstruct",
+    "record_backends",
+    "spectral_conv",
+    "use_backend",
+    "vorticity_loss",
+    "vorticity_residual",
+]

@@ -1,0 +1,79 @@
+"""Loading the compiled extensions, and handing tensors to them."""
+
+import ctypes
+import functools
+import importlib
+import os
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+
+def _import(name: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}.{name}")
+
+
+@functools.cache
+def cpu_extension() -> ModuleType:
+    """The C++ kernels for the best instruction set of this CPU, or for ``NSTAGGER_CPU_ISA``."""
+    try:
+        supported = _import("_cpu_baseline").supported_instruction_sets()
+    except ModuleNotFoundError:
+        raise ImportError(
+            "the C++ kernels were not built; install g++ or clang++ and reinstall nstagger "
+            "(inside a checkout, install with `pip install -e .`)"
+        ) from None
+    wanted = os.environ.get("NSTAGGER_CPU_ISA") or supported[-1]
+    if wanted not in supported:
+        raise ImportError(f"NSTAGGER_CPU_ISA={wanted}, but this CPU runs {', '.join(supported)}")
+    return _import(f"_cpu_{wanted}")
+
+
+@functools.cache
+def cuda_extension() -> ModuleType:
+    """The CUDA kernels, linked to torch's cuFFT if it has loaded one, else to the wheel's."""
+    try:
+        return _import("_cuda")
+    except ModuleNotFoundError:
+        raise ImportError(
+            "the CUDA extension was not built; reinstall with NSTAGGER_BUILD_CUDA=1 "
+            "where nvcc and cuFFT are present"
+        ) from None
+    except ImportError as error:
+        needed = str(error).split(":")[0]
+        if not needed.startswith("libcufft"):
+            raise
+        toolkit = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"))
+        found = [path for root in sys.path for path in Path(root).glob(f"nvidia/*/lib/{needed}")]
+        found += toolkit.glob(f"lib64/{needed}")
+        if not found:
+            raise ImportError(f"{needed} was not found; `pip install nvidia-cufft`") from None
+        try:
+            ctypes.CDLL(str(found[0]))
+        except OSError as failure:
+            raise ImportError(f"{found[0]} does not load: {failure}") from None
+        return _import("_cuda")
+
+
+def typed(extension: ModuleType, dtype: torch.dtype) -> ModuleType:
+    """The extension's kernels for one dtype."""
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"the kernels take float32 or float64, not {dtype}")
+    return extension.float32 if dtype == torch.float32 else extension.float64
+
+
+def addresses(*tensors: Tensor | None) -> list[int]:
+    """Data pointers, with null for what is absent or empty. The caller keeps the tensors alive."""
+    return [0 if tensor is None or not tensor.numel() else tensor.data_ptr() for tensor in tensors]
+
+
+def dense(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.contiguous()
+
+
+def channels_last(tensor: Tensor) -> Tensor:
+    """``(B, C, *grid)`` as a contiguous ``(B, *grid, C)``; a view where it is stored so."""
+    return tensor.movedim(1, -1).contiguous()

@@ -1,0 +1,1 @@
+"""Ops that mix channels at each grid point."""

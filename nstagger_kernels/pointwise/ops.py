@@ -1,0 +1,133 @@
+"""``pointwise_mlp``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import backends, library
+from . import reference
+
+
+def pointwise_mlp(
+    x: Tensor,
+    w1: Tensor,
+    b1: Tensor,
+    w2: Tensor,
+    b2: Tensor,
+    *,
+    residual: Tensor | None = None,
+    gate: Tensor | None = None,
+    activate: bool = False,
+) -> Tensor:
+    """``w2 @ GELU(w1 @ x + b1) + b2 + gate * residual`` at each point, then GELU if ``activate``.
+
+    The C++ kernel never stores the hidden layer.
+
+    Args:
+        x: ``(B, in, *grid)``.
+        w1: ``(hidden, in)``.
+        w2: ``(out, hidden)``.
+        residual: ``(B, out, *grid)``; given together with ``gate``, ``(out,)``.
+    """
+    library.check_field(x)
+    dtype, operands = library.widen(x, w1, b1, w2, b2, residual, gate)
+    _check(operands)
+    backend = backends.choose(("cpu",) if x.shape[0] > 0 else (), x)
+    if backend != "reference":
+        return _forward(*operands, activate, backend).to(dtype)
+    backends.record("pointwise_mlp", backend)
+    return reference.pointwise_mlp(*operands, activate=activate).to(dtype)
+
+
+def _check(operands: Sequence[Any]) -> tuple[int, ...]:
+    """Returns the result's shape."""
+    x, w1, b1, w2, b2, residual, gate = operands
+    library.check_field(x)
+    if w1.dim() != 2 or w2.dim() != 2 or w1.numel() == 0 or w2.numel() == 0:
+        raise ValueError(
+            f"w1 and w2 must be (out, in) matrices; got {tuple(w1.shape)} and {tuple(w2.shape)}"
+        )
+    if x.shape[1] != w1.shape[1]:
+        raise ValueError(f"the input has {x.shape[1]} channels but w1 takes {w1.shape[1]}")
+    if (residual is None) != (gate is None):
+        raise ValueError("give residual and gate together, or neither")
+    hidden, outputs = w1.shape[0], w2.shape[0]
+    result = (x.shape[0], outputs, *x.shape[2:])
+    library.check_operands(
+        x,
+        w1=(w1, w1.shape),
+        b1=(b1, (hidden,)),
+        w2=(w2, (outputs, hidden)),
+        b2=(b2, (outputs,)),
+        residual=(residual, result),
+        gate=(gate, (outputs,)),
+    )
+    return result
+
+
+def _fake_field(x: Tensor, channels: int) -> Tensor:
+    return x.new_empty(x.shape[0], *x.shape[2:], channels).movedim(-1, 1)
+
+
+def _run_forward(*arguments: Any) -> Tensor:
+    *operands, activate, backend = arguments
+    _check(operands)
+    kernels = library.launcher("pointwise", "pointwise_mlp", backend, operands[0])
+    return kernels.forward(operands, activate)
+
+
+def _fake_forward(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, *_: Any) -> Tensor:
+    return _fake_field(x, w2.shape[0])
+
+
+def _run_backward(grad: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    *operands, activate, needs_x, backend = arguments
+    library.check_operands(operands[0], grad=(grad, _check(operands)))
+    kernels = library.launcher("pointwise", "pointwise_mlp_backward", backend, grad)
+    return kernels.backward(grad, operands, activate, needs_x)
+
+
+def _fake_backward(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    *layers, _, gate, _, needs_x, _ = arguments
+    return (
+        _fake_field(x, x.shape[1]) if needs_x else x.new_empty(0),
+        *[x.new_empty(t.shape) for t in layers],
+        x.new_empty(0) if gate is None else _fake_field(x, grad.shape[1]),
+        x.new_empty(0 if gate is None else grad.shape[1]),
+    )
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    *operands, ctx.activate, ctx.backend = inputs
+    ctx.save_for_backward(*operands)
+
+
+def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    operands = ctx.saved_tensors
+    if torch.is_grad_enabled():
+        gradients = library.differentiable_gradients(
+            "pointwise_mlp",
+            lambda *inputs: reference.pointwise_mlp(*inputs, activate=ctx.activate),
+            operands,
+            (grad,),
+        )
+    else:
+        needs = ctx.needs_input_grad[:7]
+        found = _backward(grad, *operands, ctx.activate, needs[0], ctx.backend)
+        gradients = library.selected(found, needs)
+    return *gradients, None, None
+
+
+_OPERANDS = "Tensor x, Tensor w1, Tensor b1, Tensor w2, Tensor b2, Tensor? residual, Tensor? gate"
+_forward = library.define(
+    f"pointwise_mlp({_OPERANDS}, bool activate, str backend) -> Tensor", _run_forward, _fake_forward
+)
+_backward = library.define(
+    f"pointwise_mlp_backward(Tensor grad, {_OPERANDS}, bool activate, bool needs_x, str backend) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _run_backward,
+    _fake_backward,
+)
+torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)

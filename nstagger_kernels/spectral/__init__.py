@@ -1,0 +1,1 @@
+"""The spectral convolution and the FNO block built on it."""

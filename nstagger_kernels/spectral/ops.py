@@ -1,0 +1,213 @@
+"""``spectral_conv`` and ``fno_block``."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import backends, library
+from ..library import by
+from ..pointwise.epilogue import block_epilogue
+from . import portable, reference
+
+# Past these the FFT of the reference does less work than a truncated DFT, or needs less memory.
+_MAX_DFT_FREQUENCY = 128
+_MAX_DFT_AXIS = 32768
+
+
+def spectral_conv(x: Tensor, weight: Tensor, *, shifts: Sequence[int] | None = None) -> Tensor:
+    """Multiply the lowest Fourier modes of ``x`` by a complex matrix each, and drop the rest.
+
+    Args:
+        x: ``(B, in, *grid)``, with 1 to 3 grid axes.
+        weight: Real, ``(*modes, 2, in, out)``, real part first. Index ``j`` of a leading axis with
+            ``m`` modes is frequency ``j - m // 2``; on the last axis it is frequency ``j``. As in
+            NumPy's ``irfft``, imaginary parts at its frequency 0 and Nyquist are ignored.
+        shifts: Per axis, -1, 0 or 1: the result of frequency ``k`` is written to ``k + shift``.
+            Only for reproducing neuraloperator 2.0.0 on odd axes; 0 on the last axis.
+    """
+    return fno_block(x, weight, None, None, activate=False, shifts=shifts)
+
+
+def fno_block(
+    x: Tensor,
+    weight: Tensor,
+    skip: Tensor | None,
+    bias: Tensor | None,
+    *,
+    activate: bool = True,
+    shifts: Sequence[int] | None = None,
+) -> Tensor:
+    """``GELU(spectral_conv(x, weight) + skip @ x + bias)``, without the GELU unless ``activate``.
+
+    Args:
+        skip: ``(out, in)``, applied at each point.
+        bias: ``(out,)``.
+    """
+    library.check_field(x)
+    dtype, (x, weight, skip, bias) = library.widen(x, weight, skip, bias)
+    shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
+    _check(x, weight, skip, bias, shifts)
+    if x.shape[0] == 0:  # FFT libraries refuse an empty batch
+        y = portable.spectral_conv(x, weight, shifts)
+        return block_epilogue(y, x, skip, bias, activate).to(dtype)
+
+    modes = weight.shape[:-3]
+    top = max([modes[-1] - 1] + [m // 2 for m in modes[:-1]])
+    few_modes = top <= _MAX_DFT_FREQUENCY and all(n <= _MAX_DFT_AXIS for n in x.shape[2:])
+    backend = backends.choose(("cpu", "cuda") if few_modes else ("cuda",), x)
+    save = library.wants_gradient(x, weight, skip, bias)
+    if backend == "cpu" and backends.forced() != "triton":
+        return _forward(x, weight, skip, bias, activate, shifts, save, backend)[0].to(dtype)
+    with library.full_precision(x):
+        if backend != "reference":
+            y = _forward(x, weight, None, None, False, shifts, save, backend)[0]
+        elif torch.compiler.is_exporting() or torch.jit.is_tracing():
+            y = portable.spectral_conv(x, weight, shifts)
+        else:
+            backends.record("spectral_conv", backend)
+            y = reference.spectral_conv(x, weight, shifts)
+        return block_epilogue(y, x, skip, bias, activate).to(dtype)
+
+
+def mode_capacity(grid: Sequence[int]) -> list[int]:
+    """How many modes each axis of the grid holds."""
+    return [*grid[:-1], grid[-1] // 2 + 1]
+
+
+def _check(
+    x: Tensor, weight: Tensor, skip: Tensor | None, bias: Tensor | None, shifts: Sequence[int]
+) -> None:
+    grid, modes = x.shape[2:], weight.shape[:-3]
+    if len(modes) != len(grid) or weight.shape[-3] != 2 or weight.numel() == 0:
+        raise ValueError(
+            f"on grid {by(grid)} the weight must be (*modes, 2, in, out) with {len(grid)} mode "
+            f"axes; got shape {tuple(weight.shape)}"
+        )
+    inputs, outputs = weight.shape[-2:]
+    if x.shape[1] != inputs:
+        raise ValueError(f"the input has {x.shape[1]} channels but the weight takes {inputs}")
+    capacity = mode_capacity(grid)
+    if any(m > most for m, most in zip(modes, capacity, strict=True)):
+        raise ValueError(
+            f"the weight has {by(modes)} modes but grid {by(grid)} holds only {by(capacity)}; "
+            "keep fewer modes or use a finer grid"
+        )
+    if len(shifts) != len(grid) or shifts[-1] != 0 or any(abs(s) > 1 for s in shifts):
+        raise ValueError(f"shifts must be -1, 0 or 1 per axis, and 0 on the last; got {shifts}")
+    library.check_operands(
+        x, weight=(weight, weight.shape), skip=(skip, (outputs, inputs)), bias=(bias, (outputs,))
+    )
+
+
+def _spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
+    return math.prod(weight.shape[:-3]), 2, x.shape[0], x.shape[1]
+
+
+def _fake_field(x: Tensor, channels: int, backend: str) -> Tensor:
+    if backend == "cpu":
+        return x.new_empty(x.shape[0], *x.shape[2:], channels).movedim(-1, 1)
+    return x.new_empty(x.shape[0], channels, *x.shape[2:])
+
+
+def _run_forward(
+    x: Tensor,
+    weight: Tensor,
+    skip: Tensor | None,
+    bias: Tensor | None,
+    activate: bool,
+    shifts: list[int],
+    save: bool,
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor]:
+    library.check_field(x)
+    _check(x, weight, skip, bias, shifts)
+    name = "fno_block" if skip is not None or activate else "spectral_conv"
+    kernels = library.launcher("spectral", name, backend, x)
+    return kernels.forward(x, weight, skip, bias, activate, shifts, save)
+
+
+def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    _, _, activate, _, save, backend = rest
+    y = _fake_field(x, weight.shape[-1], backend)
+    before_gelu = _fake_field(x, weight.shape[-1], backend) if activate and save else x.new_empty(0)
+    return y, before_gelu, x.new_empty(_spectra_shape(x, weight))
+
+
+def _run_backward(
+    grad: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    skip: Tensor | None,
+    before_gelu: Tensor | None,
+    spectra: Tensor,
+    shifts: list[int],
+    needs: list[bool],
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    library.check_field(x)
+    _check(x, weight, skip, None, shifts)
+    result = (x.shape[0], weight.shape[-1], *x.shape[2:])
+    library.check_operands(
+        x,
+        grad=(grad, result),
+        before_gelu=(before_gelu, result),
+        spectra=(spectra, _spectra_shape(x, weight)),
+    )
+    name = "fno_block" if skip is not None or before_gelu is not None else "spectral_conv"
+    kernels = library.launcher("spectral", f"{name}_backward", backend, x)
+    return kernels.backward(grad, x, weight, skip, before_gelu, spectra, shifts, needs)
+
+
+def _fake_backward(grad: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    *_, needs, backend = rest
+    inputs, outputs = weight.shape[-2:]
+    return (
+        _fake_field(x, inputs, backend) if needs[0] else x.new_empty(0),
+        x.new_empty(weight.shape if needs[1] else (0,)),
+        x.new_empty((outputs, inputs) if needs[2] else (0,)),
+        x.new_empty(outputs if needs[3] else 0),
+    )
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    *operands, ctx.activate, ctx.shifts, _, ctx.backend = inputs
+    _, before_gelu, spectra = output
+    ctx.mark_non_differentiable(before_gelu, spectra)
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*operands, before_gelu if ctx.activate else None, spectra)
+
+
+def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+    if grad is None:
+        return (None,) * 8
+    x, weight, skip, bias, before_gelu, spectra = ctx.saved_tensors
+    if torch.is_grad_enabled():
+        gradients = library.differentiable_gradients(
+            "fno_block",
+            lambda *operands: reference.fno_block(*operands, activate=ctx.activate, shifts=ctx.shifts),
+            (x, weight, skip, bias),
+            (grad,),
+        )
+    else:
+        needs = list(ctx.needs_input_grad[:4])
+        found = _backward(grad, x, weight, skip, before_gelu, spectra, ctx.shifts, needs, ctx.backend)
+        gradients = library.selected(found, needs)
+    return *gradients, None, None, None, None
+
+
+_forward = library.define(
+    "fno_block(Tensor x, Tensor weight, Tensor? skip, Tensor? bias, bool activate, int[] shifts, "
+    "bool save, str backend) -> (Tensor, Tensor, Tensor)",
+    _run_forward,
+    _fake_forward,
+)
+_backward = library.define(
+    "fno_block_backward(Tensor grad, Tensor x, Tensor weight, Tensor? skip, Tensor? before_gelu, "
+    "Tensor spectra, int[] shifts, bool[4] needs, str backend) -> (Tensor, Tensor, Tensor, Tensor)",
+    _run_backward,
+    _fake_backward,
+)
+torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)

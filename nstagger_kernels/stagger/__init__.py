@@ -1,0 +1,1 @@
+"""Splitting a grid into interleaved sub-grids, and back."""

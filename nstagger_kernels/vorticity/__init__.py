@@ -1,0 +1,1 @@
+"""The residual of the two-dimensional vorticity equation."""

@@ -1,0 +1,2 @@
+from . import nn, problems
+from .nn import Stagger, StaggerFNO

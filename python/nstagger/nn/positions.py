@@ -1,0 +1,46 @@
+"""Coordinates of grid points as input channels."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from nstagger_kernels import backends
+from nstagger_kernels.stagger.reference import decompose
+
+
+def coordinates(
+    grid: Sequence[int],
+    closed: bool,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | None = None,
+) -> Tensor:
+    """``(axes, *grid)``: ``i / (N - 1)`` if ``closed``, else ``i / N``."""
+    exact = torch.promote_types(dtype, torch.float32)
+    axes = [
+        torch.arange(n, dtype=exact, device=device) / (max(n - 1, 1) if closed else n) for n in grid
+    ]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij")).to(dtype)
+
+
+def lane_coordinates(lanes: Tensor, factors: tuple[int, ...], closed: bool) -> Tensor:
+    """Where each point of each sub-grid lies on the fine grid: ``(1, S, axes, *coarse)``."""
+    grid = tuple(n * s for n, s in zip(lanes.shape[3:], factors, strict=True))
+    # A tensor made while tracing, or on one GPU stream, must not be handed to later calls.
+    plain = not torch.compiler.is_compiling() and not backends.needs_plain_torch()
+    reusable = plain and type(lanes) is Tensor and lanes.device.type == "cpu"
+    return (_remembered if reusable else _build)(grid, factors, closed, lanes.dtype, lanes.device)
+
+
+def _build(
+    grid: tuple[int, ...],
+    factors: tuple[int, ...],
+    closed: bool,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    return decompose(coordinates(grid, closed, dtype, device)[None], factors)
+
+
+_remembered = functools.lru_cache(maxsize=8)(_build)

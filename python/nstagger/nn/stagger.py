@@ -1,0 +1,109 @@
+"""``Stagger``: one network per interleaved sub-grid."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+import nstagger_kernels as nk
+from nstagger_kernels.library import check_field
+from nstagger_kernels.stagger.ops import check_factors, coarse_grid
+
+from ..limits import require_count, require_memory
+from .positions import lane_coordinates
+
+
+class Stagger(nn.Module):
+    """Runs ``module`` on each interleaved sub-grid and puts the results back on the fine grid.
+
+    Args:
+        module: Maps ``(B, C, *coarse)`` to ``(B, C', *coarse)``.
+        spatial_factors: Sub-grids per axis.
+        temporal_factor: Time steps that one call stands for. Training and rollout read it.
+        shared_weights: If false, each sub-grid trains its own copy of ``module``.
+        position_channels: Append each point's fine-grid coordinates ``i / N``, one channel per
+            axis, so that a shared module can tell the sub-grids apart.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        spatial_factors: Sequence[int],
+        temporal_factor: int = 1,
+        *,
+        shared_weights: bool = True,
+        position_channels: bool = False,
+    ) -> None:
+        super().__init__()
+        require_count("temporal_factor", temporal_factor, most=100_000)
+        self.spatial_factors = check_factors(spatial_factors)
+        self.temporal_factor = int(temporal_factor)
+        self.shared_weights = shared_weights
+        self.positions = "open" if position_channels else "none"
+        self.subgrid_count = math.prod(self.spatial_factors)
+        require_count("the number of sub-grids", self.subgrid_count, most=65_536)
+        copies = 0 if shared_weights else self.subgrid_count - 1
+        size = sum(parameter.nbytes for parameter in module.parameters())
+        require_memory(copies * size, "one set of weights per sub-grid", "share the weights")
+        self.subsolvers = nn.ModuleList([module, *(copy.deepcopy(module) for _ in range(copies))])
+
+    def forward(self, x: Tensor) -> Tensor:
+        """``(B, C, *grid)`` to ``(B, C', *grid)``."""
+        return self.merge(self.forward_lanes(self.split(x))).contiguous()
+
+    def split(self, x: Tensor) -> Tensor:
+        """``(B, C, *grid)`` to lanes ``(B, S, C, *coarse)``; may be a view."""
+        if self.subgrid_count > 1:
+            return nk.decompose(x, self.spatial_factors)
+        check_field(x)
+        coarse_grid(x.shape[2:], self.spatial_factors)
+        return x.unsqueeze(1)
+
+    def merge(self, lanes: Tensor) -> Tensor:
+        """The inverse of :meth:`split`."""
+        if self.subgrid_count > 1:
+            return nk.reconstruct(lanes, self.spatial_factors)
+        return lanes.squeeze(1)
+
+    def forward_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
+        """Advance lanes without leaving their layout.
+
+        Args:
+            lanes: ``(B, S, C, *coarse)``.
+            subgrids: Which sub-grid each of the ``S`` lanes is; by default all, in order.
+        """
+        chosen = list(range(self.subgrid_count) if subgrids is None else subgrids)
+        if lanes.dim() != len(self.spatial_factors) + 3 or lanes.shape[1] != len(chosen):
+            raise ValueError(
+                f"expected lanes (batch, {len(chosen)}, channel, *coarse) for spatial_factors "
+                f"{self.spatial_factors}; got shape {tuple(lanes.shape)}"
+            )
+        if self.positions != "none":
+            where = lane_coordinates(lanes, self.spatial_factors, self.positions == "closed")
+            where = where if subgrids is None else select_lanes(where, chosen)
+            lanes = torch.cat([lanes, where.expand(lanes.shape[0], *where.shape[1:])], 2)
+        if self.shared_weights:
+            result = self.subsolvers[0](lanes.flatten(0, 1))
+            result = result.view(*lanes.shape[:2], *result.shape[1:])
+        else:
+            parts = zip(chosen, lanes.unbind(1), strict=True)
+            result = torch.stack([self.subsolvers[index](lane) for index, lane in parts], 1)
+        if result.shape[3:] != lanes.shape[3:]:
+            raise ValueError(
+                f"the module turned sub-grid {tuple(lanes.shape[3:])} into "
+                f"{tuple(result.shape[3:])}; it must keep the grid, so pad its convolutions"
+            )
+        return result
+
+    def extra_repr(self) -> str:
+        return f"spatial_factors={self.spatial_factors}, temporal_factor={self.temporal_factor}"
+
+
+def select_lanes(lanes: Tensor, subgrids: Sequence[int]) -> Tensor:
+    """``lanes[:, subgrids]`` without an index tensor, whose copy to a GPU would block the host."""
+    first = subgrids[0]
+    if list(subgrids) == list(range(first, first + len(subgrids))):
+        return lanes[:, first : first + len(subgrids)]
+    return torch.stack([lanes[:, index] for index in subgrids], 1)

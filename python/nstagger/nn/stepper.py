@@ -1,0 +1,56 @@
+"""A staggered network as a time stepper."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .stagger import Stagger, select_lanes
+
+
+class Stepper(nn.Module):
+    """``u + increment_scale * model(u / state_scale, features)``, from lanes to lanes.
+
+    Args:
+        channels: Of the state.
+        features: Fixed input channels, ``(F, *grid)``.
+        free: ``(*grid,)``: zero where a boundary condition fixes the state.
+        learned_channels: Further input channels that are trained point by point.
+    """
+
+    features: Tensor
+    free: Tensor | None
+    state_scale: Tensor
+    increment_scale: Tensor
+    largest_state: Tensor
+
+    def __init__(
+        self,
+        model: Stagger,
+        channels: int,
+        features: Tensor,
+        free: Tensor | None,
+        learned_channels: int = 0,
+    ) -> None:
+        super().__init__()
+        self.model = model
+        lanes = model.split(features[None].float())
+        self.register_buffer("features", lanes, persistent=False)
+        mask = None if free is None else model.split(free[None, None].float())
+        self.register_buffer("free", mask, persistent=False)
+        learned = torch.zeros(*lanes.shape[:2], learned_channels, *lanes.shape[3:])
+        self.learned = nn.Parameter(learned) if learned_channels else None
+        per_channel = (channels, *[1] * (features.dim() - 1))
+        for name in ("state_scale", "increment_scale", "largest_state"):
+            self.register_buffer(name, torch.ones(per_channel))
+
+    def forward(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
+        def own(field: Tensor) -> Tensor:
+            return field if subgrids is None else select_lanes(field, subgrids)
+
+        fixed = [own(field) for field in (self.features, self.learned) if field is not None]
+        inputs = [lanes / self.state_scale, *(f.expand(len(lanes), *f.shape[1:]) for f in fixed)]
+        increment = self.model.forward_lanes(torch.cat(inputs, 2), subgrids)
+        if self.free is not None:
+            increment = increment * own(self.free)
+        return torch.addcmul(lanes, increment, self.increment_scale)

@@ -1,0 +1,9 @@
+"""Equations: each has a state, a sampler, a residual and a classical solver."""
+
+from .base import Problem
+from .cavity import Cavity
+from .diffusion import Diffusion
+from .periodic import Periodic
+from .random_field import random_field
+
+__all__ = ["Cavity", "Diffusion", "Periodic", "Problem", "random_field"]

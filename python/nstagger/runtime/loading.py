@@ -1,0 +1,65 @@
+"""Opening shipped solvers, run folders and checkpoint files."""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .. import schema
+from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
+from ..nn.description import build_model
+from ..nn.stepper import Stepper
+from ..problems import Problem
+from ..problems.base import from_table
+from .solver import Solver
+
+_SHIPPED = Path(__file__).parent.parent / "pretrained"
+
+
+def shipped_solvers() -> list[str]:
+    return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
+
+
+def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> Solver:
+    """Open a shipped solver by name, a run folder or a checkpoint file. No code in it is run.
+
+    A shipped name always means the shipped solver; write ``./periodic`` for a folder so named.
+    """
+    path = _locate(source)
+    description, tensors = read_checkpoint(path)
+    try:
+        problem = from_table(description["problem"])
+        weights = section(tensors, "solver")
+        learned = weights["learned"].shape[2] if "learned" in weights else 0
+        with torch.random.fork_rng(devices=[]):
+            stepper = make_stepper(description["model"], problem, learned)
+        stepper.load_state_dict(weights)
+        info = description["info"]
+    except (KeyError, RuntimeError) as error:
+        raise ValueError(f"{path} does not match its own description: {error}") from None
+    return Solver(stepper, problem, info).to(device)
+
+
+def make_stepper(model: dict[str, object], problem: Problem, learned_channels: int) -> Stepper:
+    network = build_model(model, problem)
+    return Stepper(network, problem.channels, problem.features(), problem.free_points(), learned_channels)
+
+
+def section(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
+
+
+def _locate(source: str | os.PathLike[str]) -> Path:
+    if isinstance(source, str) and source in shipped_solvers():
+        return _SHIPPED / f"{source}.safetensors"
+    path = Path(source)
+    if path.is_dir():
+        if not (path / RUN_CHECKPOINT).is_file():
+            raise FileNotFoundError(f"{path} holds no {RUN_CHECKPOINT}; is it a run folder?")
+        return path / RUN_CHECKPOINT
+    if not path.exists():
+        hint = schema.unknown("solver", str(source), shipped_solvers())
+        raise FileNotFoundError(f"{hint}; or give a run folder or a checkpoint file that exists")
+    return path

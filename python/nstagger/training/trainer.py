@@ -1,0 +1,137 @@
+"""The state of a training run, and one step of it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..limits import require_memory
+from ..nn import Architecture
+from ..runtime.executors import make_executor
+from ..runtime.loading import make_stepper, section
+from .config import Config, TrainingSettings
+from .loss import window_losses
+from .soap import Soap
+from .windows import make_windows
+
+
+def learning_rate(settings: TrainingSettings, step: int) -> float:
+    if settings.schedule == "step":
+        return settings.learning_rate * 0.9 ** (step // settings.decay_every)
+    warm_up = min(1.0, (step + 1) / min(100, settings.steps / 10))
+    return settings.learning_rate * warm_up * (1 + math.cos(math.pi * step / settings.steps)) / 2
+
+
+def model_description(config: Config) -> dict[str, Any]:
+    problem, settings = config.problem, config.model
+    width = settings.hidden_channels
+    architecture = Architecture(
+        settings.n_modes,
+        in_channels=problem.channels + len(problem.features()) + settings.learned_channels,
+        out_channels=problem.channels,
+        hidden_channels=width,
+        n_layers=settings.n_layers,
+        lifting=(settings.lifting_ratio * width,) if settings.lifting_ratio else (),
+        projection=(2 * width,),
+        block="gated" if settings.use_channel_mlp else "plain",
+        block_mlp_channels=max(1, round(width / 2)),
+        positions="none",
+    )
+    points = config.training.batch * config.predicted_frames * math.prod(problem.shape)
+    size = 4 * (5 * architecture.weight_count + points * width * (2 * settings.n_layers + 2))
+    require_memory(size, "a training step", "lower training.batch or the model's size")
+    return {
+        "network": "fno",
+        "architecture": dataclasses.asdict(architecture),
+        "spatial_factors": settings.spatial_factors,
+        "temporal_factor": settings.temporal_factor,
+        "shared_weights": settings.shared_weights,
+    }
+
+
+class Trainer:
+    """Each step depends on the seed and its own number alone, so a resumed run repeats it exactly.
+
+    With a process group, the ranks share out each batch and sum their gradients.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        device: torch.device,
+        executor: str = "batched",
+        group: dist.ProcessGroup | None = None,
+    ) -> None:
+        self.config, self.device, self.group, self.steps_done = config, device, group, 0
+        description = model_description(config)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(config.training.seed)
+            self.stepper = make_stepper(description, config.problem, config.model.learned_channels)
+        self.stepper.to(device)
+        self._step = make_executor(executor, self.stepper)
+        self._parameters = list(self.stepper.parameters())
+        rate = config.training.learning_rate
+        self.optimizer = (
+            Soap(self._parameters, rate)
+            if config.training.optimizer == "soap"
+            else torch.optim.Adam(self._parameters, rate, fused=True)
+        )
+
+    def prepare_data(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
+        self.windows = make_windows(self.config, self.stepper.model, progress)
+        if self.steps_done == 0:
+            stepper = self.stepper
+            buffers = stepper.state_scale, stepper.increment_scale, stepper.largest_state
+            scales = self.windows.scales(self.config.model.temporal_factor)
+            for buffer, scale in zip(buffers, scales, strict=True):
+                buffer.copy_(scale.view(buffer.shape))
+
+    def step(self) -> Tensor:
+        """Update the weights once. Returns the batch's mean loss before that, on the device."""
+        settings = self.config.training
+        random = np.random.default_rng([settings.seed, 1, self.steps_done])
+        chosen = random.integers(len(self.windows), size=settings.batch)
+        if self.group is not None:
+            chosen = chosen[dist.get_rank(self.group) :: dist.get_world_size(self.group)]
+        self.optimizer.zero_grad()
+        loss = torch.zeros((), device=self.device)
+        if len(chosen):
+            batch = [part.to(self.device, non_blocking=True) for part in self.windows.batch(chosen)]
+            losses = window_losses(self._step, self.stepper, self.config, *batch)
+            objective = (losses + 1e-30).log() if settings.log_loss else losses
+            (objective.sum() / settings.batch).backward()
+            loss = losses.detach().sum() / settings.batch
+        if self.group is not None:
+            loss = self._sum_over_ranks(loss)
+        self.optimizer.param_groups[0]["lr"] = learning_rate(settings, self.steps_done)
+        self.optimizer.step()
+        self.steps_done += 1
+        return loss
+
+    def is_finite(self) -> bool:
+        return all(parameter.isfinite().all() for parameter in self._parameters)
+
+    def optimizer_tensors(self) -> dict[str, Tensor]:
+        state = self.optimizer.state_dict()["state"]
+        return {f"optimizer.{i}.{name}": value for i in state for name, value in state[i].items()}
+
+    def restore(self, tensors: dict[str, Tensor], steps_done: int) -> None:
+        self.stepper.load_state_dict(section(tensors, "solver"))
+        state = {i: section(tensors, f"optimizer.{i}") for i in range(len(self._parameters))}
+        saved = {i: values for i, values in state.items() if values}
+        self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": saved})
+        self.steps_done = steps_done
+
+    def _sum_over_ranks(self, loss: Tensor) -> Tensor:
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
+        total = torch.cat([part.flatten() for part in (*grads, loss)])
+        dist.all_reduce(total, group=self.group)
+        parts = total[:-1].split([parameter.numel() for parameter in self._parameters])
+        for parameter, part in zip(self._parameters, parts, strict=True):
+            parameter.grad = part.view_as(parameter)
+        return total[-1]

@@ -1,0 +1,116 @@
+"""The C++ kernels against the reference, in every instruction set that this CPU runs."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nstagger_kernels as nk
+from nstagger_kernels import native
+
+from . import cases
+
+LARGE = [
+    cases.block(5, 64, 64, (32, 32), (24, 13)),
+    cases.block(52, 20, 20, (15, 17), (7, 9)),
+    cases.block(1, 16, 16, (300, 100), (24, 13)),
+    cases.block(2, 8, 8, (16384,), (33,)),
+    cases.block(1, 8, 8, (16, 12, 20), (8, 8, 5)),
+    cases.mlp(4, 5, 128, 64, (100, 100)),
+    cases.mlp(2, 64, 128, 1, (64, 64)),
+    cases.mlp(2, 20, 10, 20, (33, 31), gated=True, activate=True),
+    cases.vorticity(2, 11, (32, 32), (2, 2), "both", True),
+    cases.vorticity(1, 3, (64, 64), (4, 4), "walls", True),
+    cases.stagger(3, 5, (33, 40), (2, 2)),
+]
+
+
+@pytest.fixture(params=["baseline", "avx2", "avx512"])
+def instruction_set(request, monkeypatch):
+    if request.param not in native.cpu_extension().supported_instruction_sets():
+        pytest.skip(f"this CPU does not run {request.param}")
+    monkeypatch.setenv("NSTAGGER_CPU_ISA", request.param)
+    native.cpu_extension.cache_clear()
+    assert native.cpu_extension().__name__.endswith(request.param)
+    yield
+    native.cpu_extension.cache_clear()
+
+
+@pytest.fixture(autouse=True)
+def restored_threads():
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("family", [cases.staggers, cases.blocks, cases.mlps, cases.vorticities])
+@given(data=st.data())
+def test_any_shape_and_thread_count(instruction_set, family, data):
+    torch.set_num_threads(data.draw(st.integers(1, 3)))
+    cases.assert_kernel_error(data.draw(family()), "cpu")
+
+
+@pytest.mark.parametrize("case", cases.SMALL + LARGE, ids=repr)
+def test_error_rule(instruction_set, case):
+    cases.assert_kernel_error(case, "cpu")
+
+
+@pytest.mark.parametrize("case", LARGE, ids=repr)
+def test_results_repeat_bit_for_bit(case):
+    torch.set_num_threads(2)
+    first = case.run("cpu", torch.float32)
+    for _ in range(3):
+        assert all(map(torch.equal, first, case.run("cpu", torch.float32)))
+
+
+@pytest.mark.parametrize("case", cases.SMALL, ids=repr)
+def test_first_and_second_derivatives(case):
+    with nk.use_backend("cpu"):
+        assert torch.autograd.gradcheck(case.function, case.inputs())
+        assert torch.autograd.gradgradcheck(case.function, case.inputs(), fast_mode=True)
+
+
+@pytest.mark.parametrize("case", cases.BLOCKS + cases.MLPS + cases.VORTICITIES[2:4], ids=repr)
+def test_each_gradient_alone(case):
+    expected = torch.autograd.grad(case.function(*(inputs := case.inputs())).square().sum(), inputs)
+    for index, gradient in enumerate(expected):
+        inputs = [t.requires_grad_(i == index) for i, t in enumerate(case.inputs())]
+        case.function(*inputs).square().sum().backward()
+        torch.testing.assert_close(inputs[index].grad, gradient)
+
+
+@pytest.mark.parametrize("case", cases.SMALL, ids=repr)
+def test_any_strides(case):
+    spread = [torch.stack([t, t], -1)[..., 0] for t in case.operands]
+    assert torch.equal(case.function(*spread), case.function(*case.operands))
+
+
+def kernel_gelu(x):
+    one, zero = torch.ones(1, 1), torch.zeros(1)
+    return nk.pointwise_mlp(x.view(1, 1, -1), one, zero, one, zero).flatten()
+
+
+def test_gelu_and_its_slope_point_by_point(instruction_set):
+    far = torch.tensor([-1e30, -1e6, -40, 40, 1e6, 1e30])
+    x = torch.cat([torch.linspace(-9, 9, 100_001), far]).requires_grad_()
+    exact_x = x.detach().double().requires_grad_()
+    value, exact = kernel_gelu(x), torch.nn.functional.gelu(exact_x)
+    value.sum().backward()
+    exact.sum().backward()
+    assert ((value - exact).abs() <= 3e-7 * x.abs()).all()
+    assert (x.grad - exact_x.grad).abs().max() < 4e-7
+    assert value[-6:-3].eq(0).all()
+
+
+@pytest.mark.parametrize("bad", [float("nan"), float("inf"), -float("inf")])
+@pytest.mark.parametrize("case", cases.SMALL, ids=repr)
+def test_nan_and_inf_propagate(instruction_set, case, bad):
+    inputs = case.inputs(torch.float32)
+    with torch.no_grad():
+        inputs[0][tuple(n // 2 for n in inputs[0].shape)] = bad
+    result = case.function(*inputs)
+    with nk.use_backend("reference"):
+        expected = case.function(*inputs)
+    assert not result.isfinite().all()
+    assert torch.equal(result.isfinite().flatten(1).all(1), expected.isfinite().flatten(1).all(1))
+    assert not torch.autograd.grad(result.square().sum(), inputs)[0].isfinite().all()

@@ -14,43 +14,53 @@ template <class T>
 class BatchDft {
  public:
   BatchDft(Arena& arena, const DftPlan<T>& plan, Index batch, Index max_channels, int threads)
-      : plan_(plan), batch_(batch), group_lines_(std::clamp<Index>(kGroupPoints / plan.line_length, 1, plan.lines)) {
+      : plan_(plan),
+        batch_(batch),
+        group_lines_(std::clamp<Index>(kGroupPoints / plan.line_length, 1, plan.lines)) {
     const Index longest = std::max({plan.axes[0].n, plan.axes[1].n, plan.axes[2].n});
     const int owners = batch >= threads ? threads : int(std::max<Index>(batch, 1));
     folded_ = arena.take_each<T>(threads, longest * kColumns);
     tile_ = arena.take_each<T>(threads, group_lines_ * plan.line_length * max_channels);
-    for (auto& stage : stages_) stage = arena.take_each<T>(owners, plan.stage_rows() * max_channels);
+    for (auto& stage : stages_)
+      stage = arena.take_each<T>(owners, plan.stage_rows() * max_channels);
   }
 
   // source(first_point, points, tile) returns those points' data; it may build them in `tile`.
   // `sums`, if given, receives each sample's sum over the grid, (B, C). `upcoming` is the field
   // that the source reads.
   template <class Source>
-  void analyse(Team team, Index channels, const ModeMap<T>& side, T* spectra, T* sums, const T* upcoming, Source source) const {
+  void analyse(Team team, Index channels, const ModeMap<T>& side, T* spectra, T* sums,
+               const T* upcoming, Source source) const {
     each_sample(team, [&](Team crew, Index sample, T* current, T* other) {
       const Axis<T>& last = plan_.axes[2];
       each_group(crew, [&](Index line, Index lines) {
         const Index first = (sample * plan_.lines + line) * last.n, points = lines * last.n;
         const T* data = source(first, points, tile_[team.rank]);
-        Lookahead ahead(upcoming + (first + points) * channels, std::min(points, batch_ * plan_.points - first - points) * channels);
+        Lookahead ahead(upcoming + (first + points) * channels,
+                        std::min(points, batch_ * plan_.points - first - points) * channels);
         for (Index l = 0; l < lines; ++l)
           for (Index c = 0; c < channels; c += kColumns)
-            last.analyse(data + l * last.n * channels + c, current + (line + l) * last.rows() * channels + c,
+            last.analyse(data + l * last.n * channels + c,
+                         current + (line + l) * last.rows() * channels + c,
                          std::min(kColumns, channels - c), channels, folded_[team.rank], &ahead);
       });
       for (int a : {1, 0}) {
         const Axis<T>& axis = plan_.axes[a];
         if (axis.n == 1) continue;
-        each_slab(crew, a, channels, [&](Index points_at, Index rows_at, Index columns, Index stride) {
-          axis.analyse(current + points_at, other + rows_at, columns, stride, folded_[team.rank]);
-        });
+        each_slab(crew, a, channels,
+                  [&](Index points_at, Index rows_at, Index columns, Index stride) {
+                    axis.analyse(current + points_at, other + rows_at, columns, stride,
+                                 folded_[team.rank]);
+                  });
         std::swap(current, other);
       }
       crew.barrier();
       const Range mine = crew.share(2 * plan_.modes);
       for (Index row = mine.begin; row < mine.end; ++row) {
-        if (row + kAhead < mine.end) prefetch(spectra + ((row + kAhead) * batch_ + sample) * channels, channels);
-        side.to_modes.apply(row, {current, channels}, spectra + (row * batch_ + sample) * channels, channels);
+        if (row + kAhead < mine.end)
+          prefetch(spectra + ((row + kAhead) * batch_ + sample) * channels, channels);
+        side.to_modes.apply(row, {current, channels}, spectra + (row * batch_ + sample) * channels,
+                            channels);
       }
       if (sums && crew.rank == 0) std::copy_n(current, channels, sums + sample * channels);
     });
@@ -59,13 +69,15 @@ class BatchDft {
   // sink(first_point, points, tile) receives the result. `bias`, if given, is added everywhere.
   // `upcoming`, if given, is the field that the sink reads, a point to a row.
   template <class Sink>
-  void synthesise(Team team, Index channels, const ModeMap<T>& side, const T* spectra, const T* bias, Rows<const T> upcoming, Sink sink) const {
+  void synthesise(Team team, Index channels, const ModeMap<T>& side, const T* spectra,
+                  const T* bias, Rows<const T> upcoming, Sink sink) const {
     each_sample(team, [&](Team crew, Index sample, T* current, T* other) {
       const Range mine = crew.share(plan_.coefficients);
       const Rows<const T> modes{spectra + sample * channels, batch_ * channels};
       for (Index row = mine.begin; row < mine.end; ++row) {
         if (row + kAhead < mine.end)
-          for (const auto& term : side.from_modes.rows[row + kAhead]) prefetch(modes[term.source], channels);
+          for (const auto& term : side.from_modes.rows[row + kAhead])
+            prefetch(modes[term.source], channels);
         side.from_modes.apply(row, modes, current + row * channels, channels);
       }
       if (bias && mine.begin == 0 && mine.end > 0)
@@ -73,9 +85,10 @@ class BatchDft {
       for (int a : {0, 1}) {
         const Axis<T>& axis = plan_.axes[a];
         if (axis.n == 1) continue;
-        each_slab(crew, a, channels, [&](Index points_at, Index rows_at, Index columns, Index stride) {
-          axis.synthesise(current + rows_at, other + points_at, columns, stride);
-        });
+        each_slab(crew, a, channels,
+                  [&](Index points_at, Index rows_at, Index columns, Index stride) {
+                    axis.synthesise(current + rows_at, other + points_at, columns, stride);
+                  });
         std::swap(current, other);
       }
       crew.barrier();
@@ -85,7 +98,8 @@ class BatchDft {
         const Index first = (sample * plan_.lines + line) * last.n, points = lines * last.n;
         Lookahead ahead(upcoming.data ? upcoming[first] : nullptr, points * upcoming.stride);
         for (Index l = 0; l < lines; ++l)
-          last.synthesise(current + (line + l) * last.rows() * channels, tile + l * last.n * channels, channels, channels, &ahead);
+          last.synthesise(current + (line + l) * last.rows() * channels,
+                          tile + l * last.n * channels, channels, channels, &ahead);
         sink(first, points, tile);
       });
     });
@@ -125,7 +139,8 @@ class BatchDft {
     const Range mine = crew.share(outer * slabs);
     for (Index slab = mine.begin; slab < mine.end; ++slab) {
       const Index o = slab / slabs, column = slab % slabs * kColumns;
-      body(o * axis.n * inner + column, o * axis.rows() * inner + column, std::min(kColumns, inner - column), inner);
+      body(o * axis.n * inner + column, o * axis.rows() * inner + column,
+           std::min(kColumns, inner - column), inner);
     }
   }
 

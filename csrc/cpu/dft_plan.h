@@ -22,7 +22,9 @@ struct Axis {
 
   Axis() = default;
   Axis(Index points, Index top_frequency) : n(points), top(top_frequency) {
-    const auto angle = [&](Index k, Index j) { return 6.283185307179586476925 * double(k * j % n) / double(n); };
+    const auto angle = [&](Index k, Index j) {
+      return 6.283185307179586476925 * double(k * j % n) / double(n);
+    };
     for (Index k = 0; k <= top; ++k) {
       for (Index j = 0; j < evens(); ++j) cosines.push_back(T(std::cos(angle(k, j))));
       for (Index j = 1; k > 0 && j <= odds(); ++j)
@@ -35,26 +37,43 @@ struct Axis {
   Index rows() const { return 2 * top + 1; }
 
   // (n, columns) -> (rows, columns), both with the given row stride. `folded` holds n * columns.
-  void analyse(const T* in, T* out, Index columns, Index stride, T* folded, Lookahead* ahead = nullptr) const {
+  void analyse(const T* in, T* out, Index columns, Index stride, T* folded,
+               Lookahead* ahead = nullptr) const {
     T* odd = folded + evens() * columns;
     const auto same = [](Vec<T> v) { return v; };
     map(columns, folded, same, in);
     if (n % 2 == 0) map(columns, folded + n / 2 * columns, same, in + n / 2 * stride);
     for (Index j = 1; j <= odds(); ++j)
-      map2(columns, folded + j * columns, odd + (j - 1) * columns,
-           [](Vec<T>& plus, Vec<T>& minus, Vec<T> a, Vec<T> b) { plus = a + b, minus = a - b; },
-           in + j * stride, in + (n - j) * stride);
+      map2(
+          columns, folded + j * columns, odd + (j - 1) * columns,
+          [](Vec<T>& plus, Vec<T>& minus, Vec<T> a, Vec<T> b) { plus = a + b, minus = a - b; },
+          in + j * stride, in + (n - j) * stride);
     project(cosines.data(), top + 1, evens(), folded, out, columns, stride, ahead);
-    if (top) project(sines.data(), top, odds(), odd, out + (top + 1) * stride, columns, stride, ahead);
+    if (top)
+      project(sines.data(), top, odds(), odd, out + (top + 1) * stride, columns, stride, ahead);
   }
 
   // The transpose of analyse.
-  void synthesise(const T* in, T* out, Index columns, Index stride, Lookahead* ahead = nullptr) const {
-    multiply<T>({evens(), columns, top + 1, {cosines.data(), 1, evens()}, {in, stride}, {out, stride}, {}, ahead});
+  void synthesise(const T* in, T* out, Index columns, Index stride,
+                  Lookahead* ahead = nullptr) const {
+    multiply<T>({evens(),
+                 columns,
+                 top + 1,
+                 {cosines.data(), 1, evens()},
+                 {in, stride},
+                 {out, stride},
+                 {},
+                 ahead});
     if (odds())
-      multiply<T>({odds(), columns, top, {top ? sines.data() : cosines.data(), 1, odds()},
-                   {top ? in + (top + 1) * stride : in, stride}, {out + stride, stride},
-                   {out + stride, stride}, ahead, {out + (n - 1) * stride, -stride}});
+      multiply<T>({odds(),
+                   columns,
+                   top,
+                   {top ? sines.data() : cosines.data(), 1, odds()},
+                   {top ? in + (top + 1) * stride : in, stride},
+                   {out + stride, stride},
+                   {out + stride, stride},
+                   ahead,
+                   {out + (n - 1) * stride, -stride}});
   }
 
  private:
@@ -63,8 +82,14 @@ struct Axis {
                       Index stride, Lookahead* ahead) {
     const Index piece = depth <= 80 ? 80 : depth <= 4096 ? 48 : 256;
     for (Index k = 0; k == 0 || k < depth; k += piece)
-      multiply<T>({count, columns, std::min(piece, depth - k), {table + k, depth},
-                   {in + k * columns, columns}, {out, stride}, {k ? out : nullptr, stride}, ahead});
+      multiply<T>({count,
+                   columns,
+                   std::min(piece, depth - k),
+                   {table + k, depth},
+                   {in + k * columns, columns},
+                   {out, stride},
+                   {k ? out : nullptr, stride},
+                   ahead});
   }
 };
 
@@ -81,12 +106,17 @@ struct Sparse {
     const std::vector<Term>& terms = rows[row];
     std::size_t t = terms.size() % 2;
     if (terms.empty()) std::fill_n(out, columns, T(0));
-    if (t) map(columns, out, [f = terms[0].factor](Vec<T> a) { return f * a; }, in[terms[0].source]);
+    if (t)
+      map(columns, out, [f = terms[0].factor](Vec<T> a) { return f * a; }, in[terms[0].source]);
     for (; t < terms.size(); t += 2) {
       const T f = terms[t].factor, g = terms[t + 1].factor;
       const T *a = in[terms[t].source], *b = in[terms[t + 1].source];
-      if (t) map(columns, out, [=](Vec<T> x, Vec<T> y, Vec<T> z) { return z + (f * x + g * y); }, a, b, out);
-      else map(columns, out, [=](Vec<T> x, Vec<T> y) { return f * x + g * y; }, a, b);
+      if (t)
+        map(
+            columns, out, [=](Vec<T> x, Vec<T> y, Vec<T> z) { return z + (f * x + g * y); }, a, b,
+            out);
+      else
+        map(columns, out, [=](Vec<T> x, Vec<T> y) { return f * x + g * y; }, a, b);
     }
   }
 };
@@ -124,16 +154,19 @@ struct DftPlan {
       side->from_modes.rows.resize(coefficients);
     }
     for (Index mode = 0; mode < modes; ++mode) {
-      const Triple k{mode / kept[2] / kept[1] + lowest[0], mode / kept[2] % kept[1] + lowest[1], mode % kept[2]};
+      const Triple k{mode / kept[2] / kept[1] + lowest[0], mode / kept[2] % kept[1] + lowest[1],
+                     mode % kept[2]};
       const bool self_conjugate = k[2] == 0 || 2 * k[2] == grid[2];
       add_mode(input, mode, k, 1.0);
-      add_mode(output, mode, {k[0] + shifts[0], k[1] + shifts[1], k[2]}, (self_conjugate ? 1.0 : 2.0) / double(points));
+      add_mode(output, mode, {k[0] + shifts[0], k[1] + shifts[1], k[2]},
+               (self_conjugate ? 1.0 : 2.0) / double(points));
     }
   }
 
   // Rows of the largest array between two axes' transforms.
   Index stage_rows() const {
-    return std::max(axes[0].n, axes[0].rows()) * std::max(axes[1].n, axes[1].rows()) * axes[2].rows();
+    return std::max(axes[0].n, axes[0].rows()) * std::max(axes[1].n, axes[1].rows()) *
+           axes[2].rows();
   }
 
  private:

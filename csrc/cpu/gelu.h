@@ -10,15 +10,13 @@ namespace nstagger {
 
 // The polynomials are long chains of dependent FMAs. Taking N vectors through each step together
 // keeps the pipelines full.
-#define NS_EACH NS_UNROLL for (int i = 0; i < N; ++i)
-
 template <int N, class... Rest>
 NS_INLINE void horner(Vec<float> (&out)[N], const Vec<float> (&x)[N], float first, Rest... rest) {
   if constexpr (sizeof...(Rest) == 0) {
-    NS_EACH out[i] = splat(first);
+    NS_UNROLLED (i, N) out[i] = splat(first);
   } else {
     horner(out, x, rest...);
-    NS_EACH out[i] = out[i] * x[i] + first;
+    NS_UNROLLED (i, N) out[i] = out[i] * x[i] + first;
   }
 }
 
@@ -47,11 +45,13 @@ NS_INLINE Vec<float> at_least(Vec<float> x, float limit) {
 template <int N>
 NS_INLINE void normal_cdf(Vec<float> (&out)[N], const Vec<float> (&x)[N]) {
   Vec<float> square[N], q[N];
-  NS_EACH square[i] = at_most(x[i] * x[i], 5.5f * 5.5f);
-  horner(out, square, 3.989422321e-01f, 3.385280445e-02f, 4.677264020e-03f, 1.688265038e-04f, 6.352050605e-06f, 2.274881616e-08f);
-  horner(q, square, 1.0f, 2.515223324e-01f, 2.864594758e-02f, 1.884449623e-03f, 7.364738849e-05f, 1.197482902e-06f);
-  NS_EACH out[i] /= q[i];
-  NS_EACH out[i] = at_least(at_most(x[i] * out[i] + 0.5f, 1.0f), 0.0f);
+  NS_UNROLLED (i, N) square[i] = at_most(x[i] * x[i], 5.5f * 5.5f);
+  horner(out, square, 3.989422321e-01f, 3.385280445e-02f, 4.677264020e-03f, 1.688265038e-04f,
+         6.352050605e-06f, 2.274881616e-08f);
+  horner(q, square, 1.0f, 2.515223324e-01f, 2.864594758e-02f, 1.884449623e-03f, 7.364738849e-05f,
+         1.197482902e-06f);
+  NS_UNROLLED (i, N) out[i] /= q[i];
+  NS_UNROLLED (i, N) out[i] = at_least(at_most(x[i] * out[i] + 0.5f, 1.0f), 0.0f);
 }
 
 // φ(x) = 2^n 2^f / sqrt(2π) with |f| <= 1/2. Zero below 2^-40, which keeps subnormals out of
@@ -62,39 +62,48 @@ NS_INLINE void normal_pdf(Vec<float> (&out)[N], const Vec<float> (&x)[N]) {
   constexpr float kRounder = 12582912.0f;  // 1.5 * 2^23: adding it leaves n in the low bits
   constexpr float kScale = 0.3989422804f;
   Vec<float> fraction[N], rounded[N];
-  NS_EACH fraction[i] = x[i] * x[i] * -0.7213475204f;
-  NS_EACH rounded[i] = fraction[i] + kRounder;
-  NS_EACH fraction[i] -= rounded[i] - kRounder;
-  horner(out, fraction, kScale, kScale * 0.6931471806f, kScale * 0.2402265070f, kScale * 0.0555041087f,
-         kScale * 0.0096181291f, kScale * 0.0013333558f, kScale * 0.0001540353f);
-  NS_EACH out[i] = (Vec<float>)(((Bits)out[i] + ((Bits)rounded[i] << 23)) & (Bits)(rounded[i] > kRounder - 40));
+  NS_UNROLLED (i, N) fraction[i] = x[i] * x[i] * -0.7213475204f;
+  NS_UNROLLED (i, N) rounded[i] = fraction[i] + kRounder;
+  NS_UNROLLED (i, N) fraction[i] -= rounded[i] - kRounder;
+  horner(out, fraction, kScale, kScale * 0.6931471806f, kScale * 0.2402265070f,
+         kScale * 0.0555041087f, kScale * 0.0096181291f, kScale * 0.0013333558f,
+         kScale * 0.0001540353f);
+  NS_UNROLLED (i, N)
+    out[i] = (Vec<float>)(((Bits)out[i] + ((Bits)rounded[i] << 23)) &
+                          (Bits)(rounded[i] > kRounder - 40));
 }
 
 template <int N>
 void normal_cdf(Vec<double> (&out)[N], const Vec<double> (&x)[N]) {
-  NS_EACH for (int j = 0; j < kWidth<double>; ++j) out[i][j] = 0.5 * std::erfc(x[i][j] * -0.70710678118654752440);
+  NS_UNROLLED (i, N)
+    for (int j = 0; j < kWidth<double>; ++j)
+      out[i][j] = 0.5 * std::erfc(x[i][j] * -0.70710678118654752440);
 }
 
 template <int N>
 void normal_pdf(Vec<double> (&out)[N], const Vec<double> (&x)[N]) {
-  NS_EACH for (int j = 0; j < kWidth<double>; ++j) out[i][j] = 0.39894228040143267794 * std::exp(-0.5 * x[i][j] * x[i][j]);
+  NS_UNROLLED (i, N)
+    for (int j = 0; j < kWidth<double>; ++j)
+      out[i][j] = 0.39894228040143267794 * std::exp(-0.5 * x[i][j] * x[i][j]);
 }
 
 // value = GELU(x) and slope = GELU'(x), times `grad` if Chain. Results may overwrite inputs.
 template <bool Value, bool Slope, bool Chain, int N, class T, class Read, class Write>
-NS_INLINE void gelu_vectors(Index at, const T* x, const T* grad, T* value, T* slope, Read read, Write write) {
+NS_INLINE void gelu_vectors(Index at, const T* x, const T* grad, T* value, T* slope, Read read,
+                            Write write) {
   Vec<T> v[N], cdf[N], pdf[N];
-  NS_EACH v[i] = read(x + at + i * kWidth<T>);
+  NS_UNROLLED (i, N) v[i] = read(x + at + i * kWidth<T>);
   normal_cdf(cdf, v);
   if constexpr (Slope) {
     normal_pdf(pdf, v);
-    NS_EACH pdf[i] = cdf[i] + v[i] * pdf[i];
-    if constexpr (Chain) NS_EACH pdf[i] *= read(grad + at + i * kWidth<T>);
-    NS_EACH write(slope + at + i * kWidth<T>, pdf[i]);
+    NS_UNROLLED (i, N) pdf[i] = cdf[i] + v[i] * pdf[i];
+    if constexpr (Chain)
+      NS_UNROLLED (i, N) pdf[i] *= read(grad + at + i * kWidth<T>);
+    NS_UNROLLED (i, N) write(slope + at + i * kWidth<T>, pdf[i]);
   }
-  if constexpr (Value) NS_EACH write(value + at + i * kWidth<T>, v[i] * cdf[i]);
+  if constexpr (Value)
+    NS_UNROLLED (i, N) write(value + at + i * kWidth<T>, v[i] * cdf[i]);
 }
-#undef NS_EACH
 
 template <bool Value, bool Slope, bool Chain, class T>
 void gelu_array(Index count, const T* x, const T* grad, T* value, T* slope) {
@@ -104,10 +113,12 @@ void gelu_array(Index count, const T* x, const T* grad, T* value, T* slope) {
   Index at = 0;
   for (; at + kTogether * W <= count; at += kTogether * W)
     gelu_vectors<Value, Slope, Chain, kTogether>(at, x, grad, value, slope, read, write);
-  for (; at + W <= count; at += W) gelu_vectors<Value, Slope, Chain, 1>(at, x, grad, value, slope, read, write);
+  for (; at + W <= count; at += W)
+    gelu_vectors<Value, Slope, Chain, 1>(at, x, grad, value, slope, read, write);
   if (const int rest = int(count - at))
-    gelu_vectors<Value, Slope, Chain, 1>(at, x, grad, value, slope, [=](const T* from) { return load_partial(from, rest); },
-                                         [=](T* to, Vec<T> v) { store_partial(to, v, rest); });
+    gelu_vectors<Value, Slope, Chain, 1>(
+        at, x, grad, value, slope, [=](const T* from) { return load_partial(from, rest); },
+        [=](T* to, Vec<T> v) { store_partial(to, v, rest); });
 }
 
 template <class T>

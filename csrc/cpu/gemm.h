@@ -2,7 +2,8 @@
 //
 // Activations are channels-last, so in a DFT along an axis, in mode mixing and in a 1x1
 // convolution alike, the columns of the right operand are contiguous. Elements of the left operand
-// are broadcast, so it may have any strides. Operands are tiles already in cache: nothing is packed.
+// are broadcast, so it may have any strides. Operands are tiles already in cache: nothing is
+// packed.
 #pragma once
 
 #include <algorithm>
@@ -58,7 +59,9 @@ struct Product {
 
 namespace detail {
 
-constexpr int max_tile_rows(int vectors) { return std::min(8, (kRegisters - vectors - 1) / vectors); }
+constexpr int max_tile_rows(int vectors) {
+  return std::min(8, (kRegisters - vectors - 1) / vectors);
+}
 
 // Hides a pointer's origin. Otherwise GCC works out every row's address ahead of the loops and
 // spills them, which costs a short product a third of its time.
@@ -77,43 +80,51 @@ void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, i
     return Partial && v == V - 1 ? load_partial(from + v * W, tail) : load(from + v * W);
   };
   const auto write = [&](T* to, int v, Vec<T> value) __attribute__((always_inline)) {
-    Partial && v == V - 1 ? store_partial(to + v * W, value, tail) : store(to + v * W, value);
+    if (Partial && v == V - 1) return store_partial(to + v * W, value, tail);
+    store(to + v * W, value);
   };
   for (; tiles > 0; --tiles, row += R) {
     if (p.ahead) p.ahead->fetch(p.depth / 2);
     Vec<T> total[R][V];
-    NS_UNROLL for (int r = 0; r < R; ++r) NS_UNROLL for (int v = 0; v < V; ++v) total[r][v] = Vec<T>{};
+    NS_UNROLLED (r, R)
+      NS_UNROLLED (v, V) total[r][v] = Vec<T>{};
     const T *left = opaque(p.left.data + row * p.left.row_stride), *right = p.right.data + column;
     const Index down = p.left.row_stride, along = p.left.depth_stride, next = p.right.stride;
     for (Index k = p.depth; k > 0; --k, left = opaque(left + along), right += next) {
       Vec<T> operand[V];
-      NS_UNROLL for (int v = 0; v < V; ++v) operand[v] = read(right, v);
-      NS_UNROLL for (int r = 0; r < R; ++r) {
+      NS_UNROLLED (v, V) operand[v] = read(right, v);
+      NS_UNROLLED (r, R) {
         const Vec<T> factor = splat(left[r * down]);
-        NS_UNROLL for (int v = 0; v < V; ++v) total[r][v] += factor * operand[v];
+        NS_UNROLLED (v, V) total[r][v] += factor * operand[v];
       }
     }
     T* out = p.out[row] + column;
-    const Index out_stride = p.out.stride, base_stride = p.base.stride, mirror_stride = p.mirror.stride;
+    const Index out_stride = p.out.stride, base_stride = p.base.stride,
+                mirror_stride = p.mirror.stride;
     if (!p.base.data) {
-      NS_UNROLL for (int r = 0; r < R; ++r, out = opaque(out + out_stride))
-        NS_UNROLL for (int v = 0; v < V; ++v) write(out, v, total[r][v]);
+      NS_UNROLLED (r, R) {
+        NS_UNROLLED (v, V) write(out, v, total[r][v]);
+        out = opaque(out + out_stride);
+      }
       continue;
     }
     const T* base = p.base[row] + column;
     if (!p.mirror.data) {
-      NS_UNROLL for (int r = 0; r < R; ++r, out = opaque(out + out_stride), base = opaque(base + base_stride))
-        NS_UNROLL for (int v = 0; v < V; ++v) write(out, v, read(base, v) + total[r][v]);
+      NS_UNROLLED (r, R) {
+        NS_UNROLLED (v, V) write(out, v, read(base, v) + total[r][v]);
+        out = opaque(out + out_stride), base = opaque(base + base_stride);
+      }
       continue;
     }
     T* mirror = p.mirror[row] + column;
-    NS_UNROLL for (int r = 0; r < R; ++r) {
-      NS_UNROLL for (int v = 0; v < V; ++v) {
+    NS_UNROLLED (r, R) {
+      NS_UNROLLED (v, V) {
         const Vec<T> middle = read(base, v);
         write(out, v, middle + total[r][v]);
         write(mirror, v, middle - total[r][v]);
       }
-      out = opaque(out + out_stride), base = opaque(base + base_stride), mirror = opaque(mirror + mirror_stride);
+      out = opaque(out + out_stride), base = opaque(base + base_stride),
+      mirror = opaque(mirror + mirror_stride);
     }
   }
 }
@@ -127,7 +138,8 @@ constexpr auto tile_table(std::integer_sequence<int, R...>) {
 template <class T, int V, bool Partial>
 NS_INLINE void multiply_panels(const Product<T>& p, Index column, Index panels, int tail) {
   constexpr int kMaxRows = max_tile_rows(V);
-  static constexpr auto table = tile_table<T, V, Partial>(std::make_integer_sequence<int, kMaxRows>{});
+  static constexpr auto table =
+      tile_table<T, V, Partial>(std::make_integer_sequence<int, kMaxRows>{});
   const Index tiles = ceil_div(p.rows, kMaxRows);
   Index height = kMaxRows;
   while (height * tiles > p.rows) --height;
@@ -140,7 +152,8 @@ NS_INLINE void multiply_panels(const Product<T>& p, Index column, Index panels, 
 
 template <class T, int V>
 NS_INLINE void multiply_last_panel(const Product<T>& p, Index column, int tail) {
-  tail ? multiply_panels<T, V, true>(p, column, 1, tail) : multiply_panels<T, V, false>(p, column, 1, 0);
+  tail ? multiply_panels<T, V, true>(p, column, 1, tail)
+       : multiply_panels<T, V, false>(p, column, 1, 0);
 }
 
 }  // namespace detail
@@ -191,12 +204,15 @@ void add_column_sums(Index rows, Index columns, const T* matrix, T* total) {
   constexpr int W = kWidth<T>;
   for (Index c = 0; c < columns; c += W) {
     const int count = int(std::min<Index>(W, columns - c));
-    const auto read = [&](const T* from) { return count == W ? load(from + c) : load_partial(from + c, count); };
+    const auto read = [&](const T* from) {
+      return count == W ? load(from + c) : load_partial(from + c, count);
+    };
     Vec<T> part[8] = {};
     for (Index r = 0; r < rows; r += 8)
-      NS_UNROLL for (int i = 0; i < 8; ++i)
+      NS_UNROLLED (i, 8)
         if (r + i < rows) part[i] += read(matrix + (r + i) * columns);
-    const Vec<T> result = read(total) + (((part[0] + part[1]) + (part[2] + part[3])) + ((part[4] + part[5]) + (part[6] + part[7])));
+    const Vec<T> result = read(total) + (((part[0] + part[1]) + (part[2] + part[3])) +
+                                         ((part[4] + part[5]) + (part[6] + part[7])));
     count == W ? store(total + c, result) : store_partial(total + c, result, count);
   }
 }

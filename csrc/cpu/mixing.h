@@ -11,7 +11,10 @@ template <class T>
 class Mixer {
  public:
   Mixer(Arena& arena, Index modes, Index batch, Index in, Index out, int threads)
-      : modes_(modes), batch_(batch), in_(in), out_(out),
+      : modes_(modes),
+        batch_(batch),
+        in_(in),
+        out_(out),
         weights_(arena.take_each<T>(threads, 2 * in * out)),
         transposed_(arena.take_each<T>(threads, 2 * in * out)),
         spectra_(arena.take_each<T>(threads, 4 * batch * std::max(in, out))) {}
@@ -20,20 +23,24 @@ class Mixer {
   void forward(Team team, const T* x, const T* weight, T* y) const {
     const Range mine = team.share(modes_);
     for (Index m = mine.begin; m < mine.end; ++m)
-      mix(team.rank, x + m * 2 * batch_ * in_, weight + m * 2 * in_ * out_, in_, out_, T(1), y + m * 2 * batch_ * out_, after(m, weight));
+      mix(team.rank, x + m * 2 * batch_ * in_, weight + m * 2 * in_ * out_, in_, out_, T(1),
+          y + m * 2 * batch_ * out_, after(m, weight));
     team.barrier();
   }
 
   // grad_x = grad w^H and grad_weight = x^H grad. Either result may be left out.
-  void backward(Team team, const T* x, const T* weight, const T* grad, T* grad_x, T* grad_weight) const {
+  void backward(Team team, const T* x, const T* weight, const T* grad, T* grad_x,
+                T* grad_weight) const {
     const Range mine = team.share(modes_);
     const Index size = in_ * out_, half = batch_ * out_;
     for (Index m = mine.begin; m < mine.end; ++m) {
       const T* g = grad + m * 2 * half;
       if (grad_x) {
         T* transposed = transposed_[team.rank];
-        for (Index part : {0, 1}) transpose(weight + (2 * m + part) * size, in_, out_, transposed + part * size);
-        mix(team.rank, g, transposed, out_, in_, T(-1), grad_x + m * 2 * batch_ * in_, after(m, weight));
+        for (Index part : {0, 1})
+          transpose(weight + (2 * m + part) * size, in_, out_, transposed + part * size);
+        mix(team.rank, g, transposed, out_, in_, T(-1), grad_x + m * 2 * batch_ * in_,
+            after(m, weight));
       }
       if (grad_weight) {
         T* rotated = spectra_[team.rank];
@@ -42,8 +49,13 @@ class Mixer {
         for (Index part : {0, 1})
           for (Index k = 0; k == 0 || k < 2 * batch_; k += kDepth) {
             T* result = grad_weight + (2 * m + part) * size;
-            multiply<T>({in_, out_, std::min(kDepth, 2 * batch_ - k), {x + (m * 2 * batch_ + k) * in_, 1, in_},
-                         {(part ? rotated : g) + k * out_, out_}, {result, out_}, {k ? result : nullptr, out_}});
+            multiply<T>({in_,
+                         out_,
+                         std::min(kDepth, 2 * batch_ - k),
+                         {x + (m * 2 * batch_ + k) * in_, 1, in_},
+                         {(part ? rotated : g) + k * out_, out_},
+                         {result, out_},
+                         {k ? result : nullptr, out_}});
           }
       }
     }
@@ -58,22 +70,30 @@ class Mixer {
   }
 
   // y = x (Re w + i sign Im w) for one mode.
-  void mix(int rank, const T* x, const T* w, Index in, Index out, T sign, T* y, Lookahead weights) const {
+  void mix(int rank, const T* x, const T* w, Index in, Index out, T sign, T* y,
+           Lookahead weights) const {
     const Index size = in * out;
     T* scratch = spectra_[rank];
     if (batch_ < kThreeProductBatch) {
       const Index half = batch_ * in;
-      map2(half, scratch, scratch + half,
-           [=](Vec<T>& a, Vec<T>& b, Vec<T> re, Vec<T> im) { a = -sign * im, b = sign * re; }, x, x + half);
+      map2(
+          half, scratch, scratch + half,
+          [=](Vec<T>& a, Vec<T>& b, Vec<T> re, Vec<T> im) { a = -sign * im, b = sign * re; }, x,
+          x + half);
       multiply<T>({2 * batch_, out, in, {x, in}, {w, out}, {y, out}, {}, &weights});
-      multiply<T>({2 * batch_, out, in, {scratch, in}, {w + size, out}, {y, out}, {y, out}, &weights});
+      multiply<T>(
+          {2 * batch_, out, in, {scratch, in}, {w + size, out}, {y, out}, {y, out}, &weights});
       weights.fetch(size);
       return;
     }
     // Gauss's three real products in place of four; the batch pays for combining the weights.
     T *for_real = weights_[rank], *for_imaginary = for_real + size;
-    map2(size, for_real, for_imaginary,
-         [=](Vec<T>& a, Vec<T>& b, Vec<T> re, Vec<T> im) { a = -re - sign * im, b = sign * im - re; }, w, w + size);
+    map2(
+        size, for_real, for_imaginary,
+        [=](Vec<T>& a, Vec<T>& b, Vec<T> re, Vec<T> im) {
+          a = -re - sign * im, b = sign * im - re;
+        },
+        w, w + size);
     for (Index row = 0; row < batch_; row += kRows) {
       const Index rows = std::min(kRows, batch_ - row);
       const T *x_re = x + row * in, *x_im = x_re + batch_ * in;

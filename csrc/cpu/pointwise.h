@@ -35,13 +35,20 @@ struct Linear {
     transpose(weight, out, in, transposed);
   }
 
-  void forward(Index rows, const T* x, const T* bias, T* y) const { apply(rows, in, out, x, weight, transposed, bias, y); }
-  void backward(Index rows, const T* grad, T* grad_x) const { apply(rows, out, in, grad, transposed, weight, nullptr, grad_x); }
+  void forward(Index rows, const T* x, const T* bias, T* y) const {
+    apply(rows, in, out, x, weight, transposed, bias, y);
+  }
+  void backward(Index rows, const T* grad, T* grad_x) const {
+    apply(rows, out, in, grad, transposed, weight, nullptr, grad_x);
+  }
 
  private:
-  static void apply(Index rows, Index from, Index to, const T* x, const T* by_output, const T* by_input, const T* bias, T* y) {
-    if (to <= 2 && from >= 16) multiply_narrow(rows, to, from, x, by_output, bias, y);
-    else multiply<T>({rows, to, from, {x, from}, {by_input, to}, {y, to}, {bias, 0}});
+  static void apply(Index rows, Index from, Index to, const T* x, const T* by_output,
+                    const T* by_input, const T* bias, T* y) {
+    if (to <= 2 && from >= 16)
+      multiply_narrow(rows, to, from, x, by_output, bias, y);
+    else
+      multiply<T>({rows, to, from, {x, from}, {by_input, to}, {y, to}, {bias, 0}});
   }
 };
 
@@ -49,8 +56,12 @@ template <class T>
 class Mlp {
  public:
   Mlp(Arena& arena, const MlpInputs<T>& inputs)
-      : arena_(arena), a_(inputs), first_(arena, a_.w1, a_.in, a_.hidden), second_(arena, a_.w2, a_.hidden, a_.out),
-        tile_(a_.hidden > 64 ? 48 : 96), hidden_(arena.take_each<T>(a_.threads, tile_ * a_.hidden)),
+      : arena_(arena),
+        a_(inputs),
+        first_(arena, a_.w1, a_.in, a_.hidden),
+        second_(arena, a_.w2, a_.hidden, a_.out),
+        tile_(a_.hidden > 64 ? 48 : 96),
+        hidden_(arena.take_each<T>(a_.threads, tile_ * a_.hidden)),
         result_(arena.take_each<T>(a_.threads, tile_ * a_.out)) {}
 
   void forward(T* y) const {
@@ -67,7 +78,8 @@ class Mlp {
     const Index in = a_.in, width = a_.hidden, out = a_.out;
     const std::vector<T*> slopes = arena_.take_each<T>(a_.threads, tile_ * width);
     Accumulator<T> w1(arena_, a_.threads, in * width), b1(arena_, a_.threads, width);
-    Accumulator<T> w2(arena_, a_.threads, out * width), b2(arena_, a_.threads, out), gate(arena_, a_.threads, out);
+    Accumulator<T> w2(arena_, a_.threads, out * width), b2(arena_, a_.threads, out),
+        gate(arena_, a_.threads, out);
     const auto product = [](Vec<T> u, Vec<T> v) { return u * v; };
     each_tile([&](int rank, Index at, Index rows) {
       T *hidden = hidden_[rank], *slope = slopes[rank], *result = result_[rank];
@@ -89,7 +101,8 @@ class Mlp {
       add_column_sums(rows, width, hidden, b1.next(rank));
       if (d.x) first_.backward(rows, hidden, d.x + at * in);
       if (!a_.residual) return;
-      for (Index r = 0; r < rows; ++r) map(out, d.residual + (at + r) * out, product, g + r * out, a_.gate);
+      for (Index r = 0; r < rows; ++r)
+        map(out, d.residual + (at + r) * out, product, g + r * out, a_.gate);
       map(rows * out, result, product, g, a_.residual + at * out);
       add_column_sums(rows, out, result, gate.next(rank));
     });
@@ -102,15 +115,18 @@ class Mlp {
   void each_tile(Body body) const {
     parallel(a_.threads, [&](Team team) {
       const Range mine = team.share(a_.points);
-      for (Index at = mine.begin; at < mine.end; at += tile_) body(team.rank, at, std::min(tile_, mine.end - at));
+      for (Index at = mine.begin; at < mine.end; at += tile_)
+        body(team.rank, at, std::min(tile_, mine.end - at));
     });
   }
 
   void second_layer(Index at, Index rows, const T* hidden, T* z) const {
     second_.forward(rows, hidden, a_.b2, z);
     for (Index r = 0; a_.residual && r < rows; ++r)
-      map(a_.out, z + r * a_.out, [](Vec<T> sum, Vec<T> value, Vec<T> gate) { return sum + gate * value; },
-          z + r * a_.out, a_.residual + (at + r) * a_.out, a_.gate);
+      map(
+          a_.out, z + r * a_.out,
+          [](Vec<T> sum, Vec<T> value, Vec<T> gate) { return sum + gate * value; }, z + r * a_.out,
+          a_.residual + (at + r) * a_.out, a_.gate);
   }
 
   Arena& arena_;

@@ -8,7 +8,7 @@
 #endif
 
 #define NS_INLINE inline __attribute__((always_inline))
-#define NS_UNROLL _Pragma("GCC unroll 16")
+#define NS_UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); ++i)
 
 namespace nstagger {
 
@@ -64,7 +64,7 @@ NS_INLINE Vec<T> load_partial(const T* from, int count) {
   return (Vec<T>)_mm256_maskload_ps(reinterpret_cast<const float*>(from), (__m256i)mask);
 #else
   Vec<T> value{};
-  NS_UNROLL for (int i = 0; i < kWidth<T>; ++i) value[i] = i < count ? from[i] : T(0);
+  NS_UNROLLED (i, kWidth<T>) value[i] = i < count ? from[i] : T(0);
   return value;
 #endif
 }
@@ -75,7 +75,8 @@ NS_INLINE void store_partial(T* to, Vec<T> value, int count) {
   T elements[kWidth<T>];
   std::memcpy(elements, &value, sizeof value);
   int done = 0;
-  NS_UNROLL for (int piece = kWidth<T> / 2; piece > 0; piece /= 2) {
+#pragma GCC unroll 16
+  for (int piece = kWidth<T> / 2; piece > 0; piece /= 2) {
     if (count & piece) {
       std::memcpy(to + done, elements + done, piece * sizeof(T));
       done += piece;
@@ -113,8 +114,9 @@ template <class T>
 NS_INLINE T sum(Vec<T> value) {
   T part[kWidth<T>];
   std::memcpy(part, &value, sizeof value);
-  NS_UNROLL for (int half = kWidth<T> / 2; half > 0; half /= 2)
-    NS_UNROLL for (int i = 0; i < half; ++i) part[i] += part[i + half];
+#pragma GCC unroll 16
+  for (int half = kWidth<T> / 2; half > 0; half /= 2)
+    NS_UNROLLED (i, half) part[i] += part[i + half];
   return part[0];
 }
 
@@ -133,10 +135,12 @@ void transpose(const T* in, Index rows, Index columns, T* out) {
     for (Index i = 0; i < tiled_rows; i += 8)
       for (Index j = 0; j < tiled_columns; j += 4) {
         __m256 a[4];
-        NS_UNROLL for (int k = 0; k < 4; ++k)
+        NS_UNROLLED (k, 4)
           a[k] = _mm256_loadu2_m128(in + (i + k + 4) * columns + j, in + (i + k) * columns + j);
-        const __m256 low01 = _mm256_unpacklo_ps(a[0], a[1]), high01 = _mm256_unpackhi_ps(a[0], a[1]);
-        const __m256 low23 = _mm256_unpacklo_ps(a[2], a[3]), high23 = _mm256_unpackhi_ps(a[2], a[3]);
+        const __m256 low01 = _mm256_unpacklo_ps(a[0], a[1]),
+                     high01 = _mm256_unpackhi_ps(a[0], a[1]);
+        const __m256 low23 = _mm256_unpacklo_ps(a[2], a[3]),
+                     high23 = _mm256_unpackhi_ps(a[2], a[3]);
         _mm256_storeu_ps(out + j * rows + i, _mm256_shuffle_ps(low01, low23, 0x44));
         _mm256_storeu_ps(out + (j + 1) * rows + i, _mm256_shuffle_ps(low01, low23, 0xEE));
         _mm256_storeu_ps(out + (j + 2) * rows + i, _mm256_shuffle_ps(high01, high23, 0x44));

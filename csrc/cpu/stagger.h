@@ -19,9 +19,12 @@ NS_INLINE void copy_row(const T* __restrict from, T* __restrict to, Index length
   if (Factor) factor = Factor;
 #pragma GCC ivdep
   for (Index i = 0; i < length; ++i)
-    NS_UNROLL for (Index lane = 0; lane < factor; ++lane) {
-      if (ToLanes) to[lane * lane_stride + i] = from[i * factor + lane];
-      else to[i * factor + lane] = from[lane * lane_stride + i];
+#pragma GCC unroll 16
+    for (Index lane = 0; lane < factor; ++lane) {
+      if (ToLanes)
+        to[lane * lane_stride + i] = from[i * factor + lane];
+      else
+        to[i * factor + lane] = from[lane * lane_stride + i];
     }
 }
 
@@ -31,14 +34,19 @@ NS_INLINE void copy_row(const T* __restrict from, T* __restrict to, Index length
 template <bool ToLanes, class T>
 NS_INLINE void copy_row(const T* from, T* to, Index length, Index factor, Index lane_stride) {
   switch (factor) {
-    case 1: return detail::copy_row<ToLanes, 1>(from, to, length, factor, lane_stride);
-    case 2: return detail::copy_row<ToLanes, 2>(from, to, length, factor, lane_stride);
-    case 4: return detail::copy_row<ToLanes, 4>(from, to, length, factor, lane_stride);
+    case 1:
+      return detail::copy_row<ToLanes, 1>(from, to, length, factor, lane_stride);
+    case 2:
+      return detail::copy_row<ToLanes, 2>(from, to, length, factor, lane_stride);
+    case 4:
+      return detail::copy_row<ToLanes, 4>(from, to, length, factor, lane_stride);
     default:
       for (Index lane = 0; lane < factor; ++lane)
         for (Index i = 0; i < length; ++i) {
-          if (ToLanes) to[lane * lane_stride + i] = from[i * factor + lane];
-          else to[i * factor + lane] = from[lane * lane_stride + i];
+          if (ToLanes)
+            to[lane * lane_stride + i] = from[i * factor + lane];
+          else
+            to[i * factor + lane] = from[lane * lane_stride + i];
         }
   }
 }
@@ -46,7 +54,8 @@ NS_INLINE void copy_row(const T* from, T* to, Index length, Index factor, Index 
 template <bool ToLanes, class T>
 void stagger_copy(const T* from, T* to, Index batch, Index channels, Triple coarse, Triple factors,
                   int threads) {
-  const Index plane = coarse[0] * coarse[1] * coarse[2], lanes = factors[0] * factors[1] * factors[2];
+  const Index plane = coarse[0] * coarse[1] * coarse[2],
+              lanes = factors[0] * factors[1] * factors[2];
   const Index fine_x = coarse[0] * factors[0], row = coarse[2] * factors[2];
   const Index rows = batch * channels * fine_x * coarse[1];
   parallel(rows * factors[1] * row < 32768 ? 1 : threads, [&](Team team) {
@@ -54,7 +63,8 @@ void stagger_copy(const T* from, T* to, Index batch, Index channels, Triple coar
     for (Index at = mine.begin; at < mine.end;) {
       const Index slab = at / coarse[1], x = slab % fine_x, field = slab / fine_x;
       const Index lane = field / channels * lanes + x % factors[0] * factors[1] * factors[2];
-      const Index origin = (lane * channels + field % channels) * plane + x / factors[0] * coarse[1] * coarse[2];
+      const Index origin =
+          (lane * channels + field % channels) * plane + x / factors[0] * coarse[1] * coarse[2];
       for (Index y = at - slab * coarse[1]; y < coarse[1] && at < mine.end; ++y, ++at)
         for (Index j = 0; j < factors[1]; ++j) {
           const Index fine = (at * factors[1] + j) * row;

@@ -24,10 +24,17 @@ template <class T>
 class Vorticity {
  public:
   Vorticity(Arena& arena, const VorticityInputs<T>& inputs)
-      : a_(inputs), nx_(a_.nx), ny_(a_.ny), pitch_(ceil_div(ny_ + 2, kWidth<T>) * kWidth<T>),
-        laplace_(T(1 / (a_.spacing * a_.spacing))), advect_(laplace_ / 4),
-        diffuse_(T(a_.viscosity / (a_.spacing * a_.spacing))), rate_(T(1 / a_.dt)), zeros_(arena.take<T>(ny_)) {
-    for (auto& tiles : tiles_) tiles = arena.take_each<T>(a_.threads, (nx_ + 2) * pitch_ + kWidth<T>);
+      : a_(inputs),
+        nx_(a_.nx),
+        ny_(a_.ny),
+        pitch_(ceil_div(ny_ + 2, kWidth<T>) * kWidth<T>),
+        laplace_(T(1 / (a_.spacing * a_.spacing))),
+        advect_(laplace_ / 4),
+        diffuse_(T(a_.viscosity / (a_.spacing * a_.spacing))),
+        rate_(T(1 / a_.dt)),
+        zeros_(arena.take<T>(ny_)) {
+    for (auto& tiles : tiles_)
+      tiles = arena.take_each<T>(a_.threads, (nx_ + 2) * pitch_ + kWidth<T>);
     std::fill_n(zeros_, ny_, T(0));
   }
 
@@ -35,7 +42,8 @@ class Vorticity {
   void forward(T* residual, T* mean_square) const {
     const Index steps = a_.frames - 1;
     parallel(a_.threads, [&](Team team) {
-      T *psi = tile(0, team), *omega = tile(1, team), *old_omega = tile(2, team), *tendency = tile(3, team);
+      T *psi = tile(0, team), *omega = tile(1, team), *old_omega = tile(2, team),
+        *tendency = tile(3, team);
       const Range mine = team.share(a_.batch * steps);
       for (Index pair = mine.begin; pair < mine.end; ++pair) {
         const Index frame = pair / steps * a_.frames + pair % steps;
@@ -45,15 +53,33 @@ class Vorticity {
         }
         std::swap(omega, old_omega);
         load_frame(frame + 1, psi, omega);
-        mean_square[pair] = T(advance<true>(psi, omega, old_omega, tendency, residual + pair * nx_ * ny_) / counted());
+        mean_square[pair] =
+            T(advance<true>(psi, omega, old_omega, tendency, residual + pair * nx_ * ny_) /
+              counted());
+      }
+    });
+  }
+
+  // The same for sequences that repeat one frame, given once: R = -G. Classical solvers ask this.
+  void forward_still(T* residual, T* mean_square) const {
+    parallel(a_.threads, [&](Team team) {
+      T *psi = tile(0, team), *omega = tile(1, team);
+      const Range mine = team.share(a_.batch);
+      for (Index frame = mine.begin; frame < mine.end; ++frame) {
+        load_frame(frame, psi, omega);
+        const double squares =
+            advance<true, true>(psi, omega, omega, tile(3, team), residual + frame * nx_ * ny_);
+        mean_square[frame] = T(squares / counted());
       }
     });
   }
 
   // The residual's cotangent is grad_residual + grad_mean_square * 2 R / count; either may be null.
-  void backward(const T* residual, const T* grad_residual, const T* grad_mean_square, T* grad_psi, T* grad_omega) const {
+  void backward(const T* residual, const T* grad_residual, const T* grad_mean_square, T* grad_psi,
+                T* grad_omega) const {
     parallel(a_.threads, [&](Team team) {
-      T *psi = tile(0, team), *omega = tile(1, team), *q = tile(2, team), *d_omega = tile(3, team), *d_psi = tile(4, team);
+      T *psi = tile(0, team), *omega = tile(1, team), *q = tile(2, team), *d_omega = tile(3, team),
+        *d_psi = tile(4, team);
       const Range mine = team.share(a_.batch * a_.frames);
       for (Index frame = mine.begin; frame < mine.end; ++frame) {
         load_frame(frame, psi, omega);
@@ -76,28 +102,34 @@ class Vorticity {
  private:
   // Points at element (0, 0), which is aligned; the halo lies at -1 and n.
   T* tile(int which, Team team) const { return tiles_[which][team.rank] + pitch_ + kWidth<T>; }
-  double counted() const { return a_.walls ? double(nx_ - 2) * double(ny_ - 2) : double(nx_) * double(ny_); }
+  double counted() const {
+    return a_.walls ? double(nx_ - 2) * double(ny_ - 2) : double(nx_) * double(ny_);
+  }
 
   template <bool ToLanes>
   void copy_frame(Index frame, const T* from, T* to) const {
     const Index cx = nx_ / a_.sx, cy = ny_ / a_.sy;
     for (Index x = 0; x < cx; ++x)
       for (Index i = 0; i < a_.sx; ++i) {
-        const Index staggered = frame * nx_ * ny_ + (i * a_.sy * cx + x) * cy, fine = (x * a_.sx + i) * pitch_;
-        copy_row<ToLanes>(from + (ToLanes ? fine : staggered), to + (ToLanes ? staggered : fine), cy, a_.sy, cx * cy);
+        const Index staggered = frame * nx_ * ny_ + (i * a_.sy * cx + x) * cy,
+                    fine = (x * a_.sx + i) * pitch_;
+        copy_row<ToLanes>(from + (ToLanes ? fine : staggered), to + (ToLanes ? staggered : fine),
+                          cy, a_.sy, cx * cy);
       }
   }
 
   void wrap(T* field) const {
     std::copy_n(field + (nx_ - 1) * pitch_, ny_, field - pitch_);
     std::copy_n(field, ny_, field + nx_ * pitch_);
-    for (T* row = field; row < field + nx_ * pitch_; row += pitch_) row[-1] = row[ny_ - 1], row[ny_] = row[0];
+    for (T* row = field; row < field + nx_ * pitch_; row += pitch_)
+      row[-1] = row[ny_ - 1], row[ny_] = row[0];
   }
 
   template <class Action>
   void each_wall_point(T* field, Action action) const {
     for (Index j = 0; j < ny_; ++j) action(field[j]), action(field[(nx_ - 1) * pitch_ + j]);
-    for (Index i = 1; i < nx_ - 1; ++i) action(field[i * pitch_]), action(field[i * pitch_ + ny_ - 1]);
+    for (Index i = 1; i < nx_ - 1; ++i)
+      action(field[i * pitch_]), action(field[i * pitch_ + ny_ - 1]);
   }
 
   void clear_walls(T* field) const {
@@ -115,7 +147,8 @@ class Vorticity {
     const T scale = -laplace_;
     for (Index i = 0; i < nx_; ++i, in += pitch, out += pitch) {
 #pragma omp simd
-      for (Index j = 0; j < ny; ++j) out[j] = (Add ? out[j] : T(0)) + scale * second_differences(in + j, pitch);
+      for (Index j = 0; j < ny; ++j)
+        out[j] = (Add ? out[j] : T(0)) + scale * second_differences(in + j, pitch);
     }
   }
 
@@ -123,17 +156,21 @@ class Vorticity {
     copy_frame<false>(frame, a_.psi, psi);
     if (a_.walls) clear_walls(psi);
     wrap(psi);
-    if (a_.omega) copy_frame<false>(frame, a_.omega, omega);
-    else negative_laplacian<false>(psi, omega);
+    if (a_.omega)
+      copy_frame<false>(frame, a_.omega, omega);
+    else
+      negative_laplacian<false>(psi, omega);
     if (a_.walls) {
       each_wall_point(omega, [](T& value) { value *= 2; });
-      for (Index i = 0; i < nx_; ++i) omega[i * pitch_ + ny_ - 1] -= T(2 * a_.lid_speed / a_.spacing);
+      for (Index i = 0; i < nx_; ++i)
+        omega[i * pitch_ + ny_ - 1] -= T(2 * a_.lid_speed / a_.spacing);
     }
     wrap(omega);
   }
 
-  // Replaces `tendency` by this frame's G and, if Emit, writes R and returns the sum of its squares.
-  template <bool Emit>
+  // Replaces `tendency` by this frame's G and, if Emit, writes R and returns the sum of its
+  // squares.
+  template <bool Emit, bool Still = false>
   double advance(const T* psi, const T* omega, const T* old_omega, T* tendency, T* residual) const {
     const Index pitch = pitch_, ny = ny_;
     const T advect = advect_, diffuse = diffuse_, rate = rate_;
@@ -147,8 +184,8 @@ class Vorticity {
         const T jacobian = (p[j + pitch] - p[j - pitch]) * (w[j + 1] - w[j - 1]) -
                            (p[j + 1] - p[j - 1]) * (w[j + pitch] - w[j - pitch]);
         const T value = advect * jacobian + diffuse * second_differences(w + j, pitch) + f[j];
-        if (Emit) r[j] = (w[j] - old[j]) * rate - T(0.5) * (g[j] + value);
-        g[j] = value;
+        if (Emit) r[j] = Still ? -value : (w[j] - old[j]) * rate - T(0.5) * (g[j] + value);
+        if (!Still) g[j] = value;
       }
       if (!Emit) continue;
       if (a_.walls) {
@@ -164,26 +201,30 @@ class Vorticity {
     return total;
   }
 
-  // q is the cotangent of this frame's G, and d_omega starts as that of its ω in the time difference.
-  void load_cotangents(Index frame, const T* residual, const T* grad_residual, const T* grad_mean_square,
-                       T* q, T* d_omega) const {
+  // q is the cotangent of this frame's G, and d_omega starts as that of its ω in the time
+  // difference.
+  void load_cotangents(Index frame, const T* residual, const T* grad_residual,
+                       const T* grad_mean_square, T* q, T* d_omega) const {
     const Index t = frame % a_.frames, pair = frame / a_.frames * (a_.frames - 1) + t, ny = ny_;
     const bool has[2] = {t > 0, t < a_.frames - 1};
     const T rate = rate_;
     T scale[2];
     for (int side : {0, 1})
-      scale[side] = has[side] && grad_mean_square ? T(2 * grad_mean_square[pair - 1 + side] / counted()) : T(0);
+      scale[side] = has[side] && grad_mean_square
+                        ? T(2 * grad_mean_square[pair - 1 + side] / counted())
+                        : T(0);
     for (Index i = 0; i < nx_; ++i) {
       const auto row = [&](const T* field, int side) {
         return field && has[side] ? field + ((pair - 1 + side) * nx_ + i) * ny : zeros_;
       };
       const T* squared = grad_mean_square ? residual : nullptr;
-      map2(ny, q + i * pitch_, d_omega + i * pitch_,
-           [=](Vec<T>& mean, Vec<T>& change, Vec<T> r0, Vec<T> g0, Vec<T> r1, Vec<T> g1) {
-             const Vec<T> before = scale[0] * r0 + g0, after = scale[1] * r1 + g1;
-             mean = T(-0.5) * (before + after), change = (before - after) * rate;
-           },
-           row(squared, 0), row(grad_residual, 0), row(squared, 1), row(grad_residual, 1));
+      map2(
+          ny, q + i * pitch_, d_omega + i * pitch_,
+          [=](Vec<T>& mean, Vec<T>& change, Vec<T> r0, Vec<T> g0, Vec<T> r1, Vec<T> g1) {
+            const Vec<T> before = scale[0] * r0 + g0, after = scale[1] * r1 + g1;
+            mean = T(-0.5) * (before + after), change = (before - after) * rate;
+          },
+          row(squared, 0), row(grad_residual, 0), row(squared, 1), row(grad_residual, 1));
     }
     if (a_.walls) clear_walls(q), clear_walls(d_omega);
     wrap(q);
@@ -203,7 +244,8 @@ class Vorticity {
       const Index at = i * pitch;
 #pragma omp simd
       for (Index j = at; j < at + ny; ++j) {
-        const T to_omega = advect * swirl(q + j, psi + j) + diffuse * second_differences(q + j, pitch);
+        const T to_omega =
+            advect * swirl(q + j, psi + j) + diffuse * second_differences(q + j, pitch);
         const T to_psi = -advect * swirl(q + j, omega + j);
         d_omega[j] += to_omega;
         d_psi[j] = to_psi;

@@ -24,13 +24,14 @@ class BackendError(RuntimeError):
 class _Choice(threading.local):
     def __init__(self) -> None:
         self.forced = os.environ.get("NSTAGGER_BACKEND") or None
+        self.self_checking = False
 
 
 _choice = _Choice()
 _recorders: list[Counter[tuple[str, str]]] = []
 _verdicts: dict[tuple[str, str], str | None] = {}
 _warned: set[tuple[str, str]] = set()
-_verdict_lock = threading.RLock()
+_verdict_lock = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -73,9 +74,14 @@ def backend_status() -> dict[str, dict[str, object]]:
 
 
 def record(op: str, backend: str) -> None:
-    if not torch.compiler.is_compiling():
+    if not torch.compiler.is_compiling() and _recorders and not _choice.self_checking:
         for calls in _recorders:
             calls[op, backend] += 1
+
+
+def exempt_this_thread() -> None:
+    """The self-check goes through the public ops: it must not wait for itself, or be recorded."""
+    _choice.self_checking = True
 
 
 def forced() -> str | None:
@@ -172,13 +178,12 @@ def _obstacle(name: str) -> str | None:
 
 def _verdict(backend: str, device: str) -> str | None:
     """How the back end failed its check against the reference on this GPU, if it did."""
-    if device == "cpu":
+    if device == "cpu" or _choice.self_checking:
         return None
     with _verdict_lock:
         if (backend, device) not in _verdicts:
             from .self_check import mismatch
 
-            _verdicts[backend, device] = None  # the check itself goes through the public ops
             _verdicts[backend, device] = mismatch(backend, device)
         return _verdicts[backend, device]
 

@@ -71,7 +71,9 @@ def _take(size: int) -> mmap.mmap:
     try:
         block = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
     except OSError:
-        raise MemoryError(f"no room for a tensor of {size / 1e6:,.0f} MB; use a smaller batch") from None
+        raise MemoryError(
+            f"no room for a tensor of {size / 1e6:,.0f} MB; use a smaller batch"
+        ) from None
     with contextlib.suppress(AttributeError, OSError):
         block.madvise(mmap.MADV_HUGEPAGE)
     return block

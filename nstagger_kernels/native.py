@@ -1,5 +1,6 @@
 """Loading the compiled extensions, and handing tensors to them."""
 
+import contextlib
 import ctypes
 import functools
 import importlib
@@ -77,3 +78,8 @@ def dense(tensor: Tensor | None) -> Tensor | None:
 def channels_last(tensor: Tensor) -> Tensor:
     """``(B, C, *grid)`` as a contiguous ``(B, *grid, C)``; a view where it is stored so."""
     return tensor.movedim(1, -1).contiguous()
+
+
+def on_device(x: Tensor) -> contextlib.AbstractContextManager[object]:
+    """Triton launches on the current device, which need not be the tensor's."""
+    return torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext()

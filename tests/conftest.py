@@ -4,11 +4,19 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import nstagger
+
+from .helpers import TINY
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile(
-    "quick", max_examples=30, deadline=None, derandomize=True, database=None,
+    "quick",
+    max_examples=30,
+    deadline=None,
+    derandomize=True,
+    database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
@@ -22,3 +30,16 @@ def seeded():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a GPU that torch can see")
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory):
+    """The folder of a finished run: factors (2, 2) and s_T = 4 on a 16x16 grid."""
+    folder = tmp_path_factory.mktemp("tiny") / "run"
+    nstagger.train(TINY, folder)
+    return folder
+
+
+@pytest.fixture
+def tiny_solver(tiny_run):
+    return nstagger.load(tiny_run)

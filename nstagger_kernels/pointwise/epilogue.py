@@ -1,5 +1,6 @@
 """The end of an FNO block whose spectral part ran apart from it: skip, bias and GELU."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +11,16 @@ from . import reference
 
 
 def block_epilogue(
-    spectral: Tensor, x: Tensor, skip: Tensor | None, bias: Tensor | None, activate: bool
+    spectral: Tensor, x: Tensor, skip: Tensor | None, bias: Tensor | None, activations: int
 ) -> Tensor:
-    if skip is None and bias is None and not activate:
+    if skip is None and bias is None and not activations:
         return spectral
     backend = backends.choose(("triton",) if skip is not None and x.shape[0] > 0 else (), x)
     if backend == "reference":
         backends.record("block_epilogue", backend)
-        return reference.block_epilogue(spectral, x, skip, bias, activate)
+        return reference.block_epilogue(spectral, x, skip, bias, activations)
     save = library.wants_gradient(spectral, x, skip, bias)
-    return _forward(spectral, x, skip, bias, activate, save)[0]
+    return _forward(spectral, x, skip, bias, activations, save)[0]
 
 
 def _check(x: Tensor, skip: Tensor, bias: Tensor | None, **fields: Tensor | None) -> None:
@@ -35,36 +36,36 @@ def _check(x: Tensor, skip: Tensor, bias: Tensor | None, **fields: Tensor | None
 
 
 def _run_forward(
-    spectral: Tensor, x: Tensor, skip: Tensor, bias: Tensor | None, activate: bool, save: bool
+    spectral: Tensor, x: Tensor, skip: Tensor, bias: Tensor | None, activations: int, save: bool
 ) -> tuple[Tensor, Tensor]:
     _check(x, skip, bias, spectral=spectral)
     kernels = library.launcher("pointwise", "block_epilogue", "triton", x)
-    return kernels.forward(spectral, x, skip, bias, activate, save)
+    return kernels.forward(spectral, x, skip, bias, activations, save)
 
 
 def _fake_forward(spectral: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    *_, activate, save = rest
-    saved = spectral.shape if activate and save else (0,)
+    *_, activations, save = rest
+    saved = spectral.shape if activations and save else (0,)
     return spectral.new_empty(spectral.shape), spectral.new_empty(saved)
 
 
 def _run_backward(
-    grad: Tensor, x: Tensor, skip: Tensor, before_gelu: Tensor | None
+    grad: Tensor, x: Tensor, skip: Tensor, before_gelu: Tensor | None, activations: int
 ) -> tuple[Tensor, ...]:
     _check(x, skip, None, grad=grad, before_gelu=before_gelu)
     kernels = library.launcher("pointwise", "block_epilogue_backward", "triton", x)
-    return kernels.backward(grad, x, skip, before_gelu)
+    return kernels.backward(grad, x, skip, before_gelu, activations)
 
 
-def _fake_backward(grad: Tensor, x: Tensor, skip: Tensor, _: Tensor | None) -> tuple[Tensor, ...]:
+def _fake_backward(grad: Tensor, x: Tensor, skip: Tensor, *_: Any) -> tuple[Tensor, ...]:
     return tuple(x.new_empty(shape) for shape in (grad.shape, x.shape, skip.shape, skip.shape[:1]))
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    spectral, x, skip, bias, ctx.activate, _ = inputs
+    spectral, x, skip, bias, ctx.activations, _ = inputs
     ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(spectral, x, skip, bias, output[1] if ctx.activate else None)
+    ctx.save_for_backward(spectral, x, skip, bias, output[1] if ctx.activations else None)
 
 
 def _differentiate(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
@@ -74,23 +75,26 @@ def _differentiate(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | Non
     if torch.is_grad_enabled():
         gradients = library.differentiable_gradients(
             "block_epilogue",
-            lambda *inputs: reference.block_epilogue(*inputs, activate=ctx.activate),
+            partial(reference.block_epilogue, activations=ctx.activations),
             (spectral, x, skip, bias),
             (grad,),
         )
     else:
-        gradients = library.selected(_backward(grad, x, skip, before_gelu), ctx.needs_input_grad[:4])
+        gradients = library.selected(
+            _backward(grad, x, skip, before_gelu, ctx.activations), ctx.needs_input_grad[:4]
+        )
     return *gradients, None, None
 
 
 _forward = library.define(
-    "block_epilogue(Tensor spectral, Tensor x, Tensor skip, Tensor? bias, bool activate, "
+    "block_epilogue(Tensor spectral, Tensor x, Tensor skip, Tensor? bias, int activations, "
     "bool save) -> (Tensor, Tensor)",
     _run_forward,
     _fake_forward,
 )
 _backward = library.define(
-    "block_epilogue_backward(Tensor grad, Tensor x, Tensor skip, Tensor? before_gelu) "
+    "block_epilogue_backward(Tensor grad, Tensor x, Tensor skip, Tensor? before_gelu, int "
+    "activations) "
     "-> (Tensor, Tensor, Tensor, Tensor)",
     _run_backward,
     _fake_backward,

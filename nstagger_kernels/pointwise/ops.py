@@ -1,6 +1,7 @@
 """``pointwise_mlp``."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -38,7 +39,8 @@ def pointwise_mlp(
     if backend != "reference":
         return _forward(*operands, activate, backend).to(dtype)
     backends.record("pointwise_mlp", backend)
-    return reference.pointwise_mlp(*operands, activate=activate).to(dtype)
+    x, w1, b1, w2, b2, residual, gate = operands
+    return reference.pointwise_mlp(x, w1, b1, w2, b2, residual, gate, activate).to(dtype)
 
 
 def _check(operands: Sequence[Any]) -> tuple[int, ...]:
@@ -109,7 +111,7 @@ def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     if torch.is_grad_enabled():
         gradients = library.differentiable_gradients(
             "pointwise_mlp",
-            lambda *inputs: reference.pointwise_mlp(*inputs, activate=ctx.activate),
+            partial(reference.pointwise_mlp, activate=ctx.activate),
             operands,
             (grad,),
         )

@@ -29,11 +29,13 @@ def pointwise_mlp(
 
 
 def block_epilogue(
-    spectral: Tensor, x: Tensor, skip: Tensor | None, bias: Tensor | None, activate: bool
+    spectral: Tensor, x: Tensor, skip: Tensor | None, bias: Tensor | None, activations: int
 ) -> Tensor:
     y = spectral
     if skip is not None:
         y = y + pointwise_linear(x, skip)
     if bias is not None:
         y = y + _per_channel(bias, y)
-    return gelu(y) if activate else y
+    for _ in range(activations):
+        y = gelu(y)
+    return y

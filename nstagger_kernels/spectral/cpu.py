@@ -29,7 +29,7 @@ def forward(
     weight: Tensor,
     skip: Tensor | None,
     bias: Tensor | None,
-    activate: bool,
+    activations: int,
     shifts: Sequence[int],
     save: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -37,13 +37,13 @@ def forward(
     batch, modes, (inputs, outputs) = x.shape[0], math.prod(weight.shape[:-3]), weight.shape[-2:]
     operands = native.channels_last(x), weight.contiguous(), native.dense(skip), native.dense(bias)
     y = memory.empty_channels_last(x, outputs)
-    before_gelu = memory.empty_channels_last(x, outputs) if activate and save else x.new_empty(0)
+    before_gelu = memory.empty_channels_last(x, outputs) if activations and save else x.new_empty(0)
     spectra = memory.empty(x, (modes, 2, batch, inputs))
     mixed = memory.empty(x, (modes, 2, batch, outputs))
     kernels.block_forward(
         _plan(kernels, x, weight, shifts),
         (batch, inputs, outputs),
-        activate,
+        activations,
         torch.get_num_threads(),
         native.addresses(*operands, y, before_gelu, spectra, mixed),
     )
@@ -57,6 +57,7 @@ def backward(
     skip: Tensor | None,
     before_gelu: Tensor | None,
     spectra: Tensor,
+    activations: int,
     shifts: Sequence[int],
     needs: Sequence[bool],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -82,7 +83,7 @@ def backward(
     kernels.block_backward(
         _plan(kernels, x, weight, shifts),
         (batch, inputs, outputs),
-        before_gelu is not None,
+        activations,
         torch.get_num_threads(),
         native.addresses(*operands, grad_x, grad_weight, grad_skip, grad_bias, *workspace),
     )

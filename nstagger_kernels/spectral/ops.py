@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,7 +29,7 @@ def spectral_conv(x: Tensor, weight: Tensor, *, shifts: Sequence[int] | None = N
         shifts: Per axis, -1, 0 or 1: the result of frequency ``k`` is written to ``k + shift``.
             Only for reproducing neuraloperator 2.0.0 on odd axes; 0 on the last axis.
     """
-    return fno_block(x, weight, None, None, activate=False, shifts=shifts)
+    return fno_block(x, weight, None, None, activations=0, shifts=shifts)
 
 
 def fno_block(
@@ -37,22 +38,23 @@ def fno_block(
     skip: Tensor | None,
     bias: Tensor | None,
     *,
-    activate: bool = True,
+    activations: int = 1,
     shifts: Sequence[int] | None = None,
 ) -> Tensor:
-    """``GELU(spectral_conv(x, weight) + skip @ x + bias)``, without the GELU unless ``activate``.
+    """``GELU(spectral_conv(x, weight) + skip @ x + bias)``.
 
     Args:
         skip: ``(out, in)``, applied at each point.
         bias: ``(out,)``.
+        activations: How often GELU is applied: 0, 1, or 2 as in neuraloperator's plain block.
     """
     library.check_field(x)
     dtype, (x, weight, skip, bias) = library.widen(x, weight, skip, bias)
     shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
-    _check(x, weight, skip, bias, shifts)
+    _check(x, weight, skip, bias, activations, shifts)
     if x.shape[0] == 0:  # FFT libraries refuse an empty batch
         y = portable.spectral_conv(x, weight, shifts)
-        return block_epilogue(y, x, skip, bias, activate).to(dtype)
+        return block_epilogue(y, x, skip, bias, activations).to(dtype)
 
     modes = weight.shape[:-3]
     top = max([modes[-1] - 1] + [m // 2 for m in modes[:-1]])
@@ -60,16 +62,16 @@ def fno_block(
     backend = backends.choose(("cpu", "cuda") if few_modes else ("cuda",), x)
     save = library.wants_gradient(x, weight, skip, bias)
     if backend == "cpu" and backends.forced() != "triton":
-        return _forward(x, weight, skip, bias, activate, shifts, save, backend)[0].to(dtype)
+        return _forward(x, weight, skip, bias, activations, shifts, save, backend)[0].to(dtype)
     with library.full_precision(x):
         if backend != "reference":
-            y = _forward(x, weight, None, None, False, shifts, save, backend)[0]
+            y = _forward(x, weight, None, None, 0, shifts, save, backend)[0]
         elif torch.compiler.is_exporting() or torch.jit.is_tracing():
             y = portable.spectral_conv(x, weight, shifts)
         else:
             backends.record("spectral_conv", backend)
             y = reference.spectral_conv(x, weight, shifts)
-        return block_epilogue(y, x, skip, bias, activate).to(dtype)
+        return block_epilogue(y, x, skip, bias, activations).to(dtype)
 
 
 def mode_capacity(grid: Sequence[int]) -> list[int]:
@@ -78,8 +80,15 @@ def mode_capacity(grid: Sequence[int]) -> list[int]:
 
 
 def _check(
-    x: Tensor, weight: Tensor, skip: Tensor | None, bias: Tensor | None, shifts: Sequence[int]
+    x: Tensor,
+    weight: Tensor,
+    skip: Tensor | None,
+    bias: Tensor | None,
+    activations: int,
+    shifts: Sequence[int],
 ) -> None:
+    if activations not in (0, 1, 2):
+        raise ValueError(f"activations must be 0, 1 or 2; got {activations!r}")
     grid, modes = x.shape[2:], weight.shape[:-3]
     if len(modes) != len(grid) or weight.shape[-3] != 2 or weight.numel() == 0:
         raise ValueError(
@@ -117,22 +126,24 @@ def _run_forward(
     weight: Tensor,
     skip: Tensor | None,
     bias: Tensor | None,
-    activate: bool,
+    activations: int,
     shifts: list[int],
     save: bool,
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor]:
     library.check_field(x)
-    _check(x, weight, skip, bias, shifts)
-    name = "fno_block" if skip is not None or activate else "spectral_conv"
+    _check(x, weight, skip, bias, activations, shifts)
+    name = "fno_block" if skip is not None or activations else "spectral_conv"
     kernels = library.launcher("spectral", name, backend, x)
-    return kernels.forward(x, weight, skip, bias, activate, shifts, save)
+    return kernels.forward(x, weight, skip, bias, activations, shifts, save)
 
 
 def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    _, _, activate, _, save, backend = rest
+    _, _, activations, _, save, backend = rest
     y = _fake_field(x, weight.shape[-1], backend)
-    before_gelu = _fake_field(x, weight.shape[-1], backend) if activate and save else x.new_empty(0)
+    before_gelu = (
+        _fake_field(x, weight.shape[-1], backend) if activations and save else x.new_empty(0)
+    )
     return y, before_gelu, x.new_empty(_spectra_shape(x, weight))
 
 
@@ -143,12 +154,15 @@ def _run_backward(
     skip: Tensor | None,
     before_gelu: Tensor | None,
     spectra: Tensor,
+    activations: int,
     shifts: list[int],
     needs: list[bool],
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     library.check_field(x)
-    _check(x, weight, skip, None, shifts)
+    _check(x, weight, skip, None, activations, shifts)
+    if activations and before_gelu is None:
+        raise ValueError("the gradient of GELU needs before_gelu")
     result = (x.shape[0], weight.shape[-1], *x.shape[2:])
     library.check_operands(
         x,
@@ -158,7 +172,7 @@ def _run_backward(
     )
     name = "fno_block" if skip is not None or before_gelu is not None else "spectral_conv"
     kernels = library.launcher("spectral", f"{name}_backward", backend, x)
-    return kernels.backward(grad, x, weight, skip, before_gelu, spectra, shifts, needs)
+    return kernels.backward(grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs)
 
 
 def _fake_backward(grad: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
@@ -173,11 +187,11 @@ def _fake_backward(grad: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> tuple
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    *operands, ctx.activate, ctx.shifts, _, ctx.backend = inputs
+    *operands, ctx.activations, ctx.shifts, _, ctx.backend = inputs
     _, before_gelu, spectra = output
     ctx.mark_non_differentiable(before_gelu, spectra)
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*operands, before_gelu if ctx.activate else None, spectra)
+    ctx.save_for_backward(*operands, before_gelu if ctx.activations else None, spectra)
 
 
 def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
@@ -187,26 +201,38 @@ def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | Non
     if torch.is_grad_enabled():
         gradients = library.differentiable_gradients(
             "fno_block",
-            lambda *operands: reference.fno_block(*operands, activate=ctx.activate, shifts=ctx.shifts),
+            partial(reference.fno_block, activations=ctx.activations, shifts=ctx.shifts),
             (x, weight, skip, bias),
             (grad,),
         )
     else:
         needs = list(ctx.needs_input_grad[:4])
-        found = _backward(grad, x, weight, skip, before_gelu, spectra, ctx.shifts, needs, ctx.backend)
+        found = _backward(
+            grad,
+            x,
+            weight,
+            skip,
+            before_gelu,
+            spectra,
+            ctx.activations,
+            ctx.shifts,
+            needs,
+            ctx.backend,
+        )
         gradients = library.selected(found, needs)
     return *gradients, None, None, None, None
 
 
 _forward = library.define(
-    "fno_block(Tensor x, Tensor weight, Tensor? skip, Tensor? bias, bool activate, int[] shifts, "
+    "fno_block(Tensor x, Tensor weight, Tensor? skip, Tensor? bias, int activations, int[] shifts, "
     "bool save, str backend) -> (Tensor, Tensor, Tensor)",
     _run_forward,
     _fake_forward,
 )
 _backward = library.define(
     "fno_block_backward(Tensor grad, Tensor x, Tensor weight, Tensor? skip, Tensor? before_gelu, "
-    "Tensor spectra, int[] shifts, bool[4] needs, str backend) -> (Tensor, Tensor, Tensor, Tensor)",
+    "Tensor spectra, int activations, int[] shifts, bool[4] needs, str backend) -> (Tensor, "
+    "Tensor, Tensor, Tensor)",
     _run_backward,
     _fake_backward,
 )

@@ -30,7 +30,9 @@ def spectral_conv(x: Tensor, weight: Tensor, shifts: Sequence[int]) -> Tensor:
 
     for axis in leading:
         written = (frequencies(modes, axis, x.device) + shifts[axis]) % grid[axis]
-        padded = spectrum.new_zeros(*spectrum.shape[: axis + 2], grid[axis], *spectrum.shape[axis + 3 :])
+        padded = spectrum.new_zeros(
+            *spectrum.shape[: axis + 2], grid[axis], *spectrum.shape[axis + 3 :]
+        )
         spectrum = torch.fft.ifft(padded.index_add(axis + 2, written, spectrum), dim=axis + 2)
     # NumPy's irfft ignores the imaginary parts at frequency 0 and at Nyquist; cuFFT need not.
     has_imaginary_part = 2 * torch.arange(modes[-1], device=x.device) % grid[-1] != 0
@@ -43,7 +45,7 @@ def fno_block(
     weight: Tensor,
     skip: Tensor | None,
     bias: Tensor | None,
-    activate: bool,
+    activations: int,
     shifts: Sequence[int],
 ) -> Tensor:
-    return block_epilogue(spectral_conv(x, weight, shifts), x, skip, bias, activate)
+    return block_epilogue(spectral_conv(x, weight, shifts), x, skip, bias, activations)

@@ -47,7 +47,10 @@ def coarse_grid(grid: Sequence[int], factors: Sequence[int]) -> list[int]:
     pairs = list(zip(grid, factors, strict=True))
     if any(n % s for n, s in pairs):
         nearest = tuple(
-            min((d for d in range(1, min(n, 2 * s) + 1) if n % d == 0), key=lambda d: (abs(d - s), -d))
+            min(
+                (d for d in range(1, min(n, 2 * s) + 1) if n % d == 0),
+                key=lambda d: (abs(d - s), -d),
+            )
             for n, s in pairs
         )
         raise ValueError(

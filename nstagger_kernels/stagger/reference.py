@@ -9,9 +9,13 @@ from torch import Tensor
 def decompose(x: Tensor, factors: Sequence[int]) -> Tensor:
     batch, channels, *grid = x.shape
     coarse = [n // s for n, s in zip(grid, factors, strict=True)]
-    split = x.reshape(batch, channels, *[n for pair in zip(coarse, factors, strict=True) for n in pair])
+    split = x.reshape(
+        batch, channels, *[n for pair in zip(coarse, factors, strict=True) for n in pair]
+    )
     offsets, points = range(3, split.dim(), 2), range(2, split.dim(), 2)
-    return split.permute(0, *offsets, 1, *points).reshape(batch, math.prod(factors), channels, *coarse)
+    return split.permute(0, *offsets, 1, *points).reshape(
+        batch, math.prod(factors), channels, *coarse
+    )
 
 
 def reconstruct(lanes: Tensor, factors: Sequence[int]) -> Tensor:

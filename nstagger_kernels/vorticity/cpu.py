@@ -35,6 +35,8 @@ def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tu
     batch, frames, _, x, y = psi.shape
     residual = memory.empty(psi, (batch, frames - 1, x * factors[0], y * factors[1]))
     mean_square = psi.new_empty(batch, frames - 1)
+    if frames == 2 and all(field is None or field.stride(1) == 0 for field in fields[:2]):
+        fields = [*(None if field is None else field[:, :1] for field in fields[:2]), fields[2]]
     _launch("forward", fields, factors, scheme, (residual, mean_square))
     return residual, mean_square
 
@@ -44,6 +46,9 @@ def backward(
 ) -> tuple[Tensor, Tensor]:
     """``cotangent`` is the residual, its gradient and the gradient of its mean square."""
     psi, omega, _ = fields
-    gradients = memory.empty(psi, psi.shape), memory.empty(psi, (0,) if omega is None else psi.shape)
+    gradients = (
+        memory.empty(psi, psi.shape),
+        memory.empty(psi, (0,) if omega is None else psi.shape),
+    )
     _launch("backward", fields, factors, scheme, [*map(native.dense, cotangent), *gradients])
     return gradients

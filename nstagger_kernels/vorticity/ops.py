@@ -55,7 +55,11 @@ def vorticity_loss(
 
 
 def _apply(
-    psi: Tensor, omega: Tensor | None, forcing: Tensor | None, factors: Sequence[int], scheme: Scheme
+    psi: Tensor,
+    omega: Tensor | None,
+    forcing: Tensor | None,
+    factors: Sequence[int],
+    scheme: Scheme,
 ) -> tuple[Tensor, Tensor]:
     _, (psi, omega, forcing) = library.widen(psi, omega, forcing)
     factors = check_factors(factors)

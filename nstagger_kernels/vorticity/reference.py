@@ -55,7 +55,9 @@ def residual(
     h, dt, viscosity, lid_speed = scheme
     psi = reconstruct(psi.transpose(1, 2), factors)
     omega = (
-        vorticity(psi, h, lid_speed) if omega is None else reconstruct(omega.transpose(1, 2), factors)
+        vorticity(psi, h, lid_speed)
+        if omega is None
+        else reconstruct(omega.transpose(1, 2), factors)
     )
     if lid_speed is not None:
         psi = zero_walls(psi)

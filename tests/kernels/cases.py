@@ -54,12 +54,12 @@ def spectral(batch, inputs, outputs, grid, modes, shifts=None):
     return Case(name, lambda x, w: nk.spectral_conv(x, w, shifts=shifts), operands)
 
 
-def block(batch, inputs, outputs, grid, modes, activate=True):
+def block(batch, inputs, outputs, grid, modes, activations=1):
     x, weight = spectral(batch, inputs, outputs, grid, modes).operands
     bias, skip = randoms((outputs,), (outputs, inputs))
     operands = [x, weight / inputs**0.5, skip / inputs**0.5, bias]
-    name = f"block{batch, inputs, outputs, grid, modes, activate}"
-    return Case(name, lambda *t: nk.fno_block(*t, activate=activate), operands)
+    name = f"block{batch, inputs, outputs, grid, modes, activations}"
+    return Case(name, lambda *t: nk.fno_block(*t, activations=activations), operands)
 
 
 def mlp(batch, inputs, hidden, outputs, grid, gated=False, activate=False):
@@ -83,12 +83,27 @@ def vorticity(batch, frames, coarse, factors, kind, loss):
 
     def function(psi, omega=None):
         return (nk.vorticity_loss if loss else nk.vorticity_residual)(
-            psi, omega, factors=factors, spacing=0.7, dt=0.3, viscosity=0.2,
+            psi,
+            omega,
+            factors=factors,
+            spacing=0.7,
+            dt=0.3,
+            viscosity=0.2,
             forcing=None if kind == "walls" else forcing.to(psi),
             lid_speed=1.3 if kind == "walls" else None,
         )
 
     return Case(f"vorticity{batch, frames, coarse, factors, kind, loss}", function, operands)
+
+
+def still(kind):
+    """One frame repeated by a stride of zero, as the classical solvers pass it."""
+    case = vorticity(3, 1, (5, 4), (1, 2), kind, False)
+
+    def function(*fields):
+        return case.function(*(field.expand(-1, 2, -1, -1, -1) for field in fields))
+
+    return Case(f"still({kind})", function, case.operands)
 
 
 def assert_kernel_error(case, backend, device="cpu"):
@@ -130,7 +145,7 @@ def blocks(draw):
     batch = draw(st.sampled_from([1, 2, 3, 13]))
     inputs, outputs = draw(sizes(1, 70 // dims, 2))
     if draw(st.booleans()):
-        return block(batch, inputs, outputs, grid, modes, draw(st.booleans()))
+        return block(batch, inputs, outputs, grid, modes, draw(st.integers(0, 2)))
     shifts = [draw(st.integers(-1, 1)) if n > 1 else 0 for n in grid[:-1]]
     return spectral(batch, inputs, outputs, grid, modes, [*shifts, 0])
 
@@ -159,7 +174,11 @@ SPECTRALS = [
     spectral(1, 2, 3, (5, 6), (4, 4), (-1, 0)),
     spectral(2, 2, 1, (4, 3, 5), (4, 2, 2)),
 ]
-BLOCKS = [block(3, 3, 5, (5, 7), (3, 2)), block(1, 2, 2, (3, 1, 4), (3, 1, 3), activate=False)]
+BLOCKS = [
+    block(3, 3, 5, (5, 7), (3, 2)),
+    block(1, 2, 2, (3, 1, 4), (3, 1, 3), 0),
+    block(2, 2, 3, (6,), (3,), 2),
+]
 MLPS = [mlp(2, 3, 17, 1, (5,)), mlp(1, 4, 3, 5, (3, 2), gated=True, activate=True)]
 VORTICITIES = [
     vorticity(2, 3, (3, 2), (2, 3), kind, loss)

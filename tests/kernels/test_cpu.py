@@ -21,6 +21,8 @@ LARGE = [
     cases.mlp(2, 20, 10, 20, (33, 31), gated=True, activate=True),
     cases.vorticity(2, 11, (32, 32), (2, 2), "both", True),
     cases.vorticity(1, 3, (64, 64), (4, 4), "walls", True),
+    cases.still("both"),
+    cases.still("walls"),
     cases.stagger(3, 5, (33, 40), (2, 2)),
 ]
 

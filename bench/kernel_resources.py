@@ -1,0 +1,158 @@
+"""Compile every GPU kernel without a GPU, and report its registers, spills and shared memory.
+
+    python bench/kernel_resources.py [--json]
+
+Triton kernels go through their real launchers, so they are specialised as they are on a device.
+Spills are bytes of per-thread stack or scratch memory. Exits with 1 if a float32 kernel spills.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+os.environ.pop("TRITON_INTERPRET", None)
+
+import torch
+import triton
+from rich.console import Console
+from rich.table import Table
+from triton.backends.compiler import GPUTarget
+from triton.runtime.jit import JITFunction
+
+from nstagger_kernels import native
+from nstagger_kernels.pointwise import triton as pointwise
+from nstagger_kernels.stagger import triton as stagger
+from nstagger_kernels.vorticity import triton as vorticity
+from nstagger_kernels.vorticity.reference import Scheme
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "sm_120": GPUTarget("cuda", 120, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+USAGE = re.compile(r"Function (\S+):\s+REG:(\d+) STACK:(\d+) SHARED:(\d+) LOCAL:(\d+)")
+COLUMNS = ("kernel", "variant", "dtype", "target", "registers", "spills", "shared")
+Row = tuple[str, str, str, str, int, int, int]
+
+
+class AbsentDevice:
+    """What Triton asks of a driver in order to compile."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def get_current_device(self) -> str:
+        return self.name
+
+    def get_current_stream(self, device: str) -> int:
+        return 0
+
+    def get_current_target(self) -> GPUTarget:
+        return TARGETS[self.name]
+
+
+def launch_variants(dtype: torch.dtype) -> Iterator[str]:
+    """Calls each launcher, and names the variant after each call."""
+
+    def zeros(*shape: int) -> torch.Tensor:
+        return torch.zeros(shape, dtype=dtype)
+
+    stagger.copy(zeros(2, 1, 64), (2, 2, 1, 32), (2,), True)
+    yield "1D gather"
+    stagger.copy(zeros(2, 12, 3, 4, 5, 6), (2, 3, 8, 15, 12), (2, 3, 2), False)
+    yield "3D scatter"
+    for width, points, activations in ((64, 1024, 2), (20, 255, 1)):
+        x, skip = zeros(2, width, points), zeros(width, width)
+        pointwise.forward(x, x, skip, zeros(width), activations, True)
+        pointwise.backward(x, x, skip, x, activations)
+        yield f"width {width}"
+    lanes, residual, loss = zeros(2, 11, 4, 32, 32), zeros(2, 10, 64, 64), zeros(2, 10)
+    for name, fields, lid, cotangent in (
+        ("periodic, loss", (lanes, lanes, zeros(64, 64)), None, (residual, None, loss)),
+        ("periodic from psi, loss", (lanes, None, None), None, (residual, None, loss)),
+        ("walls, field", (lanes, None, None), 1.0, (residual, residual, None)),
+    ):
+        scheme = Scheme(1 / 64, 1e-2, 1e-3, lid)
+        vorticity.forward(fields, (2, 2), scheme)
+        vorticity.backward(fields, (2, 2), scheme, cotangent)
+        yield name
+
+
+def dump_usage(path: str) -> str:
+    command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path]
+    return subprocess.check_output(command, text=True)
+
+
+def triton_usage(kernel: Any) -> tuple[int, int, int]:
+    if "amdgcn" in kernel.asm:
+        found = dict(
+            re.findall(r"\.(vgpr_count|private_segment_fixed_size): +(\d+)", kernel.asm["amdgcn"])
+        )
+        return (
+            int(found["vgpr_count"]),
+            int(found["private_segment_fixed_size"]),
+            kernel.metadata.shared,
+        )
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        Path(file.name).write_bytes(kernel.asm["cubin"])
+        _, registers, stack, _, local = USAGE.findall(dump_usage(file.name))[0]
+    return int(registers), int(stack) + int(local), kernel.metadata.shared
+
+
+def triton_rows() -> Iterator[Row]:
+    compiled: list[Any] = []
+
+    def compile_only(kernel: JITFunction, grid: object) -> Any:
+        return lambda *args, **options: compiled.append(
+            kernel.run(*args, grid=grid, warmup=True, **options)
+        )
+
+    JITFunction.__getitem__ = compile_only
+    for target in TARGETS:
+        triton.runtime.driver.set_active(AbsentDevice(target))
+        for dtype in ("float32", "float64"):
+            for variant in launch_variants(getattr(torch, dtype)):
+                for kernel in compiled:
+                    yield kernel.name, variant, dtype, target, *triton_usage(kernel)
+                compiled.clear()
+
+
+def cuda_rows() -> Iterator[Row]:
+    try:
+        library = native.cuda_extension().__file__
+    except ImportError as reason:
+        print(f"No CUDA rows: {reason}", file=sys.stderr)
+        return
+    for section in dump_usage(str(library)).split("arch = ")[1:]:
+        for symbol, registers, stack, shared, local in USAGE.findall(section):
+            name, letter, flags = re.findall(r"\d([a-z]+_kernel)I([fd])((?:Lb\dE)*)", symbol)[0]
+            variant = {"Lb0ELb1E": "real in", "Lb1ELb0E": "real out"}.get(flags, "")
+            dtype = "float32" if letter == "f" else "float64"
+            yield (
+                name,
+                variant,
+                dtype,
+                section.split()[0],
+                int(registers),
+                int(stack) + int(local),
+                int(shared),
+            )
+
+
+if __name__ == "__main__":
+    rows = [dict(zip(COLUMNS, row, strict=True)) for row in (*triton_rows(), *cuda_rows())]
+    if "--json" in sys.argv:
+        print(json.dumps(rows))
+    else:
+        table = Table(*COLUMNS, box=None)
+        for row in rows:
+            table.add_row(*map(str, row.values()))
+        Console(width=120).print(table)
+    sys.exit(any(row["spills"] for row in rows if row["dtype"] == "float32"))

@@ -1,0 +1,82 @@
+"""Choosing, forcing and falling back."""
+
+import warnings
+
+import pytest
+import torch
+
+import nstagger_kernels as nk
+from nstagger_kernels import backends, self_check
+
+from ..helpers import finish, start
+from . import cases
+
+without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="for machines with no GPU")
+
+
+def used(case):
+    with nk.record_backends() as calls:
+        case.function(*case.operands)
+    return set(calls)
+
+
+@without_gpu
+def test_a_forced_back_end_leaves_other_ops_on_the_default():
+    with nk.use_backend("triton"):
+        assert used(cases.BLOCKS[0]) == {("spectral_conv", "cpu"), ("block_epilogue", "triton")}
+        assert used(cases.MLPS[0]) == {("pointwise_mlp", "cpu")}
+    assert used(cases.BLOCKS[0]) == {("fno_block", "cpu")}
+
+
+@without_gpu
+def test_a_forced_back_end_that_cannot_run_raises():
+    with pytest.raises(nk.BackendError, match="cuda"), nk.use_backend("cuda"):
+        pass
+    with pytest.raises(nk.BackendError, match="meta"), nk.use_backend("cpu"):
+        nk.decompose(torch.zeros(1, 1, 4, device="meta"), (2,))
+    with pytest.raises(ValueError, match="unknown back end"), nk.use_backend("gpu"):
+        pass
+
+
+def test_the_environment_forces_too_and_triton_is_optional():
+    script = (
+        "import sys; sys.modules['triton'] = None\n"
+        "import torch, nstagger, nstagger_kernels as nk\n"
+        "heavy = {'matplotlib', 'rich', 'typer', 'safetensors', 'scipy', 'h5py', 'torch._dynamo'}\n"
+        "assert not heavy & set(sys.modules), heavy & set(sys.modules)\n"
+        "with nk.record_backends() as calls: nk.decompose(torch.zeros(1, 1, 4), (2,))\n"
+        "print(list(calls), nk.backend_status()['triton'])"
+    )
+    out, _ = finish(start("-c", script, NSTAGGER_BACKEND="reference"))
+    assert "('decompose', 'reference')" in out
+    assert "Triton is not installed" in out
+
+
+@without_gpu
+def test_the_self_check_passes_a_sound_kernel_and_catches_a_wrong_one(monkeypatch):
+    from nstagger_kernels.stagger import triton as stagger
+
+    with torch.inference_mode():
+        assert self_check.mismatch("triton", "cpu") is None
+    sound = stagger.copy
+    monkeypatch.setattr(stagger, "copy", lambda *arguments: sound(*arguments).flip(-1))
+    assert "decompose differs" in self_check.mismatch("triton", "cpu")
+    monkeypatch.setattr(stagger, "copy", None)
+    assert "decompose failed" in self_check.mismatch("triton", "cpu")
+
+
+def test_a_failed_self_check_warns_once_and_falls_back(monkeypatch):
+    checks, gpu = [], torch.device("cuda", 0)
+    monkeypatch.setattr(self_check, "mismatch", lambda *asked: checks.append(asked) or "it differs")
+    monkeypatch.setattr(backends, "_obstacle", lambda name: None)
+    monkeypatch.setattr(backends, "_verdicts", {})
+    monkeypatch.setattr(backends, "_warned", set())
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        assert [backends._resolve(None, ("cpu", "cuda"), gpu) for _ in range(3)] == [
+            "reference"
+        ] * 3
+    assert checks == [("cuda", "cuda:0")]
+    assert ["it differs" in str(warning.message) for warning in said] == [True]
+    with pytest.raises(nk.BackendError, match="it differs"):
+        backends._resolve("cuda", ("cpu", "cuda"), gpu)

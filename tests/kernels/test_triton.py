@@ -1,0 +1,46 @@
+"""The Triton kernels through the public ops: interpreted without a GPU, and for real on one."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+
+import nstagger_kernels as nk
+
+from . import cases
+
+pytest.importorskip("triton")
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+SEVERAL_TILES = [
+    cases.stagger(2, 3, (11, 9), (3, 1)),
+    cases.block(2, 35, 33, (5, 9), (3, 2)),
+    cases.block(1, 2, 3, (1100,), (4,)),
+    cases.vorticity(1, 2, (5, 7), (3, 2), "both", True),
+    cases.vorticity(1, 2, (13, 11), (1, 1), "walls", True),
+]
+
+
+@pytest.mark.parametrize(
+    "case", cases.STAGGERS + cases.BLOCKS + cases.VORTICITIES + SEVERAL_TILES, ids=repr
+)
+def test_error_rule(case):
+    cases.assert_kernel_error(case, "triton", DEVICE)
+
+
+@settings(max_examples=15)
+@given(cases.staggers())
+def test_any_stagger(case):
+    cases.assert_kernel_error(case, "triton", DEVICE)
+
+
+@pytest.mark.parametrize(
+    "case", [cases.STAGGERS[1], cases.BLOCKS[0], cases.VORTICITIES[3]], ids=repr
+)
+def test_any_strides_and_second_derivatives(case):
+    def second_derivative(backend):
+        inputs = [torch.stack([t, t], -1)[..., 0] for t in case.inputs(device=DEVICE)]
+        with nk.use_backend(backend):
+            loss = case.function(*inputs).pow(3).sum()
+        first = torch.autograd.grad(loss, inputs[0], create_graph=True)[0]
+        return torch.autograd.grad(first.square().sum(), inputs)
+
+    torch.testing.assert_close(second_derivative("triton"), second_derivative("reference"))

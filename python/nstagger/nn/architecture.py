@@ -15,8 +15,9 @@ class Architecture:
             a leading axis, and 0 to ``m // 2`` on the last.
         lifting: Hidden widths of the lifting; empty for one linear layer.
         projection: Hidden widths of the head.
-        block: ``plain`` is ``spectral + skip``. ``gated`` follows it with an MLP and a gated copy
-            of the block's input. ``spectral_mlp`` is ``MLP(spectral) + skip``.
+        block: ``plain`` is ``GELU(spectral + skip)``. ``plain_twice`` applies the GELU twice, as
+            neuraloperator does without its channel MLP. ``gated`` follows the plain block with an
+            MLP and a gated copy of its input. ``spectral_mlp`` is ``GELU(MLP(spectral) + skip)``.
         positions: Coordinate channels after the data: ``i / N`` (open) or ``i / (N - 1)`` (closed).
         padding_fraction: Zeros on both sides of each axis, as a share of its length.
         padding_cells: Zeros on the high side of each axis.
@@ -33,7 +34,7 @@ class Architecture:
     lifting: tuple[int, ...] = ()
     projection: tuple[int, ...] = ()
     projection_activation: Literal["gelu", "silu", "relu", "tanh"] = "gelu"
-    block: Literal["plain", "gated", "spectral_mlp"] = "plain"
+    block: Literal["plain", "plain_twice", "gated", "spectral_mlp"] = "plain"
     block_mlp_channels: int = 1
     positions: Literal["open", "closed", "none"] = "open"
     padding_fraction: tuple[float, ...] = ()
@@ -62,6 +63,10 @@ class Architecture:
         return len(self.n_modes)
 
     @property
+    def has_block_mlp(self) -> bool:
+        return self.block in ("gated", "spectral_mlp")
+
+    @property
     def kept_modes(self) -> tuple[int, ...]:
         """The leading axes of a spectral weight."""
         return *self.n_modes[:-1], self.n_modes[-1] // 2 + 1
@@ -79,7 +84,7 @@ class Architecture:
     def pointwise_weight_count(self) -> int:
         """Entries of all matrices that are applied at each point."""
         width = self.hidden_channels
-        block = width * (width + (0 if self.block == "plain" else 2 * self.block_mlp_channels))
+        block = width * (width + (2 * self.block_mlp_channels if self.has_block_mlp else 0))
         ends = sum(
             widths[i] * widths[i + 1]
             for widths in (self.lifting_widths, self.projection_widths)

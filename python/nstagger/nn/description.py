@@ -5,11 +5,14 @@ from typing import Any
 
 from .. import schema
 from .architecture import Architecture
+from .mesh import MeshStagger
 from .stagger import Stagger
 from .stagger_fno import StaggerFNO
 
 
 def describe_model(model: Stagger) -> dict[str, Any]:
+    if isinstance(model, MeshStagger):
+        return {"network": "mesh", "sizes": model.sizes, "temporal_factor": model.temporal_factor}
     assert isinstance(model, StaggerFNO)
     return {
         "network": "fno",
@@ -20,14 +23,17 @@ def describe_model(model: Stagger) -> dict[str, Any]:
     }
 
 
-def build_model(description: dict[str, Any], domain: Any) -> Stagger:
-    """``domain`` is the problem, for its grid."""
-    architecture = schema.build(Architecture, description["architecture"], "architecture")
-    model = StaggerFNO.from_architecture(
-        architecture,
+def build_model(description: dict[str, Any]) -> Stagger:
+    """With fresh weights."""
+    if description["network"] == "mesh":
+        return MeshStagger(**description["sizes"], temporal_factor=description["temporal_factor"])
+    if description["network"] != "fno":
+        raise ValueError(
+            f"the network {description['network']!r} is unknown here; upgrade nstagger"
+        )
+    return StaggerFNO.from_architecture(
+        schema.build(Architecture, description["architecture"], "architecture"),
         description["spatial_factors"],
         description["temporal_factor"],
         shared_weights=description["shared_weights"],
     )
-    model.check_grid(domain.shape)
-    return model

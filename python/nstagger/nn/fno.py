@@ -59,7 +59,7 @@ class Block(nn.Module):
         self.weight = spectral_weight(architecture.kept_modes, width, width)
         self.skip = nn.Parameter(torch.empty(width, width).uniform_(-(width**-0.5), width**-0.5))
         self.bias = nn.Parameter(torch.empty(width).normal_(std=width**-0.5))
-        if architecture.block != "plain":
+        if architecture.has_block_mlp:
             self.mlp = Pointwise((width, architecture.block_mlp_channels, width))
         if architecture.block == "gated":
             self.gate = nn.Parameter(torch.ones(width))
@@ -72,8 +72,9 @@ class Block(nn.Module):
             skipped = functional.linear(x.movedim(1, -1), self.skip, self.bias).movedim(-1, 1)
             y = self.mlp(nk.spectral_conv(x, weight, shifts=shifts)) + skipped
             return functional.gelu(y) if self.activate else y
-        y = nk.fno_block(x, weight, self.skip, self.bias, activate=self.activate, shifts=shifts)
-        if design.block == "plain":
+        activations = (2 if design.block == "plain_twice" else 1) if self.activate else 0
+        y = nk.fno_block(x, weight, self.skip, self.bias, activations=activations, shifts=shifts)
+        if not design.has_block_mlp:
             return y
         return nk.pointwise_mlp(
             y, *self.mlp.operands(), residual=x, gate=self.gate, activate=self.activate
@@ -88,8 +89,12 @@ class FNO(nn.Module):
         self.architecture = architecture
         depth = architecture.n_layers
         self.lifting = Pointwise(architecture.lifting_widths)
-        self.blocks = nn.ModuleList(Block(architecture, index < depth - 1) for index in range(depth))
-        self.projection = Pointwise(architecture.projection_widths, architecture.projection_activation)
+        self.blocks = nn.ModuleList(
+            Block(architecture, index < depth - 1) for index in range(depth)
+        )
+        self.projection = Pointwise(
+            architecture.projection_widths, architecture.projection_activation
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         grid = tuple(x.shape[2:])

@@ -41,9 +41,13 @@ class StaggerFNO(Stagger):
         positional_embedding: str | None = "grid",
     ) -> None:
         if not isinstance(n_modes, Sequence):
-            raise ValueError(f"n_modes needs one entry per grid axis, such as (16, 16): {n_modes!r}")
+            raise ValueError(
+                f"n_modes needs one entry per grid axis, such as (16, 16): {n_modes!r}"
+            )
         if positional_embedding not in ("grid", None):
-            raise ValueError(f"positional_embedding is 'grid' or None; got {positional_embedding!r}")
+            raise ValueError(
+                f"positional_embedding is 'grid' or None; got {positional_embedding!r}"
+            )
         require_count("hidden_channels", hidden_channels)
         if isinstance(domain_padding, (int, float)):
             domain_padding = [domain_padding] * len(n_modes)
@@ -55,7 +59,7 @@ class StaggerFNO(Stagger):
             n_layers,
             lifting=(2 * hidden_channels,),
             projection=(2 * hidden_channels,),
-            block="gated" if use_channel_mlp else "plain",
+            block="gated" if use_channel_mlp else "plain_twice",
             block_mlp_channels=max(1, round(hidden_channels / 2)),
             positions="open" if positional_embedding else "none",
             padding_fraction=tuple(domain_padding or ()),
@@ -83,7 +87,9 @@ class StaggerFNO(Stagger):
         temporal_factor: int,
         shared_weights: bool,
     ) -> None:
-        factors = check_factors((1,) * architecture.dims if spatial_factors is None else spatial_factors)
+        factors = check_factors(
+            (1,) * architecture.dims if spatial_factors is None else spatial_factors
+        )
         if len(factors) != architecture.dims:
             raise ValueError(
                 f"n_modes {architecture.n_modes} and spatial_factors {factors} need the same "

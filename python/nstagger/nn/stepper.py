@@ -1,11 +1,30 @@
 """A staggered network as a time stepper."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .stagger import Stagger, select_lanes
+
+
+def lane_derivatives(lanes: Tensor) -> Tensor:
+    """Each channel's gradient and Laplacian on its own sub-grid, so lanes stay independent.
+
+    From a stream function these are the velocity and the vorticity, which a network of few modes
+    could hardly form itself. The field is taken as zero outside; a soft sign tames the walls.
+    """
+    axes, slopes = range(3, lanes.dim()), []
+    padded = nn.functional.pad(lanes, (1, 1) * len(axes))
+    curvature = torch.zeros_like(lanes)
+    for axis in axes:
+        n, inner = lanes.shape[axis], [slice(None) if a == axis else slice(1, -1) for a in axes]
+        steps = padded[(..., *inner)].diff(dim=axis)
+        slopes.append((steps.narrow(axis, 1, n) + steps.narrow(axis, 0, n)) * (n / 8))
+        curvature.add_(steps.diff(dim=axis), alpha=n * n / 50)
+    found = torch.cat([*slopes, curvature], 2)
+    return found / (1 + found.abs() / 4)
 
 
 class Stepper(nn.Module):
@@ -16,6 +35,7 @@ class Stepper(nn.Module):
         features: Fixed input channels, ``(F, *grid)``.
         free: ``(*grid,)``: zero where a boundary condition fixes the state.
         learned_channels: Further input channels that are trained point by point.
+        derivative_channels: Also give the model :func:`lane_derivatives`.
     """
 
     features: Tensor
@@ -31,9 +51,14 @@ class Stepper(nn.Module):
         features: Tensor,
         free: Tensor | None,
         learned_channels: int = 0,
+        derivative_channels: bool = False,
     ) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.derivative_channels = model, derivative_channels
+        self.options: dict[str, Any] = {
+            "learned_channels": learned_channels,
+            "derivative_channels": derivative_channels,
+        }
         lanes = model.split(features[None].float())
         self.register_buffer("features", lanes, persistent=False)
         mask = None if free is None else model.split(free[None, None].float())
@@ -50,6 +75,8 @@ class Stepper(nn.Module):
 
         fixed = [own(field) for field in (self.features, self.learned) if field is not None]
         inputs = [lanes / self.state_scale, *(f.expand(len(lanes), *f.shape[1:]) for f in fixed)]
+        if self.derivative_channels:
+            inputs.append(lane_derivatives(inputs[0]))
         increment = self.model.forward_lanes(torch.cat(inputs, 2), subgrids)
         if self.free is not None:
             increment = increment * own(self.free)

@@ -28,7 +28,9 @@ def build(cls: type[T], table: object, where: str) -> T:
         if key not in table and field.default is field.default_factory is dataclasses.MISSING:
             raise ValueError(f"{where} needs the key {key!r}")
     hints = typing.get_type_hints(cls)
-    return cls(**{key: _convert(value, hints[key], f"{where}.{key}") for key, value in table.items()})
+    return cls(
+        **{key: _convert(value, hints[key], f"{where}.{key}") for key, value in table.items()}
+    )
 
 
 def _convert(value: Any, hint: Any, where: str) -> Any:

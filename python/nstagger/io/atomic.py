@@ -17,7 +17,9 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     except OSError as error:
         reason = error.strerror or str(error)
-        raise OSError(error.errno, f"could not write {path}, so it is unchanged: {reason}") from None
+        raise OSError(
+            error.errno, f"could not write {path}, so it is unchanged: {reason}"
+        ) from None
     finally:
         partial.unlink(missing_ok=True)
 

@@ -3,7 +3,8 @@
 from .base import Problem
 from .cavity import Cavity
 from .diffusion import Diffusion
+from .mesh import MeshDiffusion
 from .periodic import Periodic
 from .random_field import random_field
 
-__all__ = ["Cavity", "Diffusion", "Periodic", "Problem", "random_field"]
+__all__ = ["Cavity", "Diffusion", "MeshDiffusion", "Periodic", "Problem", "random_field"]

@@ -1,11 +1,13 @@
 """What the trainer and the runtime know of an equation."""
 
 import dataclasses
+import inspect
 import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +43,9 @@ class Problem:
     dt: float
     channels: ClassVar[int] = 1
     periodic: ClassVar[bool] = True
+    # What a data file is checked against: the state's name, and whether each side is 1 long.
+    quantity: ClassVar[str | None] = None
+    unit_box: ClassVar[bool] = True
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
         if not abstract:
@@ -62,7 +67,7 @@ class Problem:
         raise NotImplementedError(f"{type(self).__name__} must define sample(count, seed)")
 
     def residual(self, frames: Tensor) -> Tensor:
-        """``(u' - u) / dt - F(u, u')`` for each pair of frames ``dt`` apart: ``(B, T - 1, ...)``."""
+        """``(u' - u) / dt - F(u, u')`` for frames ``dt`` apart: ``(B, T - 1, ...)``."""
         raise NotImplementedError(f"{type(self).__name__} must define residual(frames)")
 
     def solve(self, states: Tensor, steps: int, every: int = 1) -> Tensor:
@@ -110,6 +115,14 @@ class Problem:
         """``(*shape,)``: zero where the state never changes. None if it may change everywhere."""
         return None
 
+    def neighbours(self) -> Tensor | None:
+        """On an irregular mesh, the pairs of cells that touch: ``(2, pairs)``."""
+        return None
+
+    def triangles(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """On a triangle mesh, its vertices and cells, for pictures and VTK files."""
+        return None
+
     def fields(self, states: Tensor) -> dict[str, Tensor]:
         """The quantities to report and draw, each ``(..., *shape)``, the most telling first."""
         parts = states.unbind(-1 - len(self.shape))
@@ -147,11 +160,12 @@ class Problem:
 
 def describe(problem: Problem) -> dict[str, Any]:
     """The table that :func:`from_table` reads."""
-    settings = dataclasses.asdict(problem) if dataclasses.is_dataclass(problem) else {}
+    fields = dataclasses.fields(problem) if dataclasses.is_dataclass(problem) else ()
+    settings = {field.name: getattr(problem, field.name) for field in fields if field.init}
     return {"name": type(problem).__name__.lower(), **settings}
 
 
-def from_table(table: object) -> Problem:
+def from_table(table: object, read_files: bool = False) -> Problem:
     """Only classes that the program has already defined can be named: no file imports code."""
     if not isinstance(table, dict) or not isinstance(table.get("name"), str):
         raise ValueError('the [problem] table needs a name, such as name = "periodic"')
@@ -161,7 +175,18 @@ def from_table(table: object) -> Problem:
         error = schema.unknown("problem", name, _CLASSES)
         raise ValueError(f"{error}. For an equation of your own, import its class first")
     cls = _CLASSES[name.lower()]
+    if "mesh" in settings and hasattr(cls, "from_file"):
+        if read_files:
+            return _from_mesh_file(cls, settings)
+        raise ValueError("a checkpoint holds its mesh, and may not name a file")
     return schema.build(cls, settings, "problem") if dataclasses.is_dataclass(cls) else cls()
+
+
+def _from_mesh_file(cls: Any, settings: dict[str, Any]) -> Problem:
+    known = inspect.signature(cls.from_file).parameters
+    for key in settings.keys() - known.keys():
+        raise schema.unknown("problem key", key, known)
+    return cls.from_file(**settings)
 
 
 def frame_numbers(steps: int, every: int) -> range:
@@ -173,7 +198,9 @@ def frame_numbers(steps: int, every: int) -> range:
 def collect(frames: Iterator[Tensor], count: int) -> Tensor:
     """Stack ``count`` frames along axis 1, holding each only once."""
     first = next(frames)
-    require_memory(count * first.nbytes, f"keeping {count:,} frames", "raise `every`, or stream them")
+    require_memory(
+        count * first.nbytes, f"keeping {count:,} frames", "raise `every`, or stream them"
+    )
     result = first.new_empty(len(first), count, *first.shape[1:])
     for index, frame in enumerate(itertools.chain([first], frames)):
         result[:, index] = frame

@@ -41,6 +41,7 @@ class Cavity(Problem):
     spin_up: float = 1.98
     field_sigma: float = 512.0
     periodic: ClassVar[bool] = False
+    quantity: ClassVar[str | None] = "stream function"
 
     def __post_init__(self) -> None:
         require_count("grid", self.grid, least=4)
@@ -69,7 +70,9 @@ class Cavity(Problem):
             return nk.vorticity_loss(psi, **scheme)
         eigenvalues = self._eigenvalues(lanes)
         damping = (eigenvalues[0, 0] / eigenvalues) ** smoothing
-        return (self._to_modes(nk.vorticity_residual(psi, **scheme)) * damping).square().mean((2, 3))
+        return (
+            (self._to_modes(nk.vorticity_residual(psi, **scheme)) * damping).square().mean((2, 3))
+        )
 
     def march(self, states: Tensor) -> Iterator[Tensor]:
         start, scheme = states.double(), self._scheme((1, 1))

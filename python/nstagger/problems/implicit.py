@@ -78,7 +78,8 @@ def march_from_residual(
         if found.numel() != new.numel():
             raise ValueError(
                 f"the default classical solver needs one residual per state entry, but states "
-                f"{tuple(new.shape)} gave {tuple(found.shape)}; pad it with zeros, or define march()"
+                f"{tuple(new.shape)} gave {tuple(found.shape)}; pad it with zeros, or "
+                "define march()"
             )
         return dt * found.reshape(new.shape)
 
@@ -90,7 +91,9 @@ def march_from_residual(
         yield new
 
 
-def _fixed_point(defect: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float) -> Tensor | None:
+def _fixed_point(
+    defect: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float
+) -> Tensor | None:
     for _ in range(_MAX_ITERATIONS):
         change = defect(guess)
         guess = guess - change
@@ -115,7 +118,9 @@ def _newton_krylov(
 
     scale = max(guess.abs().max().item(), 1e-30)
     try:
-        found = newton_krylov(function, guess.cpu().numpy(), f_tol=10 * tolerance * scale, maxiter=50)
+        found = newton_krylov(
+            function, guess.cpu().numpy(), f_tol=10 * tolerance * scale, maxiter=50
+        )
     except (NoConvergence, ValueError):
         raise _not_converged(dt) from None
     return torch.as_tensor(found, device=guess.device)

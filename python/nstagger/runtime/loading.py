@@ -10,7 +10,6 @@ from .. import schema
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
 from ..nn.description import build_model
 from ..nn.stepper import Stepper
-from ..problems import Problem
 from ..problems.base import from_table
 from .solver import Solver
 
@@ -31,9 +30,16 @@ def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> 
     try:
         problem = from_table(description["problem"])
         weights = section(tensors, "solver")
-        learned = weights["learned"].shape[2] if "learned" in weights else 0
         with torch.random.fork_rng(devices=[]):
-            stepper = make_stepper(description["model"], problem, learned)
+            model = build_model(description["model"])
+        model.load_state_dict(section(weights, "model"))  # a mesh's lanes are among its tensors
+        stepper = Stepper(
+            model,
+            problem.channels,
+            problem.features(),
+            problem.free_points(),
+            **description["stepper"],
+        )
         stepper.load_state_dict(weights)
         info = description["info"]
     except (KeyError, RuntimeError) as error:
@@ -41,14 +47,11 @@ def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> 
     return Solver(stepper, problem, info).to(device)
 
 
-def make_stepper(model: dict[str, object], problem: Problem, learned_channels: int) -> Stepper:
-    network = build_model(model, problem)
-    return Stepper(network, problem.channels, problem.features(), problem.free_points(), learned_channels)
-
-
 def section(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
     prefix = f"{name}."
-    return {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
+    return {
+        key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)
+    }
 
 
 def _locate(source: str | os.PathLike[str]) -> Path:

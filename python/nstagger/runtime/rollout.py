@@ -85,7 +85,10 @@ def staggered_frames(
 
 
 def _deal(
-    first: dict[int, Tensor], offsets: list[int], subgrids: list[int], group: dist.ProcessGroup | None
+    first: dict[int, Tensor],
+    offsets: list[int],
+    subgrids: list[int],
+    group: dist.ProcessGroup | None,
 ) -> list[_LaneBatch]:
     if group is None:
         return [_LaneBatch(subgrids, offsets, torch.cat([first[t] for t in offsets]))]
@@ -94,7 +97,9 @@ def _deal(
     for position, subgrid in enumerate(subgrids):
         lanes = range(position * len(offsets), (position + 1) * len(offsets))
         total = len(subgrids) * len(offsets)
-        if mine := [t for t, lane in zip(offsets, lanes, strict=True) if lane * ranks // total == rank]:
+        if mine := [
+            t for t, lane in zip(offsets, lanes, strict=True) if lane * ranks // total == rank
+        ]:
             start = torch.cat([first[t][:, position : position + 1] for t in mine])
             batches.append(_LaneBatch([subgrid], mine, start))
     return batches

@@ -84,7 +84,13 @@ class Solver:
                 twice that size on, an :class:`OutOfRangeWarning` is given.
         """
         frames = self.stream(
-            states, steps, every, subgrid=subgrid, executor=executor, cuda_graph=cuda_graph, group=group
+            states,
+            steps,
+            every,
+            subgrid=subgrid,
+            executor=executor,
+            cuda_graph=cuda_graph,
+            group=group,
         )
         return collect(frames, len(frame_numbers(steps, every)))
 
@@ -153,5 +159,10 @@ class Solver:
 def checkpoint_contents(
     stepper: Stepper, problem: Problem, info: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    description = {"problem": describe(problem), "model": describe_model(stepper.model), "info": info}
+    description = {
+        "problem": describe(problem),
+        "model": describe_model(stepper.model),
+        "stepper": stepper.options,
+        "info": info,
+    }
     return description, {f"solver.{name}": value for name, value in stepper.state_dict().items()}

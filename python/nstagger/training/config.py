@@ -28,6 +28,7 @@ class ModelSettings:
     use_channel_mlp: bool = False
     lifting_ratio: int = 2
     learned_channels: int = 0
+    derivative_channels: bool = False
 
     def __post_init__(self) -> None:
         require_count("model.lifting_ratio", self.lifting_ratio, least=0)
@@ -39,7 +40,7 @@ class DataSettings:
     trajectories: int = 64
     horizon: int = 200
     windows: int = 32
-    early_bias: float = 1.0
+    shortening: float = 0.0
     file: str | None = None
     key: str | None = None
     layout: str | None = None
@@ -48,7 +49,7 @@ class DataSettings:
     def __post_init__(self) -> None:
         for name in ("trajectories", "horizon", "windows"):
             require_count(f"data.{name}", getattr(self, name), most=10**6)
-        require_positive("data.early_bias", self.early_bias)
+        require_positive("data.shortening", self.shortening, or_zero=True)
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,9 @@ class Config:
         if self.data.use == "frames" and self.data.file is None:
             raise ValueError('data.use = "frames" needs data.file')
         if self.training.supervised_weight and self.data.use != "frames":
-            raise ValueError('a supervised loss needs labels: set data.file and data.use = "frames"')
+            raise ValueError(
+                'a supervised loss needs labels: set data.file and data.use = "frames"'
+            )
 
     @property
     def predicted_frames(self) -> int:
@@ -113,7 +116,7 @@ def presets() -> list[str]:
 def read_config(
     source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Config:
-    """From a preset's name, a TOML file or its tables. Overrides have keys like ``training.seed``."""
+    """From a preset, a TOML file or its tables. Overrides have keys like ``training.seed``."""
     tables = dict(source) if isinstance(source, Mapping) else read_tables(source)
     tables.pop("sweep", None)
     for name, value in (overrides or {}).items():
@@ -122,7 +125,7 @@ def read_config(
             raise ValueError(f"cannot set {name!r}; name a table and a key, as in training.steps")
         tables[table] = {**tables.get(table, {}), key: value}
     if "problem" in tables and not isinstance(tables["problem"], Problem):
-        tables["problem"] = from_table(tables["problem"])
+        tables["problem"] = from_table(tables["problem"], read_files=True)
     return schema.build(Config, tables, "config")
 
 

@@ -18,7 +18,9 @@ def window_losses(
     """
     settings = config.training
     predicted = step(inputs.flatten(0, 1), None).unflatten(0, inputs.shape[:2])
-    squares = config.problem.lane_loss(torch.cat([last, predicted], 1), stepper.model, settings.smoothing)
+    squares = config.problem.lane_loss(
+        torch.cat([last, predicted], 1), stepper.model, settings.smoothing
+    )
     extra = settings.link_weight - 1
     losses = (squares.sum(1) + extra * squares[:, 0]) / (squares.shape[1] + extra)
     if settings.supervised_weight:

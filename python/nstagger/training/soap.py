@@ -1,5 +1,6 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of Shampoo's preconditioner."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,59 +8,83 @@ import torch
 from torch import Tensor
 
 _LARGEST_ROTATED_AXIS = 256
+_MEAN_DECAY, _SQUARE_DECAY = 0.95, 0.99
+_REFRESH_EVERY = 10
 
 
 class Soap(torch.optim.Optimizer):
     """Rotates the last two axes of each weight. Leading axes, such as Fourier modes, share a basis.
 
-    A physics loss is badly conditioned, and for small networks the rotations cost little.
+    A physics loss is badly conditioned, and for small networks the rotations cost little. Weights
+    of one shape are updated as one stack ``(weights, rows, leading, columns)``, where each
+    rotation is a single batched product; the stack's state is kept under its first member.
     """
 
     def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
-        super().__init__(parameters, {"lr": lr, "betas": (0.95, 0.99), "refresh": 10})
+        super().__init__(parameters, {"lr": lr})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
-        for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    self._update(parameter, parameter.grad, group)
-
-    def _update(self, parameter: Tensor, grad: Tensor, group: dict[str, Any]) -> None:
-        state, (beta1, beta2) = self.state[parameter], group["betas"]
-        if not state:
-            state.update(step=torch.zeros((), device="cpu"), mean=torch.zeros_like(grad), square=torch.zeros_like(grad))
-        count = int(state["step"].add_(1))
-        state["mean"].lerp_(grad, 1 - beta1)
-        mean, rotated = state["mean"], grad
-        rotates = grad.dim() >= 2 and max(grad.shape[-2:]) <= _LARGEST_ROTATED_AXIS
-        if rotates:
-            for side, axis in (("rows", -2), ("columns", -1)):
-                _track_basis(state, side, axis, grad, beta2, (count - 1) % group["refresh"] == 0)
-            rows, columns = state["rows_basis"], state["columns_basis"]
-            mean, rotated = rows.T @ torch.stack([mean, grad]) @ columns
-        state["square"].lerp_(rotated.square(), 1 - beta2)
-        direction = mean / state["square"].sqrt().add_(1e-12)
-        if rotates:
-            direction = rows @ direction @ columns.T
-        correction = (1 - beta2**count) ** 0.5 / (1 - beta1**count)
-        parameter.add_(direction, alpha=-group["lr"] * correction)
+        (group,) = self.param_groups
+        stacks: dict[torch.Size | None, list[Tensor]] = defaultdict(list)
+        for parameter in group["params"]:
+            rotates = parameter.dim() >= 2 and max(parameter.shape[-2:]) <= _LARGEST_ROTATED_AXIS
+            stacks[parameter.shape if rotates else None].append(parameter)
+        for shape, members in stacks.items():
+            state = self.state[members[0]]
+            grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in members]
+            count = int(
+                state.setdefault("step", torch.zeros((), dtype=torch.int64, device="cpu")).add_(1)
+            )
+            if shape is None:
+                flat = _adam_direction(state, torch.cat([grad.flatten() for grad in grads]))
+                parts = flat.split([grad.numel() for grad in grads])
+            else:
+                stack = torch.stack(
+                    [grad.reshape(-1, *shape[-2:]).transpose(0, 1) for grad in grads]
+                )
+                parts = _rotated_direction(state, stack, count).transpose(1, 2).unbind()
+            rate = group["lr"] * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count)
+            for parameter, part in zip(members, parts, strict=True):
+                parameter.add_(part.view(parameter.shape), alpha=-rate)
 
 
-def _track_basis(
-    state: dict[str, Tensor], side: str, axis: int, grad: Tensor, decay: float, refresh: bool
-) -> None:
-    flat = grad.movedim(axis, -1).flatten(0, -2)
-    if side not in state:
-        state[side] = flat.T @ flat
-        vectors = torch.linalg.eigh(torch.nan_to_num(state[side]).double()).eigenvectors
-        state[f"{side}_basis"] = vectors.flip(1).to(grad.dtype).contiguous()
-        return
-    state[side].addmm_(flat.T, flat, beta=decay, alpha=1 - decay)
-    if refresh:
-        # One power iteration keeps each vector near its old self, so its second moment still fits.
-        basis = state[f"{side}_basis"]
-        stretched = state[side] @ basis
-        order = (basis * stretched).sum(0).argsort(descending=True, stable=True)
-        state["square"] = state["square"].index_select(axis, order)
-        state[f"{side}_basis"] = torch.linalg.qr(stretched[:, order]).Q.contiguous()
+def _adam_direction(state: dict[str, Tensor], grad: Tensor) -> Tensor:
+    if "mean" not in state:
+        state.update(mean=torch.zeros_like(grad), square=torch.zeros_like(grad))
+    state["mean"].lerp_(grad, 1 - _MEAN_DECAY)
+    state["square"].mul_(_SQUARE_DECAY).addcmul_(grad, grad, value=1 - _SQUARE_DECAY)
+    return state["square"].add(1e-24).rsqrt_().mul_(state["mean"])
+
+
+def _multiply(left: Tensor, stack: Tensor, right: Tensor) -> Tensor:
+    half = torch.bmm(left, stack.flatten(2)).view(len(stack), -1, stack.shape[3])
+    return torch.bmm(half, right).view(stack.shape)
+
+
+def _rotated_direction(state: dict[str, Tensor], grad: Tensor, count: int) -> Tensor:
+    for side, flat in (("rows", grad.flatten(2)), ("columns", grad.flatten(1, 2).mT)):
+        if count == 1:
+            state[side] = flat @ flat.mT
+            vectors = torch.linalg.eigh(state[side].nan_to_num().double()).eigenvectors
+            state[f"{side}_basis"] = vectors.flip(2).to(grad.dtype).contiguous()
+        else:
+            state[side].baddbmm_(flat, flat.mT, beta=_SQUARE_DECAY, alpha=1 - _SQUARE_DECAY)
+    if count % _REFRESH_EVERY == 0:
+        _refresh_bases(state)
+    rows, columns = state["rows_basis"], state["columns_basis"]
+    return _multiply(rows, _adam_direction(state, _multiply(rows.mT, grad, columns)), columns.mT)
+
+
+def _refresh_bases(state: dict[str, Tensor]) -> None:
+    """One power iteration keeps each vector near its old self, so its second moment still fits."""
+    turns, shuffles = [], []
+    for side in ("rows", "columns"):
+        old = state[f"{side}_basis"]
+        stretched = state[side] @ old
+        order = (old * stretched).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
+        state[f"{side}_basis"] = torch.linalg.qr(stretched.take_along_dim(order, 2)).Q.contiguous()
+        turns.append(old.mT @ state[f"{side}_basis"])
+        shuffles.append(torch.zeros_like(old).scatter_(1, order, 1.0))
+    for name, (rows, columns) in (("mean", turns), ("square", shuffles)):
+        state[name] = _multiply(rows.mT, state[name], columns)

@@ -1,21 +1,18 @@
 """The state of a training run, and one step of it."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..limits import require_memory
-from ..nn import Architecture
 from ..runtime.executors import make_executor
-from ..runtime.loading import make_stepper, section
+from ..runtime.loading import section
 from .config import Config, TrainingSettings
 from .loss import window_losses
+from .networks import new_stepper
 from .soap import Soap
 from .windows import make_windows
 
@@ -25,33 +22,6 @@ def learning_rate(settings: TrainingSettings, step: int) -> float:
         return settings.learning_rate * 0.9 ** (step // settings.decay_every)
     warm_up = min(1.0, (step + 1) / min(100, settings.steps / 10))
     return settings.learning_rate * warm_up * (1 + math.cos(math.pi * step / settings.steps)) / 2
-
-
-def model_description(config: Config) -> dict[str, Any]:
-    problem, settings = config.problem, config.model
-    width = settings.hidden_channels
-    architecture = Architecture(
-        settings.n_modes,
-        in_channels=problem.channels + len(problem.features()) + settings.learned_channels,
-        out_channels=problem.channels,
-        hidden_channels=width,
-        n_layers=settings.n_layers,
-        lifting=(settings.lifting_ratio * width,) if settings.lifting_ratio else (),
-        projection=(2 * width,),
-        block="gated" if settings.use_channel_mlp else "plain",
-        block_mlp_channels=max(1, round(width / 2)),
-        positions="none",
-    )
-    points = config.training.batch * config.predicted_frames * math.prod(problem.shape)
-    size = 4 * (5 * architecture.weight_count + points * width * (2 * settings.n_layers + 2))
-    require_memory(size, "a training step", "lower training.batch or the model's size")
-    return {
-        "network": "fno",
-        "architecture": dataclasses.asdict(architecture),
-        "spatial_factors": settings.spatial_factors,
-        "temporal_factor": settings.temporal_factor,
-        "shared_weights": settings.shared_weights,
-    }
 
 
 class Trainer:
@@ -68,11 +38,7 @@ class Trainer:
         group: dist.ProcessGroup | None = None,
     ) -> None:
         self.config, self.device, self.group, self.steps_done = config, device, group, 0
-        description = model_description(config)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(config.training.seed)
-            self.stepper = make_stepper(description, config.problem, config.model.learned_channels)
-        self.stepper.to(device)
+        self.stepper = new_stepper(config).to(device)
         self._step = make_executor(executor, self.stepper)
         self._parameters = list(self.stepper.parameters())
         rate = config.training.learning_rate

@@ -70,33 +70,48 @@ def make_windows(config: Config, model: Stagger, progress: Callable[[int, int], 
         )
 
     points = config.problem.channels * math.prod(config.problem.shape)
-    most = count * min(last_start + span + 1, data.windows * (len(offsets) + 1))
+    at_once = max(1, _POINTS_PER_SOLVE // points)
+    # Where a flow forgets its start, late frames are alike, and most trajectories can end early.
+    shares = {
+        begin: (min(begin + at_once, count) / count) ** data.shortening
+        for begin in range(0, count, at_once)
+    }
+    most = sum(
+        min(at_once, count - begin)
+        * min(last_start + span + 1, math.ceil(data.windows * share) * (len(offsets) + 1))
+        for begin, share in shares.items()
+    )
     size = 4 * points * most + 8 * count * data.windows * len(offsets)
     require_memory(size, "the training windows", "lower data.trajectories or data.windows")
 
     random = np.random.default_rng([config.training.seed, 0])
-    at_once = max(1, _POINTS_PER_SOLVE // points)
-    lane_shape = model.split(torch.zeros(1, config.problem.channels, *config.problem.shape)).shape[1:]
+    lane_shape = model.split(torch.zeros(1, config.problem.channels, *config.problem.shape)).shape[
+        1:
+    ]
     frames, index, used = torch.empty(most, *lane_shape), [], 0
-    for begin in range(0, count, at_once):
+    for begin, share in shares.items():
         progress(begin, count)
-        members = min(at_once, count - begin)
-        strata = (np.arange(data.windows) + random.random(data.windows)) / data.windows
-        starts = (strata**data.early_bias * (last_start + 1)).astype(int)
+        members, windows = min(at_once, count - begin), math.ceil(data.windows * share)
+        strata = (np.arange(windows) + random.random(windows)) / windows
+        starts = (strata * share * (last_start + 1)).astype(int)
         starts[0] = 0  # every rollout begins here, at the very edge of the data
         wanted = starts[:, None] + np.array(offsets)
         numbers = np.union1d(wanted, starts + 1) if period == 1 else np.unique(wanted)
         block = frames[used : used + members * len(numbers)].unflatten(0, (members, len(numbers)))
         for position, frame in enumerate(source(begin, members, numbers.tolist())):
             block[:, position] = model.split(frame.float())
-        rows = used + len(numbers) * np.arange(members)[:, None, None] + numbers.searchsorted(wanted)
+        rows = (
+            used + len(numbers) * np.arange(members)[:, None, None] + numbers.searchsorted(wanted)
+        )
         index.append(torch.from_numpy(rows).flatten(0, 1))
         used += members * len(numbers)
     progress(count, count)
     return Windows(frames[:used], torch.cat(index), predicted)
 
 
-def _trajectories(config: Config) -> tuple[int, int, Callable[[int, int, list[int]], Iterator[Tensor]]]:
+def _trajectories(
+    config: Config,
+) -> tuple[int, int, Callable[[int, int, list[int]], Iterator[Tensor]]]:
     """How many there are, how long they are, and a way to get some frames of some of them."""
     problem, data, endless = config.problem, config.data, 2**62
     if data.file is None:

@@ -1,0 +1,63 @@
+"""StaggerFNO against neuraloperator, eager and compiled, with the same weights."""
+
+import math
+from functools import partial
+
+import pytest
+import torch
+
+import nstagger
+import nstagger_kernels as nk
+from nstagger.analysis import throughput
+from nstagger.analysis.throughput import FNO_SUITE, Workload, forward, forward_backward
+
+SUITE = [Workload(*shape, channel_mlp=mlp) for mlp in (False, True) for shape in FNO_SUITE]
+OTHER_SHAPES = [
+    *(Workload(16, (64, 64), width, channel_mlp=True) for width in (16, 20, 32)),
+    Workload(32, (1024,), channel_mlp=True),
+    Workload(2, (32, 32, 32), 32, 12, channel_mlp=True),
+    Workload(1, (64, 32, 32), 32, 12, channel_mlp=True),
+]
+
+
+def compare(race, benchmark, device, workload, run):
+    x, peer = workload.input(device), workload.peer().to(device)
+    model = nstagger.convert(peer)
+    ours, eager, compiled = (
+        partial(run, m, x) for m in (model, peer, torch.compile(peer, dynamic=False))
+    )
+    with nk.record_backends() as calls:
+        found = ours()
+    error = throughput.relative_error(found, compiled())
+    assert error < 1e-5
+    seconds = race(ours, eager=eager, compiled=compiled, sgemm=throughput.sgemm(device))
+    sgemm_rate = throughput.SGEMM_FLOPS / seconds["sgemm"]
+    benchmark.extra_info.update(
+        label=str(workload),
+        ratio=min(seconds["eager"], seconds["compiled"]) / seconds["ours"],
+        error=error,
+        points_per_second=workload.batch * math.prod(workload.grid) / seconds["ours"],
+        sgemm_gflops=sgemm_rate / 1e9,
+        backends=sorted({backend for _, backend in calls}),
+    )
+    if run is forward and device.type == "cpu":
+        flops = throughput.forward_flops(model.architecture, workload.batch, workload.grid)
+        benchmark.extra_info["sgemm_share"] = flops / seconds["ours"] / sgemm_rate
+
+
+@pytest.mark.benchmark(group="forward")
+@pytest.mark.parametrize("workload", SUITE, ids=str)
+def test_forward(race, benchmark, device, workload):
+    compare(race, benchmark, device, workload, forward)
+
+
+@pytest.mark.benchmark(group="forward + backward")
+@pytest.mark.parametrize("workload", SUITE, ids=str)
+def test_forward_backward(race, benchmark, device, workload):
+    compare(race, benchmark, device, workload, forward_backward)
+
+
+@pytest.mark.benchmark(group="other shapes, forward + backward")
+@pytest.mark.parametrize("workload", OTHER_SHAPES, ids=str)
+def test_other_shapes(race, benchmark, device, workload):
+    compare(race, benchmark, device, workload, forward_backward)

@@ -1,0 +1,66 @@
+"""The residual and the layout changes, against PyTorch."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.nn.functional import pixel_shuffle, pixel_unshuffle
+
+import nstagger_kernels as nk
+from nstagger.analysis.throughput import relative_error
+from nstagger_kernels.vorticity import reference
+
+
+@pytest.mark.benchmark(group="ops")
+@pytest.mark.parametrize("kind", ["from psi", "from psi and omega", "cavity"])
+def test_vorticity_loss_with_gradient(race, benchmark, device, kind):
+    fields = [
+        torch.randn(8, 41, 4, 32, 32, device=device, requires_grad=True)
+        for _ in range(1 + ("omega" in kind))
+    ]
+    forcing = None if kind == "cavity" else torch.randn(64, 64, device=device)
+    scheme = reference.Scheme(1 / 64, 1e-2, 1e-3, 1.0 if kind == "cavity" else None)
+
+    def fused(psi, omega=None):
+        return nk.vorticity_loss(
+            psi, omega, factors=(2, 2), forcing=forcing, **scheme._asdict()
+        ).mean()
+
+    def plain(psi, omega=None):
+        return reference.residual(psi, omega, forcing, (2, 2), scheme)[1].mean()
+
+    def gradient(loss):
+        return torch.autograd.grad(loss(*fields), fields)[0]
+
+    ours, eager, compiled = (
+        partial(gradient, loss) for loss in (fused, plain, torch.compile(plain))
+    )
+    error = max(relative_error(ours(), rival()) for rival in (eager, compiled))
+    assert error < 1e-5
+    seconds = race(ours, rounds=7, eager=eager, compiled=compiled)
+    ratio = min(seconds["eager"], seconds["compiled"]) / seconds["ours"]
+    benchmark.extra_info.update(
+        label=f"residual with gradient, 8x41x64x64, {kind}", ratio=ratio, error=error
+    )
+
+
+@pytest.mark.benchmark(group="ops")
+@pytest.mark.parametrize(("batch", "size", "factor"), [(40, 64, 2), (10, 256, 4)])
+@pytest.mark.parametrize("op", ["decompose", "reconstruct"])
+def test_layout(race, benchmark, device, op, batch, size, factor):
+    x = torch.randn(batch, 1, size, size, device=device)
+    if op == "decompose":
+        ours, rival = (
+            partial(nk.decompose, x, (factor, factor)),
+            partial(pixel_unshuffle, x, factor),
+        )
+    else:
+        lanes = pixel_unshuffle(x, factor)
+        ours, rival = (
+            partial(nk.reconstruct, lanes[:, :, None], (factor, factor)),
+            partial(pixel_shuffle, lanes, factor),
+        )
+    assert torch.equal(ours().flatten(), rival().flatten())
+    seconds = race(ours, rounds=5, eager=rival)
+    label = f"{op}, {batch}x{size}x{size} by {factor}"
+    benchmark.extra_info.update(label=label, ratio=seconds["eager"] / seconds["ours"], error=0.0)

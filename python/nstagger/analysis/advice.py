@@ -1,0 +1,127 @@
+"""Choosing factors: what a sub-grid loses (Proposition 3.1), and how far information travels."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import nstagger_kernels as nk
+from nstagger_kernels.vorticity.reference import laplacian
+
+from ..limits import require_memory
+from ..nn.positions import coordinates
+from ..problems import Problem
+
+_SPATIAL_FACTORS = (1, 2, 3, 4, 6, 8, 16)
+_TEMPORAL_FACTORS = (1, 2, 5, 10, 20, 40, 100)
+_RANK_TOLERANCE = 1e-3
+# A direction counts as kept if a sub-grid sees it at this share of its full-grid strength.
+_VISIBLE = 0.5
+_LARGEST_REACH = 1 / 8
+MOST_SNAPSHOTS = 512
+
+
+def rank_kept(snapshots: Tensor) -> tuple[int, dict[tuple[int, ...], int]]:
+    """The numerical rank of ``(M, C, *grid)``, and how much of it the worst sub-grid keeps."""
+    require_memory(
+        32 * snapshots.numel(), "the rank of these fields", "give fewer or coarser fields"
+    )
+    matrix, grid = snapshots.flatten(1).double(), snapshots.shape[2:]
+    energies, mixtures = torch.linalg.eigh(matrix @ matrix.T)
+    strong = energies > _RANK_TOLERANCE**2 * energies[-1]
+    if not strong.any():
+        raise ValueError("the fields are zero everywhere, so they say nothing about factors")
+    directions = ((mixtures[:, strong] / energies[strong].sqrt()).T @ matrix).unflatten(
+        1, snapshots.shape[1:]
+    )
+    kept = {}
+    for factor in _SPATIAL_FACTORS:
+        factors = tuple(factor if n % factor == 0 and n >= 4 * factor else 1 for n in grid)
+        lanes = nk.decompose(directions, factors).flatten(2).transpose(0, 1)
+        seen = torch.linalg.eigvalsh(lanes @ lanes.mT) * math.prod(factors)
+        kept[factors] = int((seen > _VISIBLE**2).sum(1).min())
+    return len(directions), kept
+
+
+def reach_of_problem(problem: Problem) -> dict[int, float]:
+    """By ``s_T``: the radius in cells that holds 99% of the response to a nudge at one point."""
+    state, grid = problem.sample(1, seed=1).double(), problem.shape
+    points = [tuple(n * eighths // 8 for n in grid) for eighths in (2, 4, 7)]
+    states = state.repeat(len(points) + 1, *[1] * (state.dim() - 1))
+    for index, point in enumerate(points, 1):
+        states[(index, 0, *point)] += 1e-6 * state.abs().max()
+    sides = torch.tensor(grid).view(-1, 1)
+    cells, reach = coordinates(grid, closed=False).flatten(1) * sides, {}
+    for period, frame in zip(
+        _TEMPORAL_FACTORS, problem.frames_at(states, _TEMPORAL_FACTORS), strict=True
+    ):
+        radii = []
+        for response, point in zip(frame[1:] - frame[0], points, strict=True):
+            apart = (cells - torch.tensor(point).view(-1, 1)).abs()
+            distance, order = (
+                (torch.minimum(apart, sides - apart) if problem.periodic else apart)
+                .norm(dim=0)
+                .sort()
+            )
+            energy = response.square().sum(0).flatten()[order].cumsum(0)
+            radii.append(distance[torch.searchsorted(energy, 0.99 * energy[-1])].item())
+        reach[period] = max(radii)
+    return reach
+
+
+def reach_of_data(frames: Tensor) -> dict[int, float]:
+    """By ``s_T`` in frames: the shift, in cells, that would change the fields as time does."""
+    if frames.shape[1] < 2:
+        return {}
+    slope = sum(
+        frames.diff(dim=axis).square().mean().item()
+        for axis in range(3, frames.dim())
+        if frames.shape[axis] > 1
+    )
+    speed = math.sqrt(frames.diff(dim=1).square().mean().item() / slope) if slope else 0.0
+    return {period: speed * period for period in _TEMPORAL_FACTORS}
+
+
+def advise(source: Problem | Tensor) -> dict[str, Any]:
+    """For a problem, or for data ``(N, T, C, *grid)``: the largest factors that pass both tests."""
+    if isinstance(source, Problem):
+        if source.neighbours() is not None:
+            raise ValueError("advice needs a regular grid; on a mesh, try 2 to 8 lanes")
+        frames, reach = source.solve(source.sample(128, seed=1), 60, 20), reach_of_problem(source)
+    else:
+        if not source.isfinite().all():
+            raise ValueError("the data holds NaN or Inf; repair it or leave those samples out")
+        frames, reach = source, reach_of_data(source)
+    snapshots = frames.flatten(0, 1)
+    snapshots = snapshots[:: math.ceil(len(snapshots) / MOST_SNAPSHOTS)]
+    rank, kept = rank_kept(snapshots)
+    limit = _LARGEST_REACH * min(frames.shape[3:])
+    notes = [] if reach else ["the data has one frame a sample, so it says nothing about s_T"]
+    if rank > 0.9 * len(snapshots):
+        notes.append(
+            f"{len(snapshots)} fields are too few to show the full rank; the spatial factors may "
+            "be too large"
+        )
+    return {
+        "spatial_factors": max((f for f in kept if kept[f] == rank), key=math.prod),
+        "temporal_factor": max(
+            (period for period, cells in reach.items() if cells <= limit), default=1
+        ),
+        "rank": rank,
+        "rank_kept": [{"factors": factors, "rank": value} for factors, value in kept.items()],
+        "reach_limit": limit,
+        "reach": [{"temporal_factor": period, "cells": cells} for period, cells in reach.items()],
+        "notes": notes,
+    }
+
+
+def bandwidth_curve(grid: int, steps: int) -> list[int]:
+    """Non-zero entries in a row of explicit diffusion's transfer matrix, after 0..steps steps."""
+    row = torch.zeros(grid, grid, dtype=torch.float64)
+    row[0, 0] = 1
+    counts = []
+    for _ in range(steps + 1):
+        counts.append(int(row.count_nonzero()))
+        row = (row + 0.2 * laplacian(row, 1.0) > 0).double()  # the pattern alone cannot underflow
+    return counts

@@ -1,0 +1,143 @@
+"""The workloads of the benchmarks, shared by ``nstagger bench`` and bench/."""
+
+import functools
+import importlib.util
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import nstagger_kernels as nk
+from nstagger_kernels.library import by
+
+from ..nn import Architecture, StaggerFNO, convert
+from .timing import Work, hardware, interleaved
+
+_SGEMM_SIZE = 1536
+SGEMM_FLOPS = 2 * _SGEMM_SIZE**3
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Four layers, three channels in and one out."""
+
+    batch: int
+    grid: tuple[int, ...]
+    width: int = 64
+    modes: int = 24
+    channel_mlp: bool = False
+
+    def __str__(self) -> str:
+        block = "default" if self.channel_mlp else "plain"
+        return f"{by((self.batch, *self.grid))} w{self.width} {block}"
+
+    @property
+    def arguments(self) -> tuple[tuple[int, ...], int, int, int]:
+        return (self.modes,) * len(self.grid), 3, 1, self.width
+
+    def input(self, device: str | torch.device) -> Tensor:
+        return torch.randn(self.batch, 3, *self.grid, device=device)
+
+    def ours(self) -> StaggerFNO:
+        return StaggerFNO(*self.arguments, use_channel_mlp=self.channel_mlp)
+
+    def peer(self) -> nn.Module:
+        from neuralop.models import FNO
+
+        return FNO(*self.arguments, use_channel_mlp=self.channel_mlp)
+
+
+FNO_SUITE = ((1, (32, 32)), (160, (32, 32)), (16, (64, 64)), (1, (300, 100)), (4, (256, 256)))
+QUICK_SUITE = [
+    Workload(1, (32, 32)),
+    Workload(32, (32, 32)),
+    Workload(8, (64, 64)),
+    Workload(1, (300, 100)),
+]
+
+
+def forward(model: nn.Module, x: Tensor) -> Tensor:
+    with torch.no_grad():
+        return model(x)
+
+
+def forward_backward(model: nn.Module, x: Tensor) -> Tensor:
+    model.zero_grad()
+    y = model(x)
+    y.square().mean().backward()
+    return y.detach()
+
+
+def on_reference(work: Work) -> Work:
+    def run() -> object:
+        with nk.use_backend("reference"):
+            return work()
+
+    return run
+
+
+def sgemm(device: str | torch.device) -> Work:
+    a, out = (torch.randn(_SGEMM_SIZE, _SGEMM_SIZE, device=device) for _ in range(2))
+    return lambda: torch.mm(a, a, out=out)
+
+
+def relative_error(found: Tensor, expected: Tensor) -> float:
+    return ((found - expected).norm() / expected.norm()).item()
+
+
+def forward_flops(architecture: Architecture, batch: int, grid: tuple[int, ...]) -> float:
+    """The C++ kernels' matrix products in one forward pass. Folding adds and GELU do not count."""
+    width, kept, transform, shape = (
+        architecture.hidden_channels,
+        architecture.kept_modes,
+        0,
+        list(grid),
+    )
+    for axis in reversed(range(len(grid))):
+        n, top = grid[axis], kept[axis] - 1 if axis == len(grid) - 1 else kept[axis] // 2
+        transform += math.prod(shape) // n * ((top + 1) * (n // 2 + 1) + top * ((n - 1) // 2))
+        shape[axis] = 2 * top + 1
+    mixing = (3 if batch >= 12 else 4) * math.prod(kept) * width**2  # as in csrc/cpu/mixing.h
+    blocks = architecture.n_layers * (2 * transform * width + mixing)
+    return 2.0 * batch * (math.prod(grid) * architecture.pointwise_weight_count + blocks)
+
+
+def quick_report(device: torch.device) -> dict[str, Any]:
+    """About a minute: smaller batches than the suite's, and no compiled rival."""
+    has_peer, rows = importlib.util.find_spec("neuralop") is not None, []
+    with nk.record_backends() as calls:
+        forward(Workload(1, (32, 32)).ours().to(device), torch.zeros(1, 3, 32, 32, device=device))
+    for workload in QUICK_SUITE:
+        x, rival = (
+            workload.input(device),
+            (workload.peer() if has_peer else workload.ours()).to(device),
+        )
+        model = convert(rival) if has_peer else rival
+        assert isinstance(model, StaggerFNO)
+        for run in (forward, forward_backward):
+            ours, theirs = functools.partial(run, model, x), functools.partial(run, rival, x)
+            other: Any = theirs if has_peer else on_reference(theirs)
+            error = relative_error(ours(), other())
+            times = interleaved({"ours": ours, "rival": other, "sgemm": sgemm(device)})
+            rate = forward_flops(model.architecture, workload.batch, workload.grid) / times["ours"]
+            counted = run is forward and ("fno_block", "cpu") in calls
+            rows.append(
+                {
+                    "workload": str(workload),
+                    "pass": run.__name__,
+                    "seconds": times["ours"],
+                    "ratio": times["rival"] / times["ours"],
+                    "error": error,
+                    "sgemm_share": rate * times["sgemm"] / SGEMM_FLOPS if counted else None,
+                }
+            )
+    return {
+        "hardware": hardware(device),
+        "backends": sorted({backend for _, backend in calls}),
+        "rival": "neuraloperator, eager"
+        if has_peer
+        else "the reference back end (neuraloperator is not installed)",
+        "rows": rows,
+    }

@@ -1,0 +1,168 @@
+"""``read_fields``: a data file as ``(N, T, C, *grid)``."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import schema
+from ..limits import require_memory
+from .containers import open_container
+from .conventions import Variable, interpret
+
+_AXES = {"n": "sample", "t": "time", "c": "channel", "x": "x", "y": "y", "z": "z"}
+
+
+class AmbiguousFile(ValueError):
+    """The file does not say which array is wanted, or what its axes are."""
+
+
+def read_fields(
+    path: str | os.PathLike[str],
+    key: str | None = None,
+    layout: str | None = None,
+    *,
+    samples: slice = slice(None),
+    times: slice = slice(None),
+) -> Tensor:
+    """Read fields as ``(N, T, C, *grid)``: float64 if they are stored so, else float32.
+
+    Args:
+        path: .npy, .npz, .pt, MATLAB v5 or v7.3, HDF5, or one field as CSV or text.
+        key: The array's name, where there are several.
+        layout: A letter per stored axis, such as ``"nxyt"``: n sample, t time, c channel, and
+            x, y, z. Needed unless the file's writer is known. For MATLAB, in MATLAB's order.
+        samples: Read only these from the disk. ``times`` likewise.
+    """
+    return FieldFile(path, key, layout).read(samples, times)
+
+
+class FieldFile:
+    """One array of a data file, with its axes understood and its values still on disk."""
+
+    def __init__(self, path: str | os.PathLike[str], key: str | None, layout: str | None) -> None:
+        self.path = Path(path)
+        container = open_container(self.path)
+        self.writer, variables, default = interpret(container)
+        others = {
+            k: Variable(a) for k, a in container.arrays.items() if k not in variables and a.shape
+        }
+        self.key = self._choose(variables, others, key, default)
+        self.variable = (variables | others)[self.key]
+        self.notes = container.notes + self.variable.notes
+        stored = self.variable.stored
+        if stored.dtype.kind not in "fiub":
+            kind = (
+                "pickled or nested objects" if stored.dtype.hasobject else f"{stored.dtype} values"
+            )
+            raise ValueError(f"{self} holds {kind}, which are not read; save a real numeric array")
+        if 0 in stored.shape:
+            raise ValueError(f"{self} is empty: its shape is {stored.shape}")
+        self.layout = self._checked_layout(layout)
+        self.shape = tuple(
+            math.prod(
+                n for n, letter in zip(stored.shape, self.layout, strict=True) if letter == axis
+            )
+            for axis in _AXES
+            if axis in "ntc" or axis in self.layout
+        )
+
+    def __str__(self) -> str:
+        return f"{self.key!r} in {self.path}" if self.key else str(self.path)
+
+    def read(self, samples: slice, times: slice) -> Tensor:
+        stored, shape = self.variable.stored, list(self.shape)
+        index = {}
+        for position, (axis, chosen) in enumerate((("n", samples), ("t", times))):
+            picked = range(shape[position])[chosen] if isinstance(chosen, slice) else None
+            if not picked or picked.step < 0:
+                raise ValueError(
+                    f"{self} has {shape[position]} {_AXES[axis]}(s); choose some with an ascending "
+                    f"slice, not {chosen}"
+                )
+            index[axis], shape[position] = (
+                slice(picked.start, picked.stop, picked.step),
+                len(picked),
+            )
+        exact = stored.dtype.itemsize >= (8 if stored.dtype.kind == "f" else 4)
+        dtype = np.dtype(np.float64 if exact else np.float32)
+        size = math.prod(shape) * (dtype.itemsize + stored.dtype.itemsize)
+        require_memory(size, f"reading {self}", "read a part with samples= or times=")
+        values = stored.read(tuple(index.get(letter, slice(None)) for letter in self.layout))
+        if np.iscomplexobj(values):
+            raise ValueError(f"{self} holds complex values; save a real array")
+        order = sorted(
+            range(len(self.layout)), key=lambda axis: list(_AXES).index(self.layout[axis])
+        )
+        return torch.from_numpy(np.array(values.transpose(order), dtype, order="C").reshape(shape))
+
+    def summary(self) -> dict[str, Any]:
+        variable = self.variable
+        axes = zip(self.layout, variable.stored.shape, strict=True)
+        return {
+            "writer": self.writer,
+            "key": self.key,
+            "stored as": f"{variable.stored.dtype} "
+            + ", ".join(f"{_AXES[a]} {n}" for a, n in axes),
+            "layout": self.layout,
+            "read as (N, T, C, *grid)": list(self.shape),
+            "quantity": variable.quantity,
+            "periodic": variable.periodic,
+            "time between frames": variable.dt,
+            "domain": variable.extent,
+            "notes": self.notes,
+        }
+
+    def _choose(
+        self,
+        variables: dict[str, Variable],
+        others: dict[str, Variable],
+        key: str | None,
+        default: str | None,
+    ) -> str:
+        if key is not None:
+            known = variables | others
+            matches = [k for k in known if k == key.strip("/")] or [
+                k for k in known if k.endswith(f"/{key}")
+            ]
+            if len(matches) != 1:
+                raise schema.unknown(
+                    f"key in {self.path}:", key, [k or "(leave it out)" for k in known]
+                )
+            return matches[0]
+        fields = [
+            k for k, v in variables.items() if sum(n > 1 for n in v.stored.shape) > 1
+        ] or list(variables)
+        if default is not None or len(fields) == 1:
+            return default or fields[0]
+        if not fields:
+            raise ValueError(f"{self.path} holds no arrays")
+        listed = ", ".join(f"{k} {variables[k].stored.shape}" for k in fields[:20])
+        raise AmbiguousFile(f"{self.path} ({self.writer}) holds {listed}; choose one with key")
+
+    def _checked_layout(self, given: str | None) -> str:
+        shape = self.variable.stored.shape
+        legend = "one letter per axis: n sample, t time, c channel, then x, y, z as needed"
+        layout = given.lower() if given else self.variable.layout or {1: "x"}.get(len(shape))
+        if layout is None and len(shape) == 2:
+            layout = "xy"
+            self.notes.append("taken as one field; for samples of a line, give layout 'nx'")
+        if layout is None:
+            example = {3: "'nxy' or 'txy'", 4: "'ntxy', 'nxyt' or 'ncxy'"}.get(
+                len(shape), "'ntcxy' or 'ntxyc'"
+            )
+            raise AmbiguousFile(
+                f"{self} has shape {shape} and does not say what its axes are; give layout, such "
+                f"as {example} ({legend})"
+            )
+        grid = "".join(sorted(letter for letter in layout if letter not in "ntc"))
+        repeats = [letter for letter in layout if layout.count(letter) > 1 and letter != "c"]
+        if len(layout) != len(shape) or grid not in ("x", "xy", "xyz") or repeats:
+            raise ValueError(
+                f"layout {layout!r} does not fit {self}, of shape {shape}; give {legend}"
+            )
+        return layout

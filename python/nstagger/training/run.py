@@ -1,0 +1,220 @@
+"""``train``: a whole run, with its folder, checkpoints and signals."""
+
+import contextlib
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+import nstagger_kernels as nk
+
+from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint, write_checkpoint
+from ..runtime.solver import Solver, checkpoint_contents
+from ..version import __version__
+from . import folder as run_folder
+from .config import Config, read_config
+from .trainer import Trainer, learning_rate
+
+# Reading the loss makes the host wait for a GPU, so it is read only this often.
+_REPORT_EVERY = 10
+
+Progress = Callable[[str, int, int, float | None], None]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run, after its checkpoint was saved."""
+
+
+def train(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    device: str | torch.device = "cpu",
+    executor: str = "batched",
+    group: dist.ProcessGroup | None = None,
+    tensorboard: bool = False,
+    progress: Progress | None = None,
+) -> Solver:
+    """Train a staggered network on the physics loss, and leave a run folder for ``load``.
+
+    Args:
+        config: A preset's name, a TOML file, or its tables. In the tables, ``problem`` may be a
+            ``Problem`` itself.
+        overrides: Single settings, as in ``{"training.steps": 500}``.
+        resume: Continue the run in ``out``, if there is one.
+        executor: ``batched``, or ``streams`` for one CUDA stream per sub-grid.
+        group: Share each batch among these ranks. The first writes the folder.
+        progress: Called with the stage (``data`` or ``train``), the work done, its total and the
+            latest loss.
+    """
+    settings = read_config(config, overrides)
+    trainer = Trainer(settings, torch.device(device), executor, group)
+    run = _Run(trainer, Path(out), progress or (lambda *_: None))
+    with contextlib.ExitStack() as stack:
+        board = _summary_writer() if tensorboard else None
+        if run.writes:
+            stack.enter_context(run_folder.claim(run.folder, settings.tables(), resume))
+        run.restore()
+        if trainer.steps_done < settings.training.steps:
+            run.prepare()
+            if run.writes and board:
+                run.board = stack.enter_context(
+                    board(run.folder / "tensorboard", purge_step=trainer.steps_done + 1)
+                )
+            run.finish()
+    return Solver(trainer.stepper, settings.problem, run.info())
+
+
+def _summary_writer() -> Any:
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError:
+        raise ImportError("TensorBoard logging needs `pip install tensorboard`") from None
+    return SummaryWriter
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Notes the first Ctrl-C or SIGTERM, so that a step is never cut in half. A second one acts."""
+    received: list[int] = []
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
+    previous = {number: signal.getsignal(number) or signal.SIG_DFL for number in numbers}
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def note(number: int, _: object) -> None:
+        received.append(number)
+        restore()
+
+    for number in numbers:
+        signal.signal(number, note)
+    try:
+        yield received
+    finally:
+        restore()
+
+
+class _Run:
+    def __init__(self, trainer: Trainer, folder: Path, progress: Progress) -> None:
+        self.trainer, self.folder, self.progress = trainer, folder, progress
+        self.config: Config = trainer.config
+        self.writes = trainer.group is None or dist.get_rank(trainer.group) == 0
+        self.seconds, self.saved_step = 0.0, 0
+        self.backends: list[str] = []
+        self.board: Any = None
+
+    def info(self) -> dict[str, Any]:
+        return {
+            "config": self.config.tables(),
+            "steps": self.trainer.steps_done,
+            "seconds": round(self.seconds, 1),
+            "device": self.trainer.device.type,
+            "threads": torch.get_num_threads(),
+            "backends": self.backends,
+            "versions": {"nstagger": __version__, "torch": str(torch.__version__)},
+        }
+
+    def restore(self) -> None:
+        path, group = self.folder / RUN_CHECKPOINT, self.trainer.group
+        saved = [read_checkpoint(path) if self.writes and path.is_file() else None]
+        if group is not None:
+            dist.broadcast_object_list(saved, dist.get_global_rank(group, 0), group)
+        if saved[0] is not None:
+            description, tensors = saved[0]
+            info = description["info"]
+            self.seconds, self.saved_step, self.backends = (
+                info["seconds"],
+                info["steps"],
+                info["backends"],
+            )
+            self.trainer.restore(tensors, self.saved_step)
+        if self.saved_step > self.config.training.steps:
+            raise ValueError(
+                f"{self.folder} has already trained {self.saved_step} steps; ask for at "
+                "least as many"
+            )
+
+    def prepare(self) -> None:
+        began = time.perf_counter()
+        self.trainer.prepare_data(lambda done, total: self.progress("data", done, total, None))
+        self.seconds += time.perf_counter() - began
+        if self.writes:
+            run_folder.begin(self.folder, self.config.tables(), self.saved_step)
+
+    def finish(self) -> None:
+        trainer, settings = self.trainer, self.config.training
+        began = time.perf_counter() - self.seconds
+        with _deferred_signals() as signals, nk.record_backends() as calls:
+            while trainer.steps_done < settings.steps:
+                loss, step = trainer.step(), trainer.steps_done
+                due = step % settings.checkpoint_every == 0 or step == settings.steps
+                # Ranks agree to stop only at a report; a lone process stops at once.
+                if step % _REPORT_EVERY and not due and not (signals and trainer.group is None):
+                    continue
+                self.seconds = time.perf_counter() - began
+                self.backends = sorted({backend for _, backend in calls})
+                stopping = self._any_rank(bool(signals))
+                self._require_finite(value := loss.item(), check_weights=due or stopping)
+                if step % _REPORT_EVERY == 0 or step == settings.steps:
+                    self._report(value)
+                if due or stopping:
+                    self._save()
+                if stopping and step < settings.steps:
+                    raise Interrupted(
+                        f"stopped at step {step}; continue {self.folder} with --resume"
+                    )
+
+    def _any_rank(self, flag: bool) -> bool:
+        if self.trainer.group is None:
+            return flag
+        count = torch.tensor(int(flag), device=self.trainer.device)
+        dist.all_reduce(count, group=self.trainer.group)
+        return bool(count)
+
+    def _require_finite(self, loss: float, check_weights: bool) -> None:
+        step = self.trainer.steps_done
+        if not math.isfinite(loss) or (check_weights and not self.trainer.is_finite()):
+            kept = (
+                f"the checkpoint of step {self.saved_step} is kept"
+                if self.saved_step
+                else "nothing was saved"
+            )
+            raise FloatingPointError(
+                f"the loss turned NaN or infinite by step {step}, and {kept}; "
+                "lower training.learning_rate, or check the residual"
+            )
+
+    def _report(self, loss: float) -> None:
+        step, settings = self.trainer.steps_done, self.config.training
+        self.progress("train", step, settings.steps, loss)
+        if self.writes:
+            row = {"loss": loss, "learning_rate": learning_rate(settings, step - 1)}
+            run_folder.append_metrics(
+                self.folder, {"step": step, **row, "seconds": round(self.seconds, 2)}
+            )
+            for name, value in row.items() if self.board else ():
+                self.board.add_scalar(name, value, step)
+
+    def _save(self) -> None:
+        if self.writes:
+            description, tensors = checkpoint_contents(
+                self.trainer.stepper, self.config.problem, self.info()
+            )
+            write_checkpoint(
+                self.folder / RUN_CHECKPOINT,
+                description,
+                tensors | self.trainer.optimizer_tensors(),
+            )
+        self.saved_step = self.trainer.steps_done

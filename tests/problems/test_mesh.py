@@ -1,0 +1,95 @@
+import math
+
+import meshio
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial import Delaunay
+
+from nstagger.nn.mesh import MeshStagger, colour_cells
+from nstagger.problems import MeshDiffusion
+
+
+def mesh_problem(points, cells, **settings):
+    return MeshDiffusion(tuple(points.ravel().tolist()), tuple(cells.ravel().tolist()), **settings)
+
+
+def scattered(count, seed):
+    points = np.random.default_rng(seed).random((count, 2))
+    return mesh_problem(points, Delaunay(points).simplices)
+
+
+def equilateral(n):
+    """The unit equilateral triangle, cut into n² like it."""
+    nodes = {(i, j): None for i in range(n + 1) for j in range(n + 1 - i)}
+    index = {node: number for number, node in enumerate(nodes)}
+    corners = [[(i, j), (i + 1, j), (i, j + 1)] for i, j in nodes]
+    corners += [[(i + 1, j), (i + 1, j + 1), (i, j + 1)] for i, j in nodes]
+    cells = [[index[node] for node in cell] for cell in corners if set(cell) <= index.keys()]
+    return np.array([(i + j / 2, j * math.sqrt(3) / 2) for i, j in nodes]) / n, np.array(cells)
+
+
+def test_second_order_against_an_insulated_triangles_eigenmode():
+    errors = []
+    for n in (8, 16, 32):
+        points, cells = equilateral(n)
+        x, y = torch.from_numpy(points[cells].mean(1)).T
+        k = 4 * math.pi / math.sqrt(3)  # three plane waves, each even about one side
+        mode = sum(
+            (k * (x * math.cos(a) + y * math.sin(a))).cos()
+            for a in (math.pi / 2, math.pi / 6, -math.pi / 6)
+        )
+        end = mesh_problem(points, cells).solve(mode[None, None], 100, 100)[0, 1, 0]
+        errors.append((end - mode * math.exp(-1e-2 * k**2)).abs().max().item())
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.15)
+
+
+def test_the_solver_zeroes_the_residual_and_conserves_heat():
+    problem = scattered(60, 0)
+    frames = problem.solve(problem.sample(2).double(), 5)
+    assert problem.residual(frames).abs().max() < 1e-9
+    assert (frames * problem._areas).sum(-1).diff(dim=1).abs().max() < 1e-13
+
+
+@given(st.integers(200, 500), st.integers(2, 8), st.integers(0, 100))
+def test_colours_are_balanced_and_interleaved(points, colours, seed):
+    problem = scattered(points, seed)
+    colour = colour_cells(problem.neighbours(), *problem.shape, colours)
+    sizes, (left, right) = colour.bincount(), colour[problem.neighbours()]
+    assert len(sizes) == colours
+    assert sizes.max() <= 1.05 * sizes.min()
+    assert (left == right).float().mean() < 0.5 / colours  # half of what chance would give
+
+
+def test_gather_and_scatter_are_inverse_with_uneven_lanes():
+    problem = scattered(50, 1)
+    lanes = next(count for count in (3, 4, 5) if problem.shape[0] % count)
+    model = MeshStagger(*problem.shape, lanes, 4, (2, 4, 2), 1, 1)
+    model.fit_to(problem.neighbours())
+    x = torch.randn(3, 2, *problem.shape)
+    assert torch.equal(model.merge(model.split(x)), x)
+    torch.testing.assert_close(
+        model.forward_lanes(model.split(x)[:, 1:2], [1]),
+        model.forward_lanes(model.split(x))[:, 1:2],
+    )
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ([("quad", [[0, 1, 2, 3]])], "quad"),
+        ([("triangle", [[0, 1, 2], [0, 1, 3], [0, 1, 4]])], "exactly two"),
+        ([("triangle", [[0, 1, 2], [0, 2, 3], [0, 2, 4]])], "no area"),
+        (None, "meshio cannot read"),
+    ],
+)
+def test_unusable_meshes(tmp_path, cells, message):
+    path, points = (
+        tmp_path / "mesh.vtu",
+        [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0.5, 0.5, 0]],
+    )
+    meshio.write_points_cells(path, points, cells) if cells else path.write_text("not a mesh")
+    with pytest.raises(ValueError, match=message):
+        MeshDiffusion.from_file(path)

@@ -1,0 +1,117 @@
+import gc
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nstagger
+from nstagger.runtime import rollout
+from nstagger.runtime.loading import shipped_solvers
+
+
+def plain_rollout(solver, states, steps):
+    """Frame n from frame n - s_T, one whole frame at a time."""
+    frames = list(solver.problem.solve(states, 3).unbind(1))
+    while len(frames) <= steps:
+        frames.append(solver.model.merge(solver._stepper(solver.model.split(frames[-4]))))
+    return torch.stack(frames[: steps + 1], 1)
+
+
+@given(
+    steps=st.integers(0, 26),
+    every=st.integers(1, 30),
+    subgrid=st.sampled_from([None, (0, 0), (1, 0)]),
+)
+def test_any_steps_every_and_subgrid(tiny_solver, steps, every, subgrid):
+    states = tiny_solver.problem.sample(2)
+    expected = plain_rollout(tiny_solver, states, steps)[:, ::every]
+    if subgrid:
+        expected = expected[..., subgrid[0] :: 2, subgrid[1] :: 2]
+    torch.testing.assert_close(tiny_solver.rollout(states, steps, every, subgrid=subgrid), expected)
+
+
+@pytest.mark.parametrize(
+    ("steps", "every", "subgrid", "lanes_per_call"),
+    [
+        (12, 12, None, [4, 4, 4]),
+        (12, 4, (0, 1), [1, 1, 1]),
+        (9, 1, None, [16, 8]),
+        (10, 5, None, [8, 4]),
+    ],
+)
+def test_only_the_needed_lanes_run(tiny_solver, steps, every, subgrid, lanes_per_call):
+    seen = []
+    tiny_solver.model.subsolvers[0].register_forward_hook(lambda _, inputs, y: seen.append(len(y)))
+    tiny_solver.rollout(tiny_solver.problem.sample(1), steps, every, subgrid=subgrid)
+    assert seen == lanes_per_call
+
+
+def test_no_classical_step_is_taken_when_the_period_divides_every(tiny_solver, monkeypatch):
+    monkeypatch.setattr(type(tiny_solver.problem), "march", lambda *_: iter(()))
+    assert tiny_solver.rollout(tiny_solver.problem.sample(1), 24, 8).shape[1] == 4
+
+
+def test_frames_that_are_not_kept_leave_no_tensor_behind(tiny_solver):
+    alive = []
+    for _ in tiny_solver.stream(tiny_solver.problem.sample(1), 40, 8):
+        gc.collect()
+        alive.append(sum(type(thing) is torch.Tensor for thing in gc.get_objects()))
+    assert len(set(alive[1:])) == 1
+
+
+def test_large_batches_advance_in_pieces(tiny_solver, monkeypatch):
+    states = tiny_solver.problem.sample(3)
+    expected = tiny_solver.rollout(states, 10)
+    monkeypatch.setitem(rollout._POINTS_PER_CALL, "cpu", 5 * 256)
+    torch.testing.assert_close(tiny_solver.rollout(states, 10), expected)
+
+
+def test_unfamiliar_states_and_divergence_are_reported(tiny_solver):
+    states = tiny_solver.problem.sample(2)
+    with pytest.warns(nstagger.OutOfRangeWarning, match="frame 0"):
+        tiny_solver.rollout(8 * states, 4, 4)
+    with pytest.raises(nstagger.RolloutError, match="initial state"):
+        tiny_solver.rollout(1000 * states, 4, 4)
+    for scale, message in ((1e4, "times the largest"), (math.nan, "not finite")):
+        tiny_solver._stepper.increment_scale.fill_(scale)
+        with pytest.raises(nstagger.RolloutError, match=f"diverged: frame 4 .*{message}"):
+            tiny_solver.rollout(states, 8, 4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"subgrid": (2, 0)}, "subgrid"),
+        ({"executor": "stream"}, "did you mean"),
+        ({"executor": "streams"}, "GPU"),
+        ({"cuda_graph": True}, "GPU"),
+    ],
+)
+def test_bad_options(tiny_solver, options, message):
+    with pytest.raises(ValueError, match=message):
+        tiny_solver.rollout(tiny_solver.problem.sample(1), 4, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "factors", "period", "count", "targets"),
+    [
+        ("periodic", (2, 2), 40, 16, {"psi": 0.0013, "omega": 0.003}),
+        ("cavity", (2, 2), 108, 3, {"psi": 0.0048}),
+        ("periodic256", (4, 4), 10, 3, {"psi": 0.005}),
+    ],
+)
+def test_shipped_solvers_meet_their_targets(name, factors, period, count, targets):
+    solver = nstagger.load(name)
+    assert name in shipped_solvers()
+    assert (solver.model.spatial_factors, solver.model.temporal_factor) == (factors, period)
+    assert solver.info["config"]["training"]["supervised_weight"] == 0
+    problem, steps = solver.problem, solver.info["config"]["data"]["horizon"]
+    states = problem.sample(count)
+    found, truth = (
+        problem.fields(run(states, steps, steps)[:, 1]) for run in (solver.rollout, problem.solve)
+    )
+    for field, target in targets.items():
+        errors = (found[field] - truth[field]).norm(dim=(1, 2)) / truth[field].norm(dim=(1, 2))
+        assert errors.mean() <= target

@@ -48,7 +48,7 @@ def test_a_weak_wave_is_carried_by_a_known_shear():
 
 @pytest.mark.parametrize(
     "problem",
-    [Periodic(20), Periodic(9, 0.5), Periodic(99), Cavity(20, spin_up=0.1), Diffusion(20)],
+    [Periodic(20), Periodic(9, 0.5), Cavity(20, spin_up=0.1), Diffusion(20)],
     ids=repr,
 )
 def test_the_classical_solver_zeroes_the_residual_that_training_uses(problem):

@@ -24,7 +24,7 @@ def constant(build: Callable[[Any], Tensor]) -> Callable[[Any, Tensor], Tensor]:
     return method
 
 
-def periodic_eigenvalues(n: int, whole: bool = False) -> Tensor:
-    """Of the five-point ``-Δ`` on the unit torus, in the layout of ``rfft2`` unless ``whole``."""
+def periodic_eigenvalues(n: int) -> Tensor:
+    """Of the five-point ``-Δ`` on the unit torus, in the layout of ``rfft2``."""
     axis = (2 * n * torch.sin(math.pi * torch.arange(n, dtype=torch.float64) / n)) ** 2
-    return axis[:, None] + axis[: n if whole else n // 2 + 1]
+    return axis[:, None] + axis[: n // 2 + 1]

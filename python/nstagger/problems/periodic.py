@@ -19,9 +19,6 @@ from .random_field import random_field
 
 _FORCINGS = {"default": (0.1, 0.1), "literal": (0.1, 1.0), "none": (0.0, 0.0)}
 
-# Up to here two matrix products transform a field faster than torch's FFT calls do.
-_LARGEST_DENSE_GRID = 96
-
 
 @dataclass(frozen=True)
 class Periodic(Problem):
@@ -81,26 +78,18 @@ class Periodic(Problem):
         )
 
     def march(self, states: Tensor) -> Iterator[Tensor]:
-        start, small = states.double(), self.grid <= _LARGEST_DENSE_GRID
-        hartley = self._hartley(start) if small else None
-        eigenvalues = periodic_eigenvalues(self.grid, whole=small).to(start.device)
-
-        def to_modes(field: Tensor) -> Tensor:
-            return torch.fft.rfft2(field) if hartley is None else hartley @ (field @ hartley)
-
-        modes = to_modes(start)
-        green = torch.where(eigenvalues > 0, 1 / eigenvalues, 0)
+        modes = torch.fft.rfft2(states.double())
+        green = self._green(modes)
         to_fields = torch.stack([green, torch.ones_like(green)])[:, None, None].to(modes.dtype)
         # Of two equal frames, without viscosity, the residual is minus (advection + forcing).
-        scheme = {**self._scheme(start, (1, 1)), "viscosity": 0.0}
+        scheme = {**self._scheme(green, (1, 1)), "viscosity": 0.0}
 
         def evaluate(modes: Tensor) -> tuple[Tensor, Tensor]:
-            both = modes * to_fields
-            fields = to_modes(both) if small else torch.fft.irfft2(both, s=self.shape)
-            psi, omega = fields[:, :, None].expand(-1, -1, 2, -1, -1, -1)
-            return fields[1], to_modes(nk.vorticity_residual(psi, omega, **scheme).neg_())
+            psi, omega = torch.fft.irfft2(modes * to_fields, s=self.shape)
+            twice = [field[:, None].expand(-1, 2, -1, -1, -1) for field in (psi, omega)]
+            return omega, torch.fft.rfft2(nk.vorticity_residual(*twice, **scheme).neg_())
 
-        decay = self.viscosity * eigenvalues
+        decay = self.viscosity * self._eigenvalues(modes)
         return march_crank_nicolson(modes, decay, evaluate, self.dt, states.dtype)
 
     def features(self) -> Tensor:
@@ -135,13 +124,6 @@ class Periodic(Problem):
         sine, cosine = _FORCINGS[self.forcing]
         angle = 2 * math.pi * self.positions().sum(0)
         return sine * angle.sin() + cosine * angle.cos()
-
-    @constant
-    def _hartley(self) -> Tensor:
-        """A real eigenbasis of the second difference, and its own inverse."""
-        k = torch.arange(self.grid, dtype=torch.float64)
-        angle = 2 * math.pi / self.grid * (k[:, None] * k % self.grid)
-        return (angle.cos() + angle.sin()) / math.sqrt(self.grid)
 
     @constant
     def _eigenvalues(self) -> Tensor:

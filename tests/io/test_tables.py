@@ -57,6 +57,8 @@ def test_a_column_is_a_line_and_layout_can_transpose(tmp_path):
         ("1.5,2.5,3.5\n1.5,,3.5\n", "line 2, column 2"),
         ("1,5;2.5\n1,5;2,5\n", "one decimal mark"),
         ("1.234;2.500\n7.100;12\n", "decimal or a thousand"),
+        ("#DIV/0!,2.5\n1.5,2.5\n", "line 1, column 1"),
+        ("1.5,2.5\n#N/A,2.5\n", "line 2, column 1"),
         ("just words\n", "no row of numbers"),
         ("", "empty"),
     ],

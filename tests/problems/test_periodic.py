@@ -109,6 +109,11 @@ def test_bad_input(call, error, message):
         call()
 
 
+def test_a_class_cannot_take_a_shipped_problems_name():
+    with pytest.raises(TypeError, match="rename"):
+        type("Cavity", (Problem,), {})
+
+
 @dataclass(frozen=True)
 class ResidualOnly(Diffusion):
     march = Problem.march

@@ -68,8 +68,11 @@ def test_large_batches_advance_in_pieces(tiny_solver, monkeypatch):
     torch.testing.assert_close(tiny_solver.rollout(states, 10), expected)
 
 
+@pytest.mark.filterwarnings("ignore::nstagger.OutOfRangeWarning")
 def test_unfamiliar_states_and_divergence_are_reported(tiny_solver):
     states = tiny_solver.problem.sample(2)
+    with pytest.warns(nstagger.OutOfRangeWarning, match="steep"):
+        tiny_solver.rollout(0.8 * states.abs().max() * torch.randn_like(states).sign(), 0)
     with pytest.warns(nstagger.OutOfRangeWarning, match="frame 0"):
         tiny_solver.rollout(8 * states, 4, 4)
     with pytest.raises(nstagger.RolloutError, match="initial state"):
@@ -102,6 +105,7 @@ def test_bad_options(tiny_solver, options, message):
         ("periodic256", (4, 4), 10, 3, {"psi": 0.005}),
     ],
 )
+@pytest.mark.filterwarnings("error::nstagger.OutOfRangeWarning")
 def test_shipped_solvers_meet_their_targets(name, factors, period, count, targets):
     solver = nstagger.load(name)
     assert name in shipped_solvers()

@@ -13,6 +13,8 @@ _NUMBER = re.compile(
     r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a bad cell and not a comment.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|N[VB]\b|[A-Z/0]+[!?]|#+[,;\t]))")
 _Row = tuple[int, list[str]]
 
 
@@ -25,7 +27,7 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
         .replace("\u200b", "")
     )
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    lines = [(n, line) for n, line in lines if not line.lstrip().startswith(("#", "%"))]
+    lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     if not lines:
         raise ValueError(f"{path} holds no numbers")
     delimiter = _delimiter([line for _, line in lines[len(lines) // 2 :][:20]])

@@ -97,7 +97,7 @@ def _write_hdf5(path: Path, series: Series) -> None:
 
 def _write_vtk(path: Path, series: Series) -> None:
     """A collection file, and a folder beside it with one dataset per sample and frame."""
-    folder = path.with_name(f"{path.stem}_frames")
+    folder = path.with_name(f"{path.stem}_vtk")
     folder.mkdir(exist_ok=True)
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
     collection = ElementTree.SubElement(root, "Collection")

@@ -111,7 +111,7 @@ class MeshStagger(Stagger):
         return gathered.unflatten(2, self.members.shape).transpose(1, 2)
 
     def merge(self, lanes: Tensor) -> Tensor:
-        return lanes.transpose(1, 2).flatten(2).index_select(2, self.places)
+        return lanes.transpose(1, 2).flatten(2).index_select(2, self.places.to(lanes.device))
 
     def forward_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
         bases = [

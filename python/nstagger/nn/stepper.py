@@ -43,6 +43,7 @@ class Stepper(nn.Module):
     state_scale: Tensor
     increment_scale: Tensor
     largest_state: Tensor
+    steepest_state: Tensor
 
     def __init__(
         self,
@@ -68,6 +69,13 @@ class Stepper(nn.Module):
         per_channel = (channels, *[1] * (features.dim() - 1))
         for name in ("state_scale", "increment_scale", "largest_state"):
             self.register_buffer(name, torch.ones(per_channel))
+        self.register_buffer("steepest_state", torch.ones(()))
+
+    def steepness(self, states: Tensor) -> Tensor:
+        """The largest step between neighbouring points of ``(B, C, *grid)``, in scaled units."""
+        scaled = states / self.state_scale.to(states.device)
+        steps = [scaled.diff(dim=axis).abs_().max() for axis in range(2, states.dim())]
+        return torch.stack(steps).max()
 
     def forward(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
         def own(field: Tensor) -> Tensor:

@@ -47,9 +47,13 @@ class Problem:
     quantity: ClassVar[str | None] = None
     unit_box: ClassVar[bool] = True
 
-    def __init_subclass__(cls, abstract: bool = False) -> None:
-        if not abstract:
-            _CLASSES[cls.__name__.lower()] = cls
+    def __init_subclass__(cls) -> None:
+        name = cls.__name__.lower()
+        if name in _CLASSES and _CLASSES[name].__module__.startswith("nstagger."):
+            raise TypeError(
+                f"checkpoints know {name!r} as nstagger's own problem; rename the class"
+            )
+        _CLASSES[name] = cls
 
     def __post_init__(self) -> None:
         for size in self.shape:

@@ -50,7 +50,7 @@ def staggered_frames(
     period, size = model.temporal_factor, len(states)
     calls = last_calls(wanted, period)
     require_memory(3 * len(calls) * states.nbytes, f"{len(calls)} time offsets", "use fewer states")
-    warm_up = problem.frames_at(states, sorted(calls))
+    warm_up = problem.frames_at(states, sorted(calls)) if max(calls) else [states.detach()]
     first = {
         offset: select_lanes(model.split(frame), subgrids)
         for offset, frame in zip(sorted(calls), warm_up, strict=True)

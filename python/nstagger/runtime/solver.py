@@ -81,7 +81,8 @@ class Solver:
 
         Raises:
             RolloutError: A frame is not finite, or is 20 times the largest training state. From
-                twice that size on, an :class:`OutOfRangeWarning` is given.
+                twice that size, or twice its steepness at the start, an
+                :class:`OutOfRangeWarning` is given.
         """
         frames = self.stream(
             states,
@@ -114,6 +115,7 @@ class Solver:
                 f"the states are on {states.device} but the solver is on {scale.device}; "
                 "move one with .to()"
             )
+        self._warn_if_rough(states)
         step = make_executor(executor, self._stepper, cuda_graph)
         chosen = self._subgrids(subgrid)
         lanes = staggered_frames(
@@ -135,6 +137,15 @@ class Solver:
                 f"subgrid must give one offset below each of spatial_factors {factors}; "
                 f"got {subgrid!r}"
             ) from None
+
+    def _warn_if_rough(self, states: Tensor) -> None:
+        steepness = (self._stepper.steepness(states) / self._stepper.steepest_state).item()
+        if steepness > _UNFAMILIAR:
+            message = (
+                f"the initial state is {steepness:.3g} times as steep as any seen in training; "
+                "do not trust the rollout"
+            )
+            warnings.warn(message, OutOfRangeWarning, stacklevel=4)
 
     def _checked(self, frames: Iterator[Tensor], numbers: range) -> Iterator[Tensor]:
         warned = False

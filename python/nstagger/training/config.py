@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -118,7 +119,6 @@ def read_config(
 ) -> Config:
     """From a preset, a TOML file or its tables. Overrides have keys like ``training.seed``."""
     tables = dict(source) if isinstance(source, Mapping) else read_tables(source)
-    tables.pop("sweep", None)
     for name, value in (overrides or {}).items():
         table, _, key = name.partition(".")
         if not key or not isinstance(tables.get(table, {}), dict):
@@ -136,7 +136,11 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
         hint = schema.unknown("preset", str(source), presets())
         raise FileNotFoundError(f"{hint}; or give a TOML file that exists")
     try:
-        tables = tomllib.loads(read_text(path, 1 << 20))
+        # Text pasted from a web page has no-break spaces where TOML wants plain ones.
+        lines = re.sub(
+            r"(?m)^[^'\"\n]*", lambda m: m[0].replace("\xa0", " "), read_text(path, 1 << 20)
+        )
+        tables = tomllib.loads(lines)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "

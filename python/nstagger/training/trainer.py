@@ -56,6 +56,8 @@ class Trainer:
             scales = self.windows.scales(self.config.model.temporal_factor)
             for buffer, scale in zip(buffers, scales, strict=True):
                 buffer.copy_(scale.view(buffer.shape))
+            pieces = (stepper.model.merge(part) for part in self.windows.frames.split(64))
+            stepper.steepest_state.copy_(max(map(stepper.steepness, pieces)))
 
     def step(self) -> Tensor:
         """Update the weights once. Returns the batch's mean loss before that, on the device."""

@@ -101,7 +101,10 @@ def _panel(
         image = axes.imshow(values[0], origin="lower", extent=(0, 1, 0, 1), **colours)
     axes.set_ylabel("y")
     bar = axes.figure.colorbar(
-        image, ax=axes, shrink=0.9, extend="both" if np.abs(values).max() > limit else "neither"
+        image,
+        ax=axes,
+        shrink=0.9,
+        extend="both" if np.abs(values).max() > 1.05 * limit else "neither",
     )
     bar.formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
     return lambda frame: image.set_array(values[frame])

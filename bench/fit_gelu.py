@@ -25,6 +25,7 @@ def fit() -> tuple[np.ndarray, np.ndarray]:
         weight *= np.abs(x * (powers @ p) / denominator - target) + 1e-14
         weight /= weight.mean()
     unscale = LIMIT ** (-2.0 * np.arange(DEGREE + 1))
+    unscale /= q[-1] * unscale[-1]  # a leading coefficient of one saves a multiplication
     return (p * unscale).astype(np.float32), (q * unscale).astype(np.float32)
 
 

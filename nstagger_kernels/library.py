@@ -13,6 +13,7 @@ from torch import Tensor
 from . import backends
 
 _LIBRARY = torch.library.Library("nstagger", "FRAGMENT")
+_PLAIN = (Tensor, torch.nn.Parameter)
 _HALVES = (torch.float16, torch.bfloat16)
 
 
@@ -25,9 +26,29 @@ def define(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> An
     return getattr(torch.ops.nstagger, name).default
 
 
+def needs_dispatcher(*tensors: Tensor | None) -> bool:
+    """False in plain eager inference. There an op's own function is called directly, because the
+    dispatcher's Python layers cost more than a small kernel does.
+    """
+    if (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch.autograd._profiler_enabled()
+    ):
+        return True
+    recording = torch.is_grad_enabled()
+    for tensor in tensors:
+        if tensor is not None and (
+            type(tensor) not in _PLAIN or (recording and tensor.requires_grad) or tensor.is_neg()
+        ):
+            return True
+    return False
+
+
 def launcher(family: str, op: str, backend: str, x: Tensor) -> ModuleType:
     """The family's module for this back end, imported on first use."""
-    backends.require_device(backend, x.device)
+    if not (backend == "cpu" and x.is_cpu):
+        backends.require_device(backend, x.device)
     backends.record(op, backend)
     return _module(family, backend)
 
@@ -39,16 +60,17 @@ def _module(family: str, backend: str) -> ModuleType:
 
 def check_operands(x: Tensor, **operands: tuple[Tensor | None, Sequence[int]]) -> None:
     """Each operand that is given must have its expected shape, and the dtype and device of x."""
+    device, dtype = x.device, x.dtype
     for name, (tensor, shape) in operands.items():
         if tensor is None:
             continue
         if tensor.shape != tuple(shape):
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}; expected {tuple(shape)}")
-        if tensor.device != x.device:
+        if tensor.device != device:
             raise ValueError(
                 f"the input is on {x.device} but {name} is on {tensor.device}; move one with .to()"
             )
-        if tensor.dtype != x.dtype:
+        if tensor.dtype != dtype:
             raise TypeError(
                 f"the input is {x.dtype} but {name} is {tensor.dtype}; convert one with .to()"
             )
@@ -66,7 +88,11 @@ def check_field(x: Tensor) -> None:
 
 
 def autocasting(x: Tensor) -> bool:
-    return x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
+    return (
+        torch.is_autocast_enabled("cpu")
+        if x.is_cpu
+        else not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    )
 
 
 def widen(x: Tensor, *others: Tensor | None) -> tuple[torch.dtype, list[Any]]:
@@ -81,6 +107,11 @@ def widen(x: Tensor, *others: Tensor | None) -> tuple[torch.dtype, list[Any]]:
         return x.dtype, [x, *others]
     wide = [t.float() if t is not None and t.dtype in _HALVES else t for t in (x, *others)]
     return (torch.float32 if autocast and x.dtype in _HALVES else x.dtype), wide
+
+
+def narrow(result: Tensor, dtype: torch.dtype) -> Tensor:
+    """Undoes :func:`widen`."""
+    return result if result.dtype == dtype else result.to(dtype)
 
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:

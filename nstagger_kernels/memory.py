@@ -6,6 +6,7 @@ again costs about as much as the kernel that fills them. Freed blocks are theref
 """
 
 import contextlib
+import functools
 import math
 import mmap
 import os
@@ -46,12 +47,13 @@ def empty(like: Tensor, shape: Sequence[int], strides: Sequence[int] | None = No
     return torch.from_numpy(array)
 
 
-def channels_last_strides(shape: Sequence[int]) -> list[int]:
+@functools.lru_cache(maxsize=256)
+def channels_last_strides(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Of ``(B, C, *grid)`` stored as ``(B, *grid, C)``."""
     strides = [shape[1]]
     for size in reversed(shape[2:]):
         strides.insert(0, strides[0] * size)
-    return [strides[0], 1, *strides[1:]]
+    return strides[0], 1, *strides[1:]
 
 
 def empty_channels_last(like: Tensor, channels: int) -> Tensor:

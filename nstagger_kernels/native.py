@@ -12,6 +12,8 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from .memory import channels_last_strides
+
 
 def _import(name: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.{name}")
@@ -76,7 +78,9 @@ def dense(tensor: Tensor | None) -> Tensor | None:
 
 
 def channels_last(tensor: Tensor) -> Tensor:
-    """``(B, C, *grid)`` as a contiguous ``(B, *grid, C)``; a view where it is stored so."""
+    """A tensor whose memory holds ``(B, C, *grid)`` as ``(B, *grid, C)``: itself, if it does."""
+    if tensor.stride() == channels_last_strides(tensor.shape):
+        return tensor
     return tensor.movedim(1, -1).contiguous()
 
 

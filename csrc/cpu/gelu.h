@@ -20,24 +20,16 @@ NS_INLINE void horner(Vec<float> (&out)[N], const Vec<float> (&x)[N], float firs
   }
 }
 
+// Against a limit that is not negative, floats compare as their bits do, and integer comparisons
+// leave the FMA units free.
 NS_INLINE Vec<float> at_most(Vec<float> x, float limit) {
-#if defined(__AVX512F__)
-  return _mm512_min_ps(x, splat(limit));
-#elif defined(__AVX2__)
-  return _mm256_min_ps(x, splat(limit));
-#else
-  return x < limit ? x : splat(limit);
-#endif
+  const Ints bits = (Ints)x, bound = (Ints)splat(limit);
+  return (Vec<float>)(bits < bound ? bits : bound);
 }
 
-NS_INLINE Vec<float> at_least(Vec<float> x, float limit) {
-#if defined(__AVX512F__)
-  return _mm512_max_ps(x, splat(limit));
-#elif defined(__AVX2__)
-  return _mm256_max_ps(x, splat(limit));
-#else
-  return x > limit ? x : splat(limit);
-#endif
+NS_INLINE Vec<float> at_least_zero(Vec<float> x) {
+  const Ints bits = (Ints)x;
+  return (Vec<float>)(bits > 0 ? bits : Ints{});
 }
 
 // Past the fitted range the ratio is frozen, so x carries the result beyond [0, 1] and the clamp
@@ -46,12 +38,12 @@ template <int N>
 NS_INLINE void normal_cdf(Vec<float> (&out)[N], const Vec<float> (&x)[N]) {
   Vec<float> square[N], q[N];
   NS_UNROLLED (i, N) square[i] = at_most(x[i] * x[i], 5.5f * 5.5f);
-  horner(out, square, 3.989422321e-01f, 3.385280445e-02f, 4.677264020e-03f, 1.688265038e-04f,
-         6.352050605e-06f, 2.274881616e-08f);
-  horner(q, square, 1.0f, 2.515223324e-01f, 2.864594758e-02f, 1.884449623e-03f, 7.364738849e-05f,
-         1.197482902e-06f);
+  horner(out, square, 3.331506562e+05f, 2.826996875e+04f, 3.905913086e+03f, 1.409844666e+02f,
+         5.304502010e+00f, 1.899719425e-02f);
+  horner(q, square, 8.350850000e+05f, 2.100425156e+05f, 2.392180078e+04f, 1.573675537e+03f,
+         6.150182724e+01f, 1.0f);
   NS_UNROLLED (i, N) out[i] /= q[i];
-  NS_UNROLLED (i, N) out[i] = at_least(at_most(x[i] * out[i] + 0.5f, 1.0f), 0.0f);
+  NS_UNROLLED (i, N) out[i] = at_least_zero(at_most(x[i] * out[i] + 0.5f, 1.0f));
 }
 
 // φ(x) = 2^n 2^f / sqrt(2π) with |f| <= 1/2. Zero below 2^-40, which keeps subnormals out of

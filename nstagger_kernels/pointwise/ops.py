@@ -34,10 +34,11 @@ def pointwise_mlp(
     """
     library.check_field(x)
     dtype, operands = library.widen(x, w1, b1, w2, b2, residual, gate)
-    _check(operands)
     backend = backends.choose(("cpu",) if x.shape[0] > 0 else (), x)
     if backend != "reference":
-        return _forward(*operands, activate, backend).to(dtype)
+        run = _forward if library.needs_dispatcher(*operands) else _run_forward
+        return library.narrow(run(*operands, activate, backend), dtype)
+    _check(operands)
     backends.record("pointwise_mlp", backend)
     x, w1, b1, w2, b2, residual, gate = operands
     return reference.pointwise_mlp(x, w1, b1, w2, b2, residual, gate, activate).to(dtype)

@@ -14,7 +14,7 @@ from ..pointwise.epilogue import block_epilogue
 from . import portable, reference
 
 # Past these the FFT of the reference does less work than a truncated DFT, or needs less memory.
-_MAX_DFT_FREQUENCY = 128
+_MAX_DFT_MODES = 129
 _MAX_DFT_AXIS = 32768
 
 
@@ -51,22 +51,25 @@ def fno_block(
     library.check_field(x)
     dtype, (x, weight, skip, bias) = library.widen(x, weight, skip, bias)
     shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
-    _check(x, weight, skip, bias, activations, shifts)
-    if x.shape[0] == 0:  # FFT libraries refuse an empty batch
-        y = portable.spectral_conv(x, weight, shifts)
-        return block_epilogue(y, x, skip, bias, activations).to(dtype)
-
-    modes = weight.shape[:-3]
-    top = max([modes[-1] - 1] + [m // 2 for m in modes[:-1]])
-    few_modes = top <= _MAX_DFT_FREQUENCY and all(n <= _MAX_DFT_AXIS for n in x.shape[2:])
-    backend = backends.choose(("cpu", "cuda") if few_modes else ("cuda",), x)
-    save = library.wants_gradient(x, weight, skip, bias)
+    few_modes = max(weight.shape[:-3], default=0) <= _MAX_DFT_MODES and all(
+        n <= _MAX_DFT_AXIS for n in x.shape[2:]
+    )
+    covering = (("cpu", "cuda") if few_modes else ("cuda",)) if x.shape[0] > 0 else ()
+    backend = backends.choose(covering, x)
+    dispatched = library.needs_dispatcher(x, weight, skip, bias)
+    run = _forward if dispatched else _run_forward
+    save = dispatched and library.wants_gradient(x, weight, skip, bias)
     if backend == "cpu" and backends.forced() != "triton":
-        return _forward(x, weight, skip, bias, activations, shifts, save, backend)[0].to(dtype)
+        return library.narrow(
+            run(x, weight, skip, bias, activations, shifts, save, backend)[0], dtype
+        )
+
+    _check(x, weight, skip, bias, activations, shifts)
     with library.full_precision(x):
         if backend != "reference":
-            y = _forward(x, weight, None, None, 0, shifts, save, backend)[0]
-        elif torch.compiler.is_exporting() or torch.jit.is_tracing():
+            y = run(x, weight, None, None, 0, shifts, save, backend)[0]
+        elif torch.compiler.is_exporting() or torch.jit.is_tracing() or x.shape[0] == 0:
+            # ONNX has no complex tensors, and FFT libraries refuse an empty batch.
             y = portable.spectral_conv(x, weight, shifts)
         else:
             backends.record("spectral_conv", backend)

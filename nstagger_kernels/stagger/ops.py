@@ -74,11 +74,12 @@ def _result_shape(source: Tensor, factors: Sequence[int], to_lanes: bool) -> lis
 
 
 def _apply(source: Tensor, factors: tuple[int, ...], to_lanes: bool) -> Tensor:
-    _result_shape(source, factors, to_lanes)
     covered = source.dtype in (torch.float32, torch.float64) and source.numel() > 0
     backend = backends.choose(("cpu", "triton") if covered else (), source)
     if backend != "reference":
-        return _copy(source, factors, to_lanes, backend)
+        run = _copy if library.needs_dispatcher(source) else _run
+        return run(source, list(factors), to_lanes, backend)
+    _result_shape(source, factors, to_lanes)
     backends.record(_name(to_lanes), backend)
     result = (reference.decompose if to_lanes else reference.reconstruct)(source, factors)
     # The kernels never alias their input, and neither may a reshape that happens to be a view.

@@ -67,7 +67,8 @@ def _apply(
     covered = psi.shape[0] > 0 and not library.wants_gradient(forcing)
     backend = backends.choose(("cpu", "triton") if covered else (), psi)
     if backend != "reference":
-        return _forward(psi, omega, forcing, factors, *scheme, backend)
+        run = _forward if library.needs_dispatcher(psi, omega, forcing) else _run_forward
+        return run(psi, omega, forcing, factors, *scheme, backend)
     backends.record("vorticity_residual", backend)
     return reference.residual(psi, omega, forcing, factors, scheme)
 

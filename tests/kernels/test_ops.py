@@ -107,6 +107,11 @@ def test_bad_input(call, message):
         call()
 
 
+def test_a_lazily_negated_view_is_read_with_its_sign():
+    negated = torch.tensor([[[2j]]]).conj().imag
+    assert nk.decompose(negated, (1,)).item() == -2
+
+
 def test_many_modes_take_the_fft_visibly():
     with nk.record_backends() as calls:
         nk.spectral_conv(torch.zeros(1, 1, 1024), torch.zeros(400, 2, 1, 1))

@@ -52,7 +52,6 @@ def test_second_order_toward_ghia(reynolds, grids, duration, their_error):
     errors = [np.linalg.norm(profile - table) for profile in (coarse, middle, fine)]
     order = np.log(np.linalg.norm(middle - coarse) / np.linalg.norm(fine - middle)) / np.log(ratio)
     extrapolated = fine + (fine - middle) / (ratio**2 - 1)
-    print(reynolds, errors, order, np.abs(extrapolated - table).max())
     assert errors[0] > errors[1] > errors[2]
     assert order == pytest.approx(2, abs=0.3)
     assert np.abs(extrapolated - table).max() < their_error

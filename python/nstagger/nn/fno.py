@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -39,8 +40,9 @@ class Pointwise(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise(widths))
         self.activation = activation
 
-    def operands(self) -> list[Tensor]:
-        return [getattr(layer, name) for layer in self.layers for name in ("weight", "bias")]
+    def operands(self) -> list[Any]:
+        first, second = self.layers
+        return [first.weight, first.bias, second.weight, second.bias]
 
     def forward(self, x: Tensor) -> Tensor:
         if len(self.layers) == 2 and self.activation == "gelu":
@@ -98,7 +100,8 @@ class FNO(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         grid = tuple(x.shape[2:])
-        padding = self.architecture.padding(grid)
+        design = self.architecture
+        padding = design.padding(grid) if design.padding_fraction or design.padding_cells else []
         padded = any(high for _, high in padding)
         x = self.lifting(x)
         if padded:

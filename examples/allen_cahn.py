@@ -30,9 +30,9 @@ if __name__ == "__main__":
     out = sys.argv[1] if len(sys.argv) > 1 else "runs/allen-cahn"
     config = {
         "problem": AllenCahn(),
-        "model": {"n_modes": [12, 12], "spatial_factors": [2, 2], "temporal_factor": 5},
-        "data": {"horizon": 100},
-        "training": {"steps": 600, "batch": 2, "link_weight": 5, "optimizer": "soap"},
+        "model": {"n_modes": [14, 14], "spatial_factors": [2, 2], "temporal_factor": 5},
+        "data": {"horizon": 100, "trajectories": 192},
+        "training": {"steps": 700, "batch": 6, "predicted_frames": 2, "optimizer": "soap"},
     }
     solver = nstagger.train(config, out, resume=True)
     report = nstagger.evaluate(solver)

@@ -29,9 +29,9 @@ if __name__ == "__main__":
     write_ring(out / "ring.vtu")
     config = {
         "problem": nstagger.problems.MeshDiffusion.from_file(out / "ring.vtu"),
-        "model": {"n_modes": [48], "n_layers": 2, "spatial_factors": [4], "temporal_factor": 10},
-        "data": {"horizon": 100, "trajectories": 256, "windows": 8},
-        "training": {"steps": 1500, "batch": 2, "link_weight": 20, "optimizer": "soap"},
+        "model": {"n_modes": [60], "n_layers": 2, "spatial_factors": [4], "temporal_factor": 10},
+        "data": {"horizon": 100, "trajectories": 512, "windows": 8},
+        "training": {"steps": 800, "batch": 8, "predicted_frames": 2, "optimizer": "soap"},
     }
     report = nstagger.evaluate(nstagger.train(config, out / "run", resume=True))
     print(f"Error-100: {report['error_k']['u']:.2%}")

@@ -31,7 +31,7 @@ void block_forward(const DftPlan<T>& plan, BlockShape s, const T* x, const T* we
 
   parallel(s.threads, [&](Team team) {
     dft.analyse(team, s.in, plan.input, spectra, nullptr, x,
-                [&](Index first, Index, T*) { return x + first * s.in; });
+                [&](int, Index first, Index, T*) { return x + first * s.in; });
     mixer.forward(team, spectra, weight, mixed);
     dft.synthesise(team, s.out, plan.output, mixed, bias, {skip ? x : nullptr, s.in},
                    [&](Index first, Index points, T* tile) {
@@ -75,7 +75,7 @@ void block_backward(const DftPlan<T>& plan, BlockShape s, const T* grad, const T
   parallel(s.threads, [&](Team team) {
     dft.analyse(
         team, s.out, plan.output, grad_mixed, grad_bias, grad,
-        [&](Index first, Index points, T* tile) {
+        [&](int part, Index first, Index points, T* tile) {
           const T* grad_z = s.activations ? tile : grad + first * s.out;
           for (Index p = 0; p < points; p += kBlockTile) {
             const Index rows = std::min(kBlockTile, points - p), at = first + p;
@@ -101,7 +101,7 @@ void block_backward(const DftPlan<T>& plan, BlockShape s, const T* grad, const T
                            {},
                            &input});
             if (grad_skip) {
-              T* total = skip_sum.next(team.rank);
+              T* total = skip_sum.next(part);
               multiply<T>({s.out,
                            s.in,
                            rows,

@@ -25,17 +25,17 @@ class BatchDft {
       stage = arena.take_each<T>(owners, plan.stage_rows() * max_channels);
   }
 
-  // source(first_point, points, tile) returns those points' data; it may build them in `tile`.
-  // `sums`, if given, receives each sample's sum over the grid, (B, C). `upcoming` is the field
-  // that the source reads.
+  // source(part, first_point, points, tile) returns those points' data; it may build them in
+  // `tile`. `sums`, if given, receives each sample's sum over the grid, (B, C). `upcoming` is the
+  // field that the source reads.
   template <class Source>
   void analyse(Team team, Index channels, const ModeMap<T>& side, T* spectra, T* sums,
                const T* upcoming, Source source) const {
-    each_sample(team, [&](Team crew, Index sample, T* current, T* other) {
+    each_sample(team, [&](Team crew, int part, Index sample, T* current, T* other) {
       const Axis<T>& last = plan_.axes[2];
-      each_group(crew, [&](Index line, Index lines) {
+      each_group(crew, [&](int crew_part, Index line, Index lines) {
         const Index first = (sample * plan_.lines + line) * last.n, points = lines * last.n;
-        const T* data = source(first, points, tile_[team.rank]);
+        const T* data = source(part + crew_part, first, points, tile_[team.rank]);
         Lookahead ahead(upcoming + (first + points) * channels,
                         std::min(points, batch_ * plan_.points - first - points) * channels);
         for (Index l = 0; l < lines; ++l)
@@ -54,7 +54,6 @@ class BatchDft {
                   });
         std::swap(current, other);
       }
-      crew.barrier();
       const Range mine = crew.share(2 * plan_.modes);
       for (Index row = mine.begin; row < mine.end; ++row) {
         if (row + kAhead < mine.end)
@@ -71,7 +70,7 @@ class BatchDft {
   template <class Sink>
   void synthesise(Team team, Index channels, const ModeMap<T>& side, const T* spectra,
                   const T* bias, Rows<const T> upcoming, Sink sink) const {
-    each_sample(team, [&](Team crew, Index sample, T* current, T* other) {
+    each_sample(team, [&](Team crew, int, Index sample, T* current, T* other) {
       const Range mine = crew.share(plan_.coefficients);
       const Rows<const T> modes{spectra + sample * channels, batch_ * channels};
       for (Index row = mine.begin; row < mine.end; ++row) {
@@ -82,6 +81,7 @@ class BatchDft {
       }
       if (bias && mine.begin == 0 && mine.end > 0)
         for (Index c = 0; c < channels; ++c) current[c] += bias[c];
+      crew.barrier();
       for (int a : {0, 1}) {
         const Axis<T>& axis = plan_.axes[a];
         if (axis.n == 1) continue;
@@ -91,10 +91,9 @@ class BatchDft {
                   });
         std::swap(current, other);
       }
-      crew.barrier();
       const Axis<T>& last = plan_.axes[2];
       T* tile = tile_[team.rank];
-      each_group(crew, [&](Index line, Index lines) {
+      each_group(crew, [&](int, Index line, Index lines) {
         const Index first = (sample * plan_.lines + line) * last.n, points = lines * last.n;
         Lookahead ahead(upcoming.data ? upcoming[first] : nullptr, points * upcoming.stride);
         for (Index l = 0; l < lines; ++l)
@@ -108,40 +107,42 @@ class BatchDft {
  private:
   static constexpr Index kColumns = 64, kGroupPoints = 96, kAhead = 8;
 
+  // body(crew, part, sample, two stage buffers). A crew of several has yet to cut its own parts.
   template <class Body>
   void each_sample(Team team, Body body) const {
     const Index owned = batch_ / team.size * team.size;
-    const Range mine = team.share(owned);
-    for (Index sample = mine.begin; sample < mine.end; ++sample)
-      body(Team{}, sample, stages_[0][team.rank], stages_[1][team.rank]);
-    team.barrier();
+    team.each_part(owned, [&](int part, Range range) {
+      for (Index sample = range.begin; sample < range.end; ++sample)
+        body(Team{}, part, sample, stages_[0][team.rank], stages_[1][team.rank]);
+    });
     for (Index sample = owned; sample < batch_; ++sample) {
-      body(team, sample, stages_[0][0], stages_[1][0]);
+      body(team, 0, sample, stages_[0][0], stages_[1][0]);
       team.barrier();
     }
   }
 
   template <class Body>
   void each_group(Team crew, Body body) const {
-    const Range mine = crew.share(plan_.lines);
-    for (Index line = mine.begin; line < mine.end; line += group_lines_)
-      body(line, std::min(group_lines_, mine.end - line));
+    crew.each_part(plan_.lines, [&](int part, Range range) {
+      for (Index line = range.begin; line < range.end; line += group_lines_)
+        body(part, line, std::min(group_lines_, range.end - line));
+    });
   }
 
-  // Visits a leading axis in slabs of columns, once the stage before it is complete.
+  // Visits a leading axis in slabs of columns.
   template <class Body>
   void each_slab(Team crew, int a, Index channels, Body body) const {
     const Axis<T>& axis = plan_.axes[a];
     const Index outer = a == 1 ? plan_.axes[0].n : 1;
     const Index inner = (a == 0 ? plan_.axes[1].rows() : 1) * plan_.axes[2].rows() * channels;
     const Index slabs = ceil_div(inner, kColumns);
-    crew.barrier();
-    const Range mine = crew.share(outer * slabs);
-    for (Index slab = mine.begin; slab < mine.end; ++slab) {
-      const Index o = slab / slabs, column = slab % slabs * kColumns;
-      body(o * axis.n * inner + column, o * axis.rows() * inner + column,
-           std::min(kColumns, inner - column), inner);
-    }
+    crew.each_part(outer * slabs, [&](int, Range range) {
+      for (Index slab = range.begin; slab < range.end; ++slab) {
+        const Index o = slab / slabs, column = slab % slabs * kColumns;
+        body(o * axis.n * inner + column, o * axis.rows() * inner + column,
+             std::min(kColumns, inner - column), inner);
+      }
+    });
   }
 
   const DftPlan<T>& plan_;

@@ -76,12 +76,15 @@ NS_INLINE P* opaque(P* pointer) {
 template <class T, int R, int V, bool Partial>
 void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, int tail) {
   constexpr int W = kWidth<T>;
+  // Where there is room, a short last vector steps back over its neighbour and needs no mask.
+  constexpr bool kMasked = Partial && V == 1;
+  const Index last = (V - 1) * W - (Partial && !kMasked ? W - tail : 0);
   const auto read = [&](const T* from, int v) __attribute__((always_inline)) {
-    return Partial && v == V - 1 ? load_partial(from + v * W, tail) : load(from + v * W);
+    return kMasked ? load_partial(from, tail) : load(from + (v == V - 1 ? last : v * W));
   };
   const auto write = [&](T* to, int v, Vec<T> value) __attribute__((always_inline)) {
-    if (Partial && v == V - 1) return store_partial(to + v * W, value, tail);
-    store(to + v * W, value);
+    if (kMasked) return store_partial(to, value, tail);
+    store(to + (v == V - 1 ? last : v * W), value);
   };
   for (; tiles > 0; --tiles, row += R) {
     if (p.ahead) p.ahead->fetch(p.depth / 2);
@@ -111,17 +114,19 @@ void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, i
     const T* base = p.base[row] + column;
     if (!p.mirror.data) {
       NS_UNROLLED (r, R) {
-        NS_UNROLLED (v, V) write(out, v, read(base, v) + total[r][v]);
+        NS_UNROLLED (v, V) total[r][v] += read(base, v);
+        NS_UNROLLED (v, V) write(out, v, total[r][v]);
         out = opaque(out + out_stride), base = opaque(base + base_stride);
       }
       continue;
     }
     T* mirror = p.mirror[row] + column;
     NS_UNROLLED (r, R) {
+      Vec<T> middle[V];
+      NS_UNROLLED (v, V) middle[v] = read(base, v);
       NS_UNROLLED (v, V) {
-        const Vec<T> middle = read(base, v);
-        write(out, v, middle + total[r][v]);
-        write(mirror, v, middle - total[r][v]);
+        write(out, v, middle[v] + total[r][v]);
+        write(mirror, v, middle[v] - total[r][v]);
       }
       out = opaque(out + out_stride), base = opaque(base + base_stride),
       mirror = opaque(mirror + mirror_stride);

@@ -21,19 +21,17 @@ class Mixer {
 
   // y = x w
   void forward(Team team, const T* x, const T* weight, T* y) const {
-    const Range mine = team.share(modes_);
-    for (Index m = mine.begin; m < mine.end; ++m)
+    each_mode(team, [&](Index m) {
       mix(team.rank, x + m * 2 * batch_ * in_, weight + m * 2 * in_ * out_, in_, out_, T(1),
           y + m * 2 * batch_ * out_, after(m, weight));
-    team.barrier();
+    });
   }
 
   // grad_x = grad w^H and grad_weight = x^H grad. Either result may be left out.
   void backward(Team team, const T* x, const T* weight, const T* grad, T* grad_x,
                 T* grad_weight) const {
-    const Range mine = team.share(modes_);
     const Index size = in_ * out_, half = batch_ * out_;
-    for (Index m = mine.begin; m < mine.end; ++m) {
+    each_mode(team, [&](Index m) {
       const T* g = grad + m * 2 * half;
       if (grad_x) {
         T* transposed = transposed_[team.rank];
@@ -58,12 +56,18 @@ class Mixer {
                          {k ? result : nullptr, out_}});
           }
       }
-    }
-    team.barrier();
+    });
   }
 
  private:
   static constexpr Index kDepth = 96, kRows = 48, kThreeProductBatch = 12;
+
+  template <class Body>
+  void each_mode(Team team, Body body) const {
+    team.each_part(modes_, [&](int, Range range) {
+      for (Index mode = range.begin; mode < range.end; ++mode) body(mode);
+    });
+  }
 
   Lookahead after(Index mode, const T* weight) const {
     return {weight + (mode + 1) * 2 * in_ * out_, mode + 1 < modes_ ? 2 * in_ * out_ : 0};

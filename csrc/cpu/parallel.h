@@ -1,5 +1,5 @@
-// Threads and their scratch memory. Work is split statically and sums are joined in thread order,
-// so results repeat bit for bit at a fixed thread count.
+// Threads and their scratch memory. Work is cut into a fixed set of parts, and sums are kept per
+// part and joined in order, so results repeat bit for bit at a fixed thread count.
 #pragma once
 
 #include <algorithm>
@@ -18,10 +18,24 @@ struct Range {
   Index begin, end;
 };
 
+// A few parts each let a thread that is held up be overtaken.
+constexpr int part_count(int threads) {
+  return threads > 1 && threads <= 8 ? 4 * threads : threads;
+}
+
 struct Team {
   int rank = 0, size = 1;
 
   Range share(Index count) const { return {count * rank / size, count * (rank + 1) / size}; }
+
+  // body(part, range) for each part of `count` items, on whichever thread is free; then a barrier.
+  template <class Body>
+  void each_part(Index count, Body body) const {
+    if (size == 1) return body(0, Range{0, count});
+    const int parts = part_count(size);
+#pragma omp for schedule(dynamic)
+    for (int part = 0; part < parts; ++part) body(part, Team{part, parts}.share(count));
+  }
 
   void barrier() const {
     if (size > 1) {
@@ -97,40 +111,42 @@ class Arena {
   std::size_t next_ = 0;
 };
 
-// A sum of arrays over all tiles and threads. Each thread adds to a short partial sum, which is
+// A sum of arrays over all tiles. Each part adds to a short partial sum, which is
 // moved to float64 before its rounding error can grow with the number of points.
 template <class T>
 class Accumulator {
  public:
   Accumulator(Arena& arena, int threads, Index count)
       : count_(count),
-        partial_(arena.take_each<T>(threads, count)),
-        total_(arena.take_each<double>(threads, count + 1)) {
-    for (int rank = 0; rank < threads; ++rank) {
-      std::fill_n(partial_[rank], count, T(0));
-      std::fill_n(total_[rank], count + 1, 0.0);
+        partial_(arena.take_each<T>(parts(threads), count)),
+        total_(arena.take_each<double>(parts(threads), count + 1)) {
+    for (int part = 0; part < parts(threads); ++part) {
+      std::fill_n(partial_[part], count, T(0));
+      std::fill_n(total_[part], count + 1, 0.0);
     }
   }
 
   // The array to add one tile's contribution to.
-  T* next(int rank) {
-    double& tiles = total_[rank][count_];
+  T* next(int part) {
+    double& tiles = total_[part][count_];
     if (++tiles > kTilesPerPartial) {
-      for (Index i = 0; i < count_; ++i) total_[rank][i] += partial_[rank][i];
-      std::fill_n(partial_[rank], count_, T(0));
+      for (Index i = 0; i < count_; ++i) total_[part][i] += partial_[part][i];
+      std::fill_n(partial_[part], count_, T(0));
       tiles = 1;
     }
-    return partial_[rank];
+    return partial_[part];
   }
 
   void write(T* out) const {
-    for (std::size_t rank = 0; rank < total_.size(); ++rank)
+    for (std::size_t part = 0; part < total_.size(); ++part)
       for (Index i = 0; i < count_; ++i)
-        total_[0][i] += partial_[rank][i] + (rank ? total_[rank][i] : 0.0);
+        total_[0][i] += partial_[part][i] + (part ? total_[part][i] : 0.0);
     std::copy_n(total_[0], count_, out);
   }
 
  private:
+  // OpenMP may grant fewer threads than were asked for.
+  static int parts(int threads) { return std::max(threads, part_count(std::min(threads, 8))); }
   static constexpr int kTilesPerPartial = 32;
   Index count_;
   std::vector<T*> partial_;

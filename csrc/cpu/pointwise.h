@@ -65,7 +65,7 @@ class Mlp {
         result_(arena.take_each<T>(a_.threads, tile_ * a_.out)) {}
 
   void forward(T* y) const {
-    each_tile([&](int rank, Index at, Index rows) {
+    each_tile([&](int rank, int, Index at, Index rows) {
       T *hidden = hidden_[rank], *out = y + at * a_.out;
       first_.forward(rows, a_.x + at * a_.in, a_.b1, hidden);
       gelu(rows * a_.hidden, hidden, hidden);
@@ -81,7 +81,7 @@ class Mlp {
     Accumulator<T> w2(arena_, a_.threads, out * width), b2(arena_, a_.threads, out),
         gate(arena_, a_.threads, out);
     const auto product = [](Vec<T> u, Vec<T> v) { return u * v; };
-    each_tile([&](int rank, Index at, Index rows) {
+    each_tile([&](int rank, int part, Index at, Index rows) {
       T *hidden = hidden_[rank], *slope = slopes[rank], *result = result_[rank];
       const T *x = a_.x + at * in, *g = grad + at * out;
       first_.forward(rows, x, a_.b1, hidden);
@@ -91,20 +91,20 @@ class Mlp {
         gelu_backward(rows * out, result, g, result);
         g = result;
       }
-      T* total = w2.next(rank);
+      T* total = w2.next(part);
       multiply<T>({out, width, rows, {g, 1, out}, {hidden, width}, {total, width}, {total, width}});
-      add_column_sums(rows, out, g, b2.next(rank));
+      add_column_sums(rows, out, g, b2.next(part));
       second_.backward(rows, g, hidden);
       map(rows * width, hidden, product, hidden, slope);
-      total = w1.next(rank);
+      total = w1.next(part);
       multiply<T>({in, width, rows, {x, 1, in}, {hidden, width}, {total, width}, {total, width}});
-      add_column_sums(rows, width, hidden, b1.next(rank));
+      add_column_sums(rows, width, hidden, b1.next(part));
       if (d.x) first_.backward(rows, hidden, d.x + at * in);
       if (!a_.residual) return;
       for (Index r = 0; r < rows; ++r)
         map(out, d.residual + (at + r) * out, product, g + r * out, a_.gate);
       map(rows * out, result, product, g, a_.residual + at * out);
-      add_column_sums(rows, out, result, gate.next(rank));
+      add_column_sums(rows, out, result, gate.next(part));
     });
     w1.write(d.w1_transposed), b1.write(d.b1), w2.write(d.w2), b2.write(d.b2);
     if (a_.residual) gate.write(d.gate);
@@ -114,9 +114,10 @@ class Mlp {
   template <class Body>
   void each_tile(Body body) const {
     parallel(a_.threads, [&](Team team) {
-      const Range mine = team.share(a_.points);
-      for (Index at = mine.begin; at < mine.end; at += tile_)
-        body(team.rank, at, std::min(tile_, mine.end - at));
+      team.each_part(a_.points, [&](int part, Range range) {
+        for (Index at = range.begin; at < range.end; at += tile_)
+          body(team.rank, part, at, std::min(tile_, range.end - at));
+      });
     });
   }
 

@@ -84,30 +84,34 @@ NS_INLINE void store_partial(T* to, Vec<T> value, int count) {
   }
 }
 
-// out[i] = function(inputs[i]...), a vector at a time. `out` may be one of the inputs.
-template <class T, class Function, class... Inputs>
-NS_INLINE void map(Index count, T* out, Function function, const Inputs*... inputs) {
-  Index i = 0;
-  for (; i + kWidth<T> <= count; i += kWidth<T>) store(out + i, function(load(inputs + i)...));
-  if (const int rest = int(count - i))
-    store_partial(out + i, function(load_partial(inputs + i, rest)...), rest);
-}
-
-// The same with two results: function(first, second, inputs[i]...) sets both.
+// function(first, second, inputs[i]...) sets both results, a vector at a time. A result may be one
+// of the inputs: the last vector, which can overlap the one before it, is worked out first.
 template <class T, class Function, class... Inputs>
 NS_INLINE void map2(Index count, T* first, T* second, Function function, const Inputs*... inputs) {
-  Index i = 0;
-  Vec<T> a, b;
-  for (; i + kWidth<T> <= count; i += kWidth<T>) {
+  const Index last = count - kWidth<T>;
+  Vec<T> a, b, last_a, last_b;
+  if (last < 0) {
+    function(a, b, load_partial(inputs, int(count))...);
+    store_partial(first, a, int(count));
+    if (second) store_partial(second, b, int(count));
+    return;
+  }
+  function(last_a, last_b, load(inputs + last)...);
+  for (Index i = 0; i < last; i += kWidth<T>) {
     function(a, b, load(inputs + i)...);
     store(first + i, a);
-    store(second + i, b);
+    if (second) store(second + i, b);
   }
-  if (const int rest = int(count - i)) {
-    function(a, b, load_partial(inputs + i, rest)...);
-    store_partial(first + i, a, rest);
-    store_partial(second + i, b, rest);
-  }
+  store(first + last, last_a);
+  if (second) store(second + last, last_b);
+}
+
+// out[i] = function(inputs[i]...)
+template <class T, class Function, class... Inputs>
+NS_INLINE void map(Index count, T* out, Function function, const Inputs*... inputs) {
+  const auto twice = [&](Vec<T>& a, Vec<T>& b, auto... values)
+                         __attribute__((always_inline)) { a = b = function(values...); };
+  map2<T>(count, out, nullptr, twice, inputs...);
 }
 
 template <class T>

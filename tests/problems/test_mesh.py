@@ -67,7 +67,7 @@ def test_gather_and_scatter_are_inverse_with_uneven_lanes():
     problem = scattered(50, 1)
     lanes = next(count for count in (3, 4, 5) if problem.shape[0] % count)
     model = MeshStagger(*problem.shape, lanes, 4, (2, 4, 2), 1, 1)
-    model.fit_to(problem.neighbours())
+    model.fit_to(problem.neighbours(), problem.mesh_modes(4))
     x = torch.randn(3, 2, *problem.shape)
     assert torch.equal(model.merge(model.split(x)), x)
     torch.testing.assert_close(

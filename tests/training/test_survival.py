@@ -33,7 +33,7 @@ def at_step(step, action):
 
 def test_signals_and_kills_then_resume(tmp_path):
     def train(folder):
-        options = ["--steps", 400, "--set", "training.checkpoint_every=3", "--resume"]
+        options = ["--steps", 300, "--set", "training.checkpoint_every=3", "--resume"]
         return start("-m", "nstagger", "train", TINY, "--out", tmp_path / folder, *options)
 
     def reached(step):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -51,7 +50,7 @@ def colour_cells(neighbours: Tensor, cells: int, colours: int) -> Tensor:
 class MeshStagger(Stagger):
     """A small spectral network on each colour of a mesh, from ``(B, in, cells)``.
 
-    The lowest eigenvectors of the mesh's graph Laplacian stand in for Fourier modes. Each lane
+    The lowest eigenvectors of the mesh's Laplacian stand in for Fourier modes. Each lane
     fits their coefficients to its own cells by least squares. Short lanes repeat their last cell.
     """
 
@@ -92,15 +91,15 @@ class MeshStagger(Stagger):
         self.register_buffer("synthesis", torch.zeros(1, lanes, length, modes))
         self.register_buffer("analysis", torch.zeros(1, lanes, modes, length))
 
-    def fit_to(self, neighbours: Tensor) -> None:
-        """Colour the mesh and find its modes. Both are saved with the weights."""
+    def fit_to(self, neighbours: Tensor, modes: Tensor) -> None:
+        """Colour the mesh, and take its modes ``(cells, modes)``. Both are saved with the model."""
         (lanes, length), cells = self.members.shape, len(self.places)
         colours = colour_cells(neighbours, cells, lanes)
         for lane in range(lanes):
             own = (colours == lane).nonzero()[:, 0]
             self.members[lane] = own[torch.arange(length).clamp(max=len(own) - 1)]
             self.places[own] = lane * length + torch.arange(len(own))
-        basis = _graph_modes(neighbours, cells, self.synthesis.shape[-1])[self.members]
+        basis = modes[self.members]
         self.synthesis.copy_(basis)
         self.analysis.copy_(torch.linalg.pinv(basis))
 
@@ -114,11 +113,17 @@ class MeshStagger(Stagger):
         return lanes.transpose(1, 2).flatten(2).index_select(2, self.places.to(lanes.device))
 
     def forward_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
-        bases = [
-            b if subgrids is None else select_lanes(b, subgrids)
-            for b in (self.analysis, self.synthesis)
-        ]
-        return self.subsolvers[0](lanes, *bases)
+        return self.subsolvers[0](lanes, *self._bases(subgrids))
+
+    def resolved(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
+        """Only what the modes span. The network cannot see the rest, so it would never decay."""
+        analysis, synthesis = self._bases(subgrids)
+        modes = torch.einsum("bscn,smn->bscm", lanes, analysis[0])
+        return torch.einsum("bscm,snm->bscn", modes, synthesis[0])
+
+    def _bases(self, subgrids: Sequence[int] | None) -> list[Tensor]:
+        both = self.analysis, self.synthesis
+        return [b if subgrids is None else select_lanes(b, subgrids) for b in both]
 
 
 class _LaneNetwork(nn.Module):
@@ -142,15 +147,3 @@ class _LaneNetwork(nn.Module):
         return nk.pointwise_mlp(x.flatten(0, 1).mT, *self.projection.operands()).unflatten(
             0, lanes.shape[:2]
         )
-
-
-def _graph_modes(neighbours: Tensor, cells: int, count: int) -> Tensor:
-    from scipy import sparse
-    from scipy.sparse.linalg import eigsh
-
-    edges = sparse.coo_array(
-        (np.ones(neighbours.shape[1]), tuple(neighbours.numpy())), shape=(cells, cells)
-    )
-    laplacian = sparse.csc_matrix(sparse.csgraph.laplacian(edges + edges.T))
-    start = np.random.default_rng(0).standard_normal(cells)
-    return torch.from_numpy(eigsh(laplacian, count, sigma=-1e-6, v0=start)[1] * cells**0.5)

@@ -97,6 +97,10 @@ class Stagger(nn.Module):
             )
         return result
 
+    def resolved(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
+        """The part of a state that a time step carries over and adds its increment to: all."""
+        return lanes
+
     def extra_repr(self) -> str:
         return f"spatial_factors={self.spatial_factors}, temporal_factor={self.temporal_factor}"
 

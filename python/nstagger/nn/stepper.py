@@ -88,4 +88,4 @@ class Stepper(nn.Module):
         increment = self.model.forward_lanes(torch.cat(inputs, 2), subgrids)
         if self.free is not None:
             increment = increment * own(self.free)
-        return torch.addcmul(lanes, increment, self.increment_scale)
+        return torch.addcmul(self.model.resolved(lanes, subgrids), increment, self.increment_scale)

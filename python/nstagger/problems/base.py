@@ -123,6 +123,10 @@ class Problem:
         """On an irregular mesh, the pairs of cells that touch: ``(2, pairs)``."""
         return None
 
+    def mesh_modes(self, count: int) -> Tensor:
+        """On an irregular mesh, its smoothest functions, of order one: ``(cells, count)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define mesh_modes(count)")
+
     def triangles(self) -> tuple[np.ndarray, np.ndarray] | None:
         """On a triangle mesh, its vertices and cells, for pictures and VTK files."""
         return None
@@ -164,7 +168,7 @@ class Problem:
 
 def describe(problem: Problem) -> dict[str, Any]:
     """The table that :func:`from_table` reads."""
-    fields = dataclasses.fields(problem) if dataclasses.is_dataclass(problem) else ()
+    fields: Any = dataclasses.fields(problem) if dataclasses.is_dataclass(problem) else ()
     settings = {field.name: getattr(problem, field.name) for field in fields if field.init}
     return {"name": type(problem).__name__.lower(), **settings}
 

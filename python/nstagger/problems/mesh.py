@@ -6,7 +6,7 @@ import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -104,16 +104,17 @@ class MeshDiffusion(Problem):
         return ((self._centroids - low) / (high - low).max()).T
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
-        """Sums of plane waves with about one period across the mesh."""
+        """Random fields of covariance ``(1 - ℓ² Δ)^-4``, with ℓ a tenth of the mesh's size."""
+        from scipy.sparse.linalg import splu
+
         require_count("the number of states", count)
         require_count("seed", seed, least=0)
         self._require_room(count)
-        draws = torch.from_numpy(np.random.default_rng(seed).standard_normal((count, 8, 4)))
-        phase = 4 * draws[..., :2] @ self.positions()
-        return (
-            (draws[..., 2:3] * phase.cos() + draws[..., 3:] * phase.sin()).sum(1, keepdim=True)
-            / 8**0.5
-        ).float()
+        (mass, stiffness), length = self._matrices(), np.ptp(self._mesh[0], axis=0).max() / 10
+        smooth = splu(mass + length**2 / self.diffusivity * stiffness).solve
+        noise = np.random.default_rng(seed).standard_normal((count, *self.shape))
+        field = smooth(mass @ smooth((noise * np.sqrt(mass.diagonal())).T)).T
+        return torch.from_numpy(6 * length * field).float()[:, None].contiguous()
 
     def residual(self, frames: Tensor) -> Tensor:
         self._check_shape(frames, "batch", "time")
@@ -125,19 +126,33 @@ class MeshDiffusion(Problem):
         gain = torch.zeros_like(middle).index_add(-1, left, flux).index_add(-1, right, -flux)
         return frames.diff(dim=1) / self.dt - gain / self._areas.to(frames)
 
+    def mesh_modes(self, count: int) -> Tensor:
+        from scipy.sparse.linalg import eigsh
+
+        mass, stiffness = self._matrices()
+        start = np.random.default_rng(0).standard_normal(self.shape)
+        below_zero = -1e-6 * stiffness.diagonal().sum() / mass.diagonal().sum()
+        modes = eigsh(stiffness, count, mass, sigma=below_zero, v0=start)[1]
+        return torch.from_numpy(modes) * self._areas.sum().sqrt()
+
     def march(self, states: Tensor) -> Iterator[Tensor]:
-        from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        (left, right), conductance = (part.numpy() for part in self._faces)
-        coupling = sparse.coo_array((conductance, (left, right)), shape=self.shape * 2)
-        half = self.dt / 2 * sparse.csgraph.laplacian(coupling + coupling.T)
-        mass = sparse.diags(self._areas.numpy())
-        solve, explicit = splu(sparse.csc_matrix(mass + half)).solve, mass - half
+        mass, stiffness = self._matrices()
+        solve, explicit = splu(mass + self.dt / 2 * stiffness).solve, mass - self.dt / 2 * stiffness
         values = states[:, 0].double().cpu().numpy().T
         while True:
             values = solve(explicit @ values)
             yield torch.from_numpy(values.T.copy())[:, None].to(states.device)
+
+    def _matrices(self) -> tuple[Any, Any]:
+        """Sparse ``M`` and ``K`` of ``M u_t = -K u``."""
+        from scipy import sparse
+
+        (left, right), conductance = (part.numpy() for part in self._faces)
+        coupling = sparse.coo_array((conductance, (left, right)), shape=self.shape * 2)
+        stiffness = sparse.csgraph.laplacian(coupling + coupling.T)
+        return sparse.csc_matrix(sparse.diags(self._areas.numpy())), sparse.csc_matrix(stiffness)
 
     @functools.cached_property
     def _mesh(self) -> tuple[np.ndarray, np.ndarray]:

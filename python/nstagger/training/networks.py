@@ -53,7 +53,7 @@ def _network(config: Config, inputs: int) -> Stagger:
             settings.n_layers,
             period,
         )
-        network.fit_to(neighbours)
+        network.fit_to(neighbours, problem.mesh_modes(settings.n_modes[0]))
         return network
     architecture = Architecture(
         settings.n_modes,

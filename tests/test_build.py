@@ -43,11 +43,11 @@ def test_without_a_compiler_the_reference_runs_and_says_so(tmp_path):
         dirs_exist_ok=True,
     )
     script = (
-        "import sys; sys.path.insert(0, sys.argv[1])\n"
+        "import sys; sys.path[:0] = sys.argv[1:]\n"
         "sys.meta_path[:] = [f for f in sys.meta_path if 'editable' not in repr(f).lower()]\n"
         "from nstagger.cli import main; main(['doctor'])"
     )
-    out, err = finish(start("-c", script, tmp_path))
+    out, err = finish(start("-c", script, tmp_path, ROOT / "python"))
     assert err.count("the C++ kernels were not built") == 1
     assert "spectral_conv" in out
     assert "fno_block" not in out

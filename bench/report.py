@@ -80,6 +80,8 @@ def markdown(groups: Results) -> str:
         lines += ["", f"### {name[0].upper()}{name[1:]}", "", *table(results)]
         if name.startswith("forward"):
             lines += ["", suite_summary(results)]
+        if wrong := [result["label"] for result in results if "compiled_error" in result]:
+            lines += ["", f"The compiled peer disagreed with its eager self on {', '.join(wrong)}."]
     return "\n".join(lines) + "\n"
 
 

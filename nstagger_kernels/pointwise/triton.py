@@ -162,7 +162,7 @@ def backward(
         epilogue_backward_kernel[grid](
             grad.contiguous(), x.contiguous(), native.dense(before_gelu), grad_z, sums, points,
             inputs, outputs, activations, chunk, precision, channels, width,
-            num_warps=8,  # with four, unaligned widths spill registers on sm_80
+            num_stages=1,  # pipelining unaligned loads would spill registers
         )  # fmt: skip
         grad_x = _apply(None, grad_z, skip.T, None, 0, False)[0]
     return grad_z, grad_x, sums[..., :-1].sum(0), sums[..., -1].sum(0)

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.animation import PillowWriter
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 from torch import Tensor
 
 from ..problems import Problem
@@ -35,8 +37,8 @@ def draw_flow(
     names = list(next(iter(fields.values())))[:4]
     columns = len(shown) + (len(shown) == 2)
     figure = Figure(figsize=(3.7 * columns, 3.0 * len(names) + 0.3), layout="constrained")
-    updates = []
-    for name, row in zip(names, figure.subplots(len(names), columns, squeeze=False), strict=True):
+    panels, updates = figure.subplots(len(names), columns, squeeze=False), []
+    for name, row in zip(names, panels, strict=True):
         series = {title: values[name].numpy() for title, values in fields.items()}
         limit = _colour_limit(list(series.values())[-1])
         limits = [limit] * len(series)
@@ -58,13 +60,37 @@ def draw_flow(
     paths = [folder / "fields.png", folder / "animation.gif"]
     show(len(steps) - 1)
     figure.savefig(paths[0], dpi=100)
-    figure.set_layout_engine("none")
-    writer = PillowWriter(fps=8)
-    with writer.saving(figure, paths[1], dpi=70):
-        for frame in range(len(steps)):
-            show(frame)
-            writer.grab_frame()
+    moving = [
+        artist
+        for axes in panels.flat
+        for artist in (*axes.images, *axes.lines, *axes.collections, *axes.spines.values())
+    ]
+    _animate(figure, [*moving, heading], show, len(steps), paths[1])
     return paths
+
+
+def _animate(
+    figure: Figure, moving: list[Artist], show: Callable[[int], None], frames: int, path: Path
+) -> None:
+    """Only what moves is drawn again: axes and labels take far longer than the fields do."""
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(70)
+    figure.set_layout_engine("none")
+    for artist in moving:
+        artist.set_visible(False)
+    canvas.draw()
+    background, pictures = canvas.copy_from_bbox(figure.bbox), []
+    for frame in range(frames):
+        show(frame)
+        canvas.restore_region(background)
+        for artist in moving:
+            artist.set_visible(True)
+            figure.draw_artist(artist)
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        pictures.append(
+            picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        )
+    pictures[0].save(path, save_all=True, append_images=pictures[1:], duration=125, loop=0)
 
 
 def _colour_limit(values: np.ndarray) -> float:

@@ -58,6 +58,11 @@ def _module(family: str, backend: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.{family}.{backend}")
 
 
+def fake_channels_last(x: Tensor, channels: int) -> Tensor:
+    """For tracing: a result with the shape and strides that the C++ kernels give it."""
+    return x.new_empty(x.shape[0], *x.shape[2:], channels).movedim(-1, 1)
+
+
 def check_operands(x: Tensor, **operands: tuple[Tensor | None, Sequence[int]]) -> None:
     """Each operand that is given must have its expected shape, and the dtype and device of x."""
     device, dtype = x.device, x.dtype

@@ -70,10 +70,6 @@ def _check(operands: Sequence[Any]) -> tuple[int, ...]:
     return result
 
 
-def _fake_field(x: Tensor, channels: int) -> Tensor:
-    return x.new_empty(x.shape[0], *x.shape[2:], channels).movedim(-1, 1)
-
-
 def _run_forward(*arguments: Any) -> Tensor:
     *operands, activate, backend = arguments
     _check(operands)
@@ -82,7 +78,7 @@ def _run_forward(*arguments: Any) -> Tensor:
 
 
 def _fake_forward(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, *_: Any) -> Tensor:
-    return _fake_field(x, w2.shape[0])
+    return library.fake_channels_last(x, w2.shape[0])
 
 
 def _run_backward(grad: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
@@ -95,9 +91,9 @@ def _run_backward(grad: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
 def _fake_backward(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *layers, _, gate, _, needs_x, _ = arguments
     return (
-        _fake_field(x, x.shape[1]) if needs_x else x.new_empty(0),
+        library.fake_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0),
         *[x.new_empty(t.shape) for t in layers],
-        x.new_empty(0) if gate is None else _fake_field(x, grad.shape[1]),
+        x.new_empty(0) if gate is None else library.fake_channels_last(x, grad.shape[1]),
         x.new_empty(0 if gate is None else grad.shape[1]),
     )
 

@@ -120,7 +120,7 @@ def _spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
 
 def _fake_field(x: Tensor, channels: int, backend: str) -> Tensor:
     if backend == "cpu":
-        return x.new_empty(x.shape[0], *x.shape[2:], channels).movedim(-1, 1)
+        return library.fake_channels_last(x, channels)
     return x.new_empty(x.shape[0], channels, *x.shape[2:])
 
 

@@ -7,6 +7,7 @@ Spills are bytes of per-thread stack or scratch memory. Exits with 1 if a float3
 """
 
 import json
+import math
 import os
 import re
 import subprocess
@@ -26,6 +27,8 @@ from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction
 
 from nstagger_kernels import native
+from nstagger_kernels.mac import reference as mac_reference
+from nstagger_kernels.mac import triton as mac
 from nstagger_kernels.pointwise import triton as pointwise
 from nstagger_kernels.stagger import triton as stagger
 from nstagger_kernels.vorticity import triton as vorticity
@@ -83,6 +86,13 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
         vorticity.forward(fields, (2, 2), scheme)
         vorticity.backward(fields, (2, 2), scheme, cotangent)
         yield name
+    for name, grid, factors in (("2D", (300, 100), (3, 1)), ("3D", (32, 16, 16), (2, 2, 2))):
+        coarse = [n // factor for n, factor in zip(grid, factors, strict=True)]
+        lanes = zeros(2, 3, math.prod(factors), 2 * len(grid) - 2, *coarse)
+        faces, physics = zeros(2, 2, len(grid), *grid), mac_reference.Scheme(4.0, 4.0, 0.1)
+        mac.forward((lanes, faces, faces), factors, physics)
+        mac.backward(lanes, faces, factors, physics, (faces, None, zeros(2, 2, 2)))
+        yield f"MAC {name}, loss"
 
 
 def dump_usage(path: str) -> str:

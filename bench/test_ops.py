@@ -8,7 +8,25 @@ from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
 import nstagger_kernels as nk
 from nstagger.analysis.throughput import relative_error
+from nstagger.problems import Channel
+from nstagger.problems.channel import geometry
+from nstagger_kernels.library import by
+from nstagger_kernels.mac import reference as mac_reference
 from nstagger_kernels.vorticity import reference
+
+
+def race_gradients(race, benchmark, label, fused, plain, fields):
+    def gradient(loss):
+        return torch.autograd.grad(loss(*fields), fields)[0]
+
+    ours, eager, compiled = (
+        partial(gradient, loss) for loss in (fused, plain, torch.compile(plain))
+    )
+    error = max(relative_error(ours(), rival()) for rival in (eager, compiled))
+    assert error < 1e-5
+    seconds = race(ours, rounds=7, eager=eager, compiled=compiled)
+    ratio = min(seconds["eager"], seconds["compiled"]) / seconds["ours"]
+    benchmark.extra_info.update(label=label, ratio=ratio, error=error)
 
 
 @pytest.mark.benchmark(group="ops")
@@ -29,19 +47,31 @@ def test_vorticity_loss_with_gradient(race, benchmark, device, kind):
     def plain(psi, omega=None):
         return reference.residual(psi, omega, forcing, (2, 2), scheme)[1].mean()
 
-    def gradient(loss):
-        return torch.autograd.grad(loss(*fields), fields)[0]
+    label = f"residual with gradient, 8x41x64x64, {kind}"
+    race_gradients(race, benchmark, label, fused, plain, fields)
 
-    ours, eager, compiled = (
-        partial(gradient, loss) for loss in (fused, plain, torch.compile(plain))
-    )
-    error = max(relative_error(ours(), rival()) for rival in (eager, compiled))
-    assert error < 1e-5
-    seconds = race(ours, rounds=7, eager=eager, compiled=compiled)
-    ratio = min(seconds["eager"], seconds["compiled"]) / seconds["ours"]
-    benchmark.extra_info.update(
-        label=f"residual with gradient, 8x41x64x64, {kind}", ratio=ratio, error=error
-    )
+
+@pytest.mark.benchmark(group="ops")
+@pytest.mark.parametrize(
+    ("batch", "frames", "grid", "factors"),
+    [(8, 3, (300, 100), (3, 1)), (1, 2, (128, 64, 64), (2, 2, 2))],
+    ids=["2D", "3D"],
+)
+def test_mac_loss_with_gradient(race, benchmark, device, batch, frames, grid, factors):
+    problem, scheme = Channel(grid), mac_reference.Scheme(4.0, 4.0, 0.1)
+    flow, scene = problem.sample(batch).to(device).tensor_split([problem.flow_channels], 1)
+    lanes = nk.decompose(flow, factors)[:, None].repeat_interleave(frames, 1)
+    lanes = (lanes + 0.01 * torch.randn_like(lanes)).requires_grad_()
+    faces = [x[:, None].repeat_interleave(frames - 1, 1) for x in geometry.boundary_faces(scene)]
+
+    def fused(lanes):
+        return nk.mac_loss(lanes, *faces, factors=factors, **scheme._asdict()).mean()
+
+    def plain(lanes):
+        return mac_reference.residual(lanes, *faces, factors, scheme)[1].mean()
+
+    label = f"MAC residual with gradient, {by((batch, frames, *grid))}"
+    race_gradients(race, benchmark, label, fused, plain, [lanes])
 
 
 @pytest.mark.benchmark(group="ops")

@@ -4,6 +4,7 @@ Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public
 """
 
 from .backends import BackendError, backend_status, record_backends, use_backend
+from .mac.ops import mac_loss, mac_residual
 from .pointwise.ops import pointwise_mlp
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
@@ -14,6 +15,8 @@ __all__ = [
     "backend_status",
     "decompose",
     "fno_block",
+    "mac_loss",
+    "mac_residual",
     "pointwise_mlp",
     "reconstruct",
     "record_backends",

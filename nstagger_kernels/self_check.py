@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import backends
+from .mac.ops import mac_loss
 from .pointwise.epilogue import block_epilogue
 from .spectral.ops import spectral_conv
 from .stagger.ops import decompose, reconstruct
@@ -32,6 +33,13 @@ def _cases(backend: str) -> Iterator[_Case]:
         return vorticity_loss(psi, omega, factors=(2, 2), spacing=0.5, dt=0.5, viscosity=0.1)
 
     yield "vorticity_loss", loss, [(2, 3, 4, 3, 4)] * 2
+
+    def channel_loss(lanes: Tensor, walls: Tensor) -> Tensor:
+        factors, weights = (2, 1, 1)[: walls.shape[2]], walls.detach().relu()
+        return mac_loss(lanes, weights, walls, factors=factors, dt=0.5, density=2, viscosity=0.1)
+
+    yield "mac_loss", channel_loss, [(1, 3, 2, 2, 3, 5), (1, 2, 2, 6, 5)]
+    yield "mac_loss", channel_loss, [(1, 2, 2, 4, 2, 4, 5), (1, 1, 3, 4, 4, 5)]
 
 
 def _results(

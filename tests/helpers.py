@@ -6,6 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TINY = Path(__file__).with_name("tiny.toml")
+TINY_CHANNEL = TINY.with_name("tiny_channel.toml")
 
 
 def start(*arguments, **environment):

@@ -28,7 +28,9 @@ def test_cuda_error_rule(monkeypatch, route, case):
     cases.assert_kernel_error(case, "cuda", "cuda")
 
 
-@pytest.mark.parametrize("case", cases.STAGGERS + cases.BLOCKS + cases.VORTICITIES, ids=repr)
+@pytest.mark.parametrize(
+    "case", cases.STAGGERS + cases.BLOCKS + cases.VORTICITIES + cases.MACS, ids=repr
+)
 def test_triton_error_rule(case):
     cases.assert_kernel_error(case, "triton", "cuda")
 

@@ -4,6 +4,7 @@
 #include <pybind11/stl.h>
 
 #include "block.h"
+#include "mac.h"
 #include "pointwise.h"
 #include "vorticity.h"
 
@@ -33,6 +34,21 @@ VorticityInputs<T> vorticity_inputs(std::array<Index, 6> n, std::array<double, 4
                                     int threads, Addresses<3> p) {
   return {n[0], n[1], n[2],  n[3],    n[4],        n[5],        c[0],       c[1],
           c[2], c[3], walls, threads, at<T>(p[0]), at<T>(p[1]), at<T>(p[2])};
+}
+
+// n is the batch, the frames and the grid's axes; p begins with the lanes and the weights.
+template <class T, bool Adjoint>
+void run_mac(Triple n, Triple grid, Triple factors, std::array<double, 3> c, int threads,
+             Addresses<Adjoint ? 6 : 5> p) {
+  const MacInputs<T> inputs{n[0], n[1], grid, factors, c[0], c[1], c[2], threads, at<T>(p[0]), at<T>(p[1])};
+  const auto run = [&](const auto& kernel) {
+    if constexpr (Adjoint)
+      kernel.backward(at<T>(p[2]), at<T>(p[3]), at<T>(p[4]), at<T>(p[5]));
+    else
+      kernel.forward(at<T>(p[2]), at<T>(p[3]), at<T>(p[4]));
+  };
+  Arena arena;
+  n[2] == 2 ? run(Mac<T, 2>(arena, inputs, Adjoint)) : run(Mac<T, 3>(arena, inputs, Adjoint));
 }
 
 template <class T>
@@ -91,6 +107,8 @@ void bind(py::module_ m) {
             .backward(at<T>(r[0]), at<T>(r[1]), at<T>(r[2]), at<T>(r[3]), at<T>(r[4]));
       },
       WithoutGil());
+  m.def("mac_forward", run_mac<T, false>, WithoutGil());
+  m.def("mac_backward", run_mac<T, true>, WithoutGil());
   m.def(
       "stagger_copy",
       [](bool to_lanes, Address from, Address to, Index batch, Index channels, Triple coarse,

@@ -106,6 +106,24 @@ def still(kind):
     return Case(f"still({kind})", function, case.operands)
 
 
+def mac(batch, frames, coarse, factors, loss):
+    """About a third of the faces are boundary faces."""
+    dims, grid = len(factors), [n * s for n, s in zip(coarse, factors, strict=True)]
+    faces = (batch, frames - 1, dims, *grid)
+    weights, *operands = randoms(
+        faces, (batch, frames, math.prod(factors), 2 * dims - 2, *coarse), faces
+    )
+    weights = (weights - 0.5).relu()
+    weights[(..., *[n // 2 for n in grid])] = 0
+
+    def function(lanes, wall_velocity):
+        scheme = {"factors": factors, "dt": 0.7, "density": 1.3, "viscosity": 0.4}
+        op = nk.mac_loss if loss else nk.mac_residual
+        return op(lanes, weights.to(lanes), wall_velocity, **scheme)
+
+    return Case(f"mac{batch, frames, coarse, factors, loss}", function, operands)
+
+
 def assert_kernel_error(case, backend, device="cpu"):
     """Float64 agrees to rounding; float32 errs at most twice as much as PyTorch, plus a floor."""
     truth = case.run("reference", torch.float64)
@@ -164,6 +182,15 @@ def vorticities(draw):
     return vorticity(batch, frames, draw(sizes(3, 11, 2)), draw(sizes(1, 4, 2)), kind, loss)
 
 
+@st.composite
+def macs(draw):
+    dims = draw(st.integers(2, 3))
+    factors = draw(sizes(1, 3, dims))
+    coarse = [draw(st.integers(-(-3 // s), 36 // dims // s + 3)) for s in factors]
+    batch, frames = draw(st.integers(1, 2)), draw(st.integers(2, 4))
+    return mac(batch, frames, coarse, factors, draw(st.booleans()))
+
+
 STAGGERS = [
     stagger(2, 3, (7,), (3,)),
     stagger(1, 2, (5, 17), (2, 2)),
@@ -185,4 +212,10 @@ VORTICITIES = [
     for kind in ("psi", "both", "walls")
     for loss in (False, True)
 ]
-SMALL = STAGGERS + SPECTRALS + BLOCKS + MLPS + VORTICITIES
+MACS = [
+    mac(2, 3, (2, 3), (3, 2), False),
+    mac(1, 3, (5, 2), (1, 2), True),
+    mac(1, 2, (2, 4, 2), (2, 1, 2), False),
+    mac(1, 2, (4, 2, 1), (1, 2, 3), True),
+]
+SMALL = STAGGERS + SPECTRALS + BLOCKS + MLPS + VORTICITIES + MACS

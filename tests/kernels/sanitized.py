@@ -20,7 +20,9 @@ from . import cases
 def check_cpu():
     extension = importlib.import_module("_cpu_sanitized")
     native.cpu_extension = lambda: extension
-    families = st.one_of(cases.staggers(), cases.blocks(), cases.mlps(), cases.vorticities())
+    families = st.one_of(
+        cases.staggers(), cases.blocks(), cases.mlps(), cases.vorticities(), cases.macs()
+    )
 
     @settings(max_examples=150, deadline=None, derandomize=True, database=None)
     @given(families, st.integers(1, 3))

@@ -21,6 +21,8 @@ LARGE = [
     cases.mlp(2, 20, 10, 20, (33, 31), gated=True, activate=True),
     cases.vorticity(2, 11, (32, 32), (2, 2), "both", True),
     cases.vorticity(1, 3, (64, 64), (4, 4), "walls", True),
+    cases.mac(2, 3, (100, 100), (3, 1), True),
+    cases.mac(1, 3, (6, 20, 17), (2, 2, 2), True),
     cases.still("both"),
     cases.still("walls"),
     cases.stagger(3, 5, (33, 40), (2, 2)),
@@ -45,7 +47,9 @@ def restored_threads():
     torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize("family", [cases.staggers, cases.blocks, cases.mlps, cases.vorticities])
+@pytest.mark.parametrize(
+    "family", [cases.staggers, cases.blocks, cases.mlps, cases.vorticities, cases.macs]
+)
 @given(data=st.data())
 def test_any_shape_and_thread_count(instruction_set, family, data):
     torch.set_num_threads(data.draw(st.integers(1, 3)))
@@ -72,7 +76,9 @@ def test_first_and_second_derivatives(case):
         assert torch.autograd.gradgradcheck(case.function, case.inputs(), fast_mode=True)
 
 
-@pytest.mark.parametrize("case", cases.BLOCKS + cases.MLPS + cases.VORTICITIES[2:4], ids=repr)
+@pytest.mark.parametrize(
+    "case", cases.BLOCKS + cases.MLPS + cases.VORTICITIES[2:4] + cases.MACS[:2], ids=repr
+)
 def test_each_gradient_alone(case):
     expected = torch.autograd.grad(case.function(*(inputs := case.inputs())).square().sum(), inputs)
     for index, gradient in enumerate(expected):

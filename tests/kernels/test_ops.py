@@ -51,6 +51,7 @@ def changed(arguments, change):
             *cases.BLOCKS[:2],
             *cases.MLPS,
             *cases.VORTICITIES[3:5],
+            *cases.MACS[1:3],
         ]
     ]
     + [(cases.BLOCKS[0], "triton")],
@@ -68,7 +69,9 @@ def test_opcheck(case, backend):
         )
 
 
-@pytest.mark.parametrize("case", [cases.BLOCKS[0], cases.MLPS[1], cases.VORTICITIES[3]], ids=repr)
+@pytest.mark.parametrize(
+    "case", [cases.BLOCKS[0], cases.MLPS[1], cases.VORTICITIES[3], cases.MACS[1]], ids=repr
+)
 @pytest.mark.parametrize(
     "spoil", [shorten, lambda t: t[None], torch.Tensor.double], ids=["short", "rank", "dtype"]
 )

@@ -16,11 +16,12 @@ SEVERAL_TILES = [
     cases.block(1, 2, 3, (1100,), (4,)),
     cases.vorticity(1, 2, (5, 7), (3, 2), "both", True),
     cases.vorticity(1, 2, (13, 11), (1, 1), "walls", True),
+    cases.mac(1, 2, (17, 42), (3, 1), True),
 ]
 
 
 @pytest.mark.parametrize(
-    "case", cases.STAGGERS + cases.BLOCKS + cases.VORTICITIES + SEVERAL_TILES, ids=repr
+    "case", cases.STAGGERS + cases.BLOCKS + cases.VORTICITIES + cases.MACS + SEVERAL_TILES, ids=repr
 )
 def test_error_rule(case):
     cases.assert_kernel_error(case, "triton", DEVICE)

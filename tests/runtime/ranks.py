@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 import nstagger
 
-from ..helpers import TINY
+from ..helpers import TINY, TINY_CHANNEL
 
 TRAINING = {"training.steps": 10, "training.optimizer": "adam", "training.learning_rate": 1e-3}
 
@@ -51,6 +51,16 @@ def check_training(out):
             )
 
 
+def check_channel(out):
+    overrides, group = {**TRAINING, "training.steps": 6}, dist.group.WORLD
+    alone = nstagger.train(TINY_CHANNEL, out / f"channel-{dist.get_rank()}", overrides=overrides)
+    shared = nstagger.train(TINY_CHANNEL, out / "channel", overrides=overrides, group=group)
+    states = alone.problem.sample(2)
+    expected = alone.rollout(states, 5)
+    torch.testing.assert_close(alone.rollout(states, 5, group=group), expected)
+    torch.testing.assert_close(shared.rollout(states, 5), expected, atol=1e-4, rtol=0)
+
+
 def check_ddp():
     torch.manual_seed(0)
     alone = nstagger.StaggerFNO((4, 4), 1, 1, 8, 2, spatial_factors=(2, 2))
@@ -68,5 +78,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     check_rollout(nstagger.load(sys.argv[1]))
     check_training(Path(sys.argv[2]))
+    check_channel(Path(sys.argv[2]))
     check_ddp()
     dist.destroy_process_group()

@@ -1,11 +1,13 @@
 """The real executors, against a recording stand-in for CUDA."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
 from nstagger.runtime.executors import GraphReplay, Streams
 from nstagger.training.config import read_config
-from nstagger.training.loss import window_losses
+from nstagger.training.windows import SolvedWindows
 
 from ..helpers import TINY
 from .recording_cuda import RecordingCuda
@@ -65,11 +67,10 @@ def test_a_graph_is_captured_once_and_replayed_on_new_lanes(tiny_solver, lanes):
 
 
 def test_the_loss_and_its_gradient_never_read_a_value_back(tiny_solver, lanes):
-    stepper, window = tiny_solver._stepper, lanes[None]
+    data, window = SolvedWindows(read_config(TINY), tiny_solver._stepper), lanes[None]
+    data.windows = SimpleNamespace(batch=lambda _: (window, window[:, :1], window[:, :0]))
     with RecordingCuda() as cuda:
-        loss = window_losses(
-            stepper, stepper, read_config(TINY), window, window[:, :1], window[:, :0]
-        )
+        loss = data.losses(tiny_solver._stepper, [0])
         loss.sum().backward()
         assert cuda.syncs == []
         loss.item()

@@ -9,7 +9,6 @@ import nstagger
 import nstagger_kernels as nk
 from nstagger.training.config import presets, read_config
 from nstagger.training.folder import read_metrics
-from nstagger.training.loss import window_losses
 from nstagger.training.networks import new_stepper
 from nstagger.training.trainer import Trainer
 
@@ -36,15 +35,13 @@ def test_a_run_learns_and_leaves_its_record(tiny_run, tiny_solver):
 def test_the_loss_covers_the_link_and_every_predicted_frame():
     trainer = prepared(training__link_weight=1)
     problem, model = trainer.config.problem, trainer.stepper.model
-    inputs, last, labels = trainer.windows.batch(np.array([3]))
+    inputs, last, labels = trainer.data.windows.batch(np.array([3]))
     assert (inputs.shape[1], labels.shape[1]) == (4, 0)
     assert torch.equal(last[:, 0], inputs[:, 3])
     truth = problem.solve(model.merge(inputs[:, 0]), 7)[0]
 
     def loss(predicted):
-        return window_losses(
-            lambda *_: model.split(predicted), trainer.stepper, trainer.config, inputs, last, labels
-        )[0]
+        return trainer.data.losses(lambda *_: model.split(predicted), np.array([3]))[0]
 
     assert loss(truth[4:]) < 1e-10
     noisy = truth[4:] + 1e-3 * torch.randn(4, 1, 16, 16)
@@ -115,16 +112,16 @@ def test_a_file_gives_initial_states_inputs_and_labels(tmp_path):
     data = {"data__file": str(path), "data__layout": "ntcxy"}
     for use in ("initial_states", "frames"):
         trainer = prepared(**data, data__use=use)
-        inputs = trainer.windows.batch(np.array([8]))[0]  # the second trajectory's first window
+        inputs = trainer.data.windows.batch(np.array([8]))[
+            0
+        ]  # the second trajectory's first window
         torch.testing.assert_close(trainer.stepper.model.merge(inputs[0]), frames[1, :4])
     mixed = prepared(**data, data__use="frames", training__supervised_weight=0.5)
-    inputs, last, labels = mixed.windows.batch(np.array([8]))
+    inputs, _, labels = mixed.data.windows.batch(np.array([8]))
     assert torch.equal(mixed.stepper.model.merge(labels[0]), frames[1, 4:8])
-    loss = window_losses(mixed.stepper, mixed.stepper, mixed.config, inputs, last, labels)[0]
+    loss = mixed.data.losses(mixed.stepper, np.array([8]))[0]
     misfit = (mixed.stepper(inputs[0]) - labels[0]) / problem.dt
-    with_physics = window_losses(
-        mixed.stepper, mixed.stepper, trainer.config, inputs, last, labels
-    )[0]
+    with_physics = trainer.data.losses(mixed.stepper, np.array([8]))[0]
     torch.testing.assert_close(loss, with_physics + 0.5 * misfit.square().mean())
 
 

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..limits import require_count
-from ..problems import Problem
+from ..problems import Channel, Problem
 from ..runtime.solver import Solver
 from ..training.windows import FIRST_TRAINING_SEED
+from .wakes import evaluate_scenes
 
+DEFAULT_COUNT = 16
 _MOST_CURVE_POINTS = 50
 
 
@@ -45,7 +47,7 @@ def even_spacing(steps: int, period: int, most_frames: int) -> int:
 def evaluate(
     solver: Solver,
     *,
-    count: int = 16,
+    count: int | None = None,
     seed: int = 0,
     steps: int | None = None,
     truth: Tensor | None = None,
@@ -54,9 +56,10 @@ def evaluate(
     """Relative L2 errors of a rollout, per field, as plain lists and dicts.
 
     ``error_k`` is at the last step, and ``error_1`` after one network call, ``s_T`` steps.
+    Without ``truth``, a channel solver gets its residuals and shedding frequencies instead.
 
     Args:
-        count: How many unseen states to draw, with ``seed``.
+        count: How many unseen states to draw, with ``seed``: by default 16, or 5 per kind of scene.
         steps: By default, the horizon of training.
         truth: Trajectories ``(N, T, C, *grid)``, ``every`` steps apart, to use in place of drawn
             states and the classical solver.
@@ -64,6 +67,9 @@ def evaluate(
     problem, period = solver.problem, solver.model.temporal_factor
     device = next(solver.model.parameters()).device
     if truth is None:
+        if isinstance(problem, Channel):
+            return evaluate_scenes(solver, count, seed, steps)
+        count = DEFAULT_COUNT if count is None else count
         steps = trained_horizon(solver) if steps is None else steps
         require_count("steps", steps, most=10**9)
         every = even_spacing(steps, period, _MOST_CURVE_POINTS)

@@ -12,6 +12,7 @@ from nstagger_kernels.vorticity.reference import laplacian
 from ..limits import require_memory
 from ..nn.positions import coordinates
 from ..problems import Problem
+from ..problems.scenic import SceneProblem
 
 _SPATIAL_FACTORS = (1, 2, 3, 4, 6, 8, 16)
 _TEMPORAL_FACTORS = (1, 2, 5, 10, 20, 40, 100)
@@ -88,6 +89,11 @@ def advise(source: Problem | Tensor) -> dict[str, Any]:
     if isinstance(source, Problem):
         if source.neighbours() is not None:
             raise ValueError("advice needs a regular grid; on a mesh, try 2 to 8 lanes")
+        if isinstance(source, SceneProblem):
+            raise ValueError(
+                "advice is for lanes that exchange nothing; for a channel, start from the factors "
+                "of the `channel` and `channel3d` presets"
+            )
         frames, reach = source.solve(source.sample(128, seed=1), 60, 20), reach_of_problem(source)
     else:
         if not source.isfinite().all():

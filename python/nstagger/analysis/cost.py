@@ -5,11 +5,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
 
+import nstagger_kernels as nk
 from nstagger_kernels.stagger.ops import coarse_grid
 
-from ..nn import Architecture, StaggerFNO
+from ..nn import Architecture, Stagger, StaggerFNO
+from ..nn.sized import SizedNetwork
 from ..nn.stepper import Stepper
 from ..runtime.solver import Solver
 from .timing import hardware, interleaved
@@ -25,16 +29,46 @@ def fno_macs(architecture: Architecture, grid: Sequence[int]) -> float:
     )
 
 
+def network_macs(network: SizedNetwork, grid: Sequence[int]) -> float:
+    """Products and convolutions of one call. As in the paper, a transposed convolution counts at
+    the size of its output, which is 8 times its real work in the 3D U-Net.
+    """
+
+    def convolution(x: Any, weight: Any, *_: Any, out_shape: Any, **__: Any) -> int:
+        return 2 * math.prod(weight) * math.prod(out_shape[2:])
+
+    counter = FlopCounterMode(
+        display=False, custom_mapping={torch.ops.aten.convolution: convolution}
+    )
+    with torch.device("meta"):
+        hollow = type(network)(
+            **network.sizes | ({"grid": grid} if "grid" in network.sizes else {})
+        )
+        with nk.use_backend("reference"), counter:
+            hollow.eval()(torch.empty(1, network.sizes["in_channels"], *grid))
+    return counter.get_total_flops() / 2
+
+
 def gmacs(
-    model: StaggerFNO, grid: Sequence[int], steps: int, unit: float = 1e9
+    model: Stagger, grid: Sequence[int], steps: int, unit: float = 1e9, joint_frames: bool = False
 ) -> dict[str, float]:
     """For a rollout of ``steps``. The paper's FNO figures are per lane, in units of ``2**30``."""
-    per_call = fno_macs(model.architecture, coarse_grid(grid, model.spatial_factors)) / unit
+
+    def macs(shape: Sequence[int]) -> float:
+        if isinstance(model, StaggerFNO):
+            return fno_macs(model.architecture, shape) / unit
+        network = model.subsolvers[0]
+        assert isinstance(network, SizedNetwork)
+        return network_macs(network, shape) / unit
+
+    per_call = macs(coarse_grid(grid, model.spatial_factors))
     per_lane = per_call * math.ceil(steps / model.temporal_factor)
     return {
         "one lane": per_lane,
-        "all lanes": per_lane * model.subgrid_count * model.temporal_factor,
-        "unstaggered": fno_macs(model.architecture, grid) / unit * steps,
+        "all lanes": per_lane
+        * model.subgrid_count
+        * (1 if joint_frames else model.temporal_factor),
+        "unstaggered": macs(grid) * steps,
     }
 
 
@@ -73,6 +107,7 @@ def speed_ups(solver: Solver, state: Tensor, steps: int, rounds: int = 3) -> dic
 def _unstaggered(solver: Solver) -> Solver:
     """For timing only: the same arithmetic on the whole grid, scaled to change nothing."""
     trained, problem = solver._stepper, solver.problem
+    assert isinstance(trained, Stepper)
     assert isinstance(trained.model, StaggerFNO)
     model = StaggerFNO.from_architecture(trained.model.architecture)
     model.subsolvers[0] = trained.model.subsolvers[0]

@@ -11,6 +11,8 @@ from ..runtime.solver import RolloutError, Solver
 from ..training.config import read_config
 from .accuracy import evaluate
 
+Train = Callable[[Path, dict[str, Any]], Solver]
+
 # Huang, Shi et al. (2023), appendix: s_T -> (Error-1, Error-k) at spatial factors 1, 2 and 4.
 _PAPER: dict[Problem, dict[int, list[tuple[float, float]]]] = {
     Periodic(): {
@@ -47,7 +49,7 @@ def sweep(
     overrides: Mapping[str, Any],
     temporal: Sequence[int],
     spatial: Sequence[int],
-    train: Callable[[Path, dict[str, Any]], Solver],
+    train: Train,
 ) -> list[dict[str, Any]]:
     """Run the chosen rows, or all the paper's, and write ``table.md``. Finished work is kept.
 
@@ -65,20 +67,9 @@ def sweep(
     rows = []
     for period, factor in sorted({*paper, *chosen}):
         folder, factors = out / f"t{period}-s{factor}", [factor] * len(problem.shape)
-        path = folder / "errors.json"
-        result = json.loads(path.read_bytes()) if path.is_file() else None
-        if (period, factor) in chosen:
-            solver = train(
-                folder,
-                {**overrides, "model.temporal_factor": period, "model.spatial_factors": factors},
-            )
-            if result is None or result["steps_trained"] != solver.info["steps"]:
-                result = {
-                    "steps_trained": solver.info["steps"],
-                    "seconds": solver.info["seconds"],
-                    **_errors(solver),
-                }
-                write_bytes(path, json.dumps(result).encode())
+        settings = {**overrides, "model.temporal_factor": period, "model.spatial_factors": factors}
+        solver = train(folder, settings) if (period, factor) in chosen else None
+        result = measured(folder, solver, _errors)
         rows.append(
             {
                 "temporal_factor": period,
@@ -89,6 +80,19 @@ def sweep(
         )
     write_bytes(out / "table.md", markdown(rows).encode())
     return rows
+
+
+def measured(
+    folder: Path, solver: Solver | None, measure: Callable[[Solver], dict[str, Any]]
+) -> dict[str, Any] | None:
+    """A row's stored result, measured anew if its solver has trained since."""
+    path = folder / "errors.json"
+    result = json.loads(path.read_bytes()) if path.is_file() else None
+    if solver is not None and (result is None or result["steps_trained"] != solver.info["steps"]):
+        result = {"steps_trained": solver.info["steps"], "seconds": solver.info["seconds"]}
+        result |= measure(solver)
+        write_bytes(path, json.dumps(result).encode())
+    return result
 
 
 def _errors(solver: Solver) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import typer
 
 from nstagger_kernels import BackendError
 
-from . import inspecting, measuring, simulating, training
+from . import controlling, inspecting, measuring, simulating, training
 
 app = typer.Typer(
     help="Train and run staggered neural PDE solvers.",
@@ -24,6 +24,7 @@ for command in (
     simulating.simulate,
     simulating.solve,
     measuring.evaluate,
+    controlling.control,
     training.sweep,
     measuring.advise,
     inspecting.inspect,

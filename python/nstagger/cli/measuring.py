@@ -10,11 +10,12 @@ import nstagger_kernels as nk
 
 from ..analysis import accuracy, advice, cost
 from ..analysis.throughput import quick_report
+from ..analysis.wakes import evaluate_scenes
 from ..io.fields import FieldFile
 from ..io.states import StateFile
 from ..limits import require_count
 from ..nn import StaggerFNO
-from ..problems import Diffusion
+from ..problems import Channel, Diffusion
 from ..runtime.loading import load
 from ..training.config import presets, read_config
 from . import shared
@@ -61,9 +62,18 @@ def _print_cost(report: dict[str, Any]) -> None:
 
 def evaluate(
     name: shared.SolverName,
-    steps: Annotated[int | None, Option(help="By default the horizon of training.")] = None,
-    count: Annotated[int, Option(help="How many states.")] = 16,
+    steps: Annotated[
+        int | None,
+        Option(help="By default the horizon of training; in a channel 2,000, or 200 in 3D."),
+    ] = None,
+    count: Annotated[
+        int | None, Option(help="How many states: 16, or 5 per kind of scene.")
+    ] = None,
     seed: shared.Seed = 0,
+    inflow: shared.Inflow = None,
+    classical: Annotated[
+        bool, Option(help="In a channel, also find the classical solver's shedding frequency.")
+    ] = True,
     truth: Annotated[Path | None, Option(help="Compare with this file's trajectories.")] = None,
     key: shared.Key = None,
     layout: shared.Layout = None,
@@ -80,8 +90,13 @@ def evaluate(
     place = shared.checked_device(device)
     solver, frames = load(name, place), None
     folder = out and shared.results_folder(out, "", ["errors.png"], overwrite)
-    require_count("--count", count)
+    if count is not None:
+        require_count("--count", count)
+    by_scene = isinstance(solver.problem, Channel) and truth is None
+    if inflow is not None and not by_scene:
+        raise ValueError("--inflow is for a channel's own scenes; leave it out")
     if truth is not None:
+        count = count or accuracy.DEFAULT_COUNT
         file = StateFile(truth, key, layout, solver.problem)
         every = file.steps_between_frames(every)
         kept = min(file.frame_count, (steps or accuracy.trained_horizon(solver)) // every + 1)
@@ -89,27 +104,60 @@ def evaluate(
     elif key or layout or every:
         raise ValueError("--key, --layout and --every describe a data file; give it with --truth")
     with nk.record_backends() as calls:
-        report = accuracy.evaluate(
-            solver, count=count, seed=seed, steps=steps, truth=frames, every=every
-        )
-    report["backends"] = sorted({backend for _, backend in calls})
-    if isinstance(solver.model, StaggerFNO):
-        report["gmacs"] = cost.gmacs(solver.model, solver.problem.shape, report["steps"])
-        if speed:
-            state = (
-                accuracy.unseen_states(solver.problem, 1, seed) if frames is None else frames[:1, 0]
+        if by_scene:
+            report = evaluate_scenes(solver, count, seed, steps, inflow=inflow, classical=classical)
+        else:
+            report = accuracy.evaluate(
+                solver, count=count, seed=seed, steps=steps, truth=frames, every=every
             )
-            report["speed"] = cost.speed_ups(solver, state.to(place), report["steps"])
+    report["backends"] = sorted({backend for _, backend in calls})
+    if solver.problem.neighbours() is None:
+        joint = solver._stepper.options.get("joint_frames", False)
+        shape = solver.problem.shape
+        report["gmacs"] = cost.gmacs(solver.model, shape, report["steps"], joint_frames=joint)
+    if speed and isinstance(solver.model, StaggerFNO) and not isinstance(solver.problem, Channel):
+        state = accuracy.unseen_states(solver.problem, 1, seed) if frames is None else frames[:1, 0]
+        report["speed"] = cost.speed_ups(solver, state.to(place), report["steps"])
     if folder:
-        from ..viz.curves import draw_errors
+        from ..viz.curves import draw_errors, draw_residuals
 
         folder.mkdir(parents=True, exist_ok=True)
-        draw_errors(folder / "errors.png", report["trajectory"])
+        if by_scene:
+            draw_residuals(folder / "errors.png", report)
+        else:
+            draw_errors(folder / "errors.png", report["trajectory"])
     if as_json:
         return shared.print_json(report)
-    print_accuracy(report)
-    _print_trajectory(report["trajectory"])
+    if by_scene:
+        _print_scenes(report)
+    else:
+        print_accuracy(report)
+        _print_trajectory(report["trajectory"])
     _print_cost(report)
+
+
+def _print_scenes(report: dict[str, Any]) -> None:
+    def cycles(run: dict[str, Any], key: str) -> str:
+        return "" if key not in run else "none" if run[key] is None else f"{200 * run[key]:.2f}"
+
+    rows = []
+    for name, found in report["scenes"].items():
+        for run in found["runs"]:
+            losses = (f"{run[key]:.2e}" for key in ("momentum", "boundary", "frozen momentum"))
+            frequencies = cycles(run, "frequency"), cycles(run, "classical frequency")
+            rows.append((name, f"{run['inflow']:.2f}", *losses, *frequencies))
+        rows.append((f"{name}, mean", "", f"{found['momentum']:.2e}", f"{found['boundary']:.2e}"))
+    warm_up = report["warm_up"]
+    print(
+        f'Losses are means over steps {warm_up + 1} to {report["steps"]}; "frozen" is the '
+        "momentum loss of a step that changes nothing.\nShedding is in cycles per 200 steps, over "
+        f"steps {warm_up + 1} to {2 * warm_up}."
+    )
+    print_table(["", "inflow", "momentum", "boundary", "frozen", "shedding", "classical"], rows)
+    runs = [run for found in report["scenes"].values() for run in found["runs"]]
+    for label, key in (("Solver", "seconds a step"), ("Classical", "classical seconds a step")):
+        if times := [run[key] for run in runs if key in run]:
+            print(f"{label}: {1e3 * sum(times) / len(times):.3g} ms a step")
 
 
 def _print_trajectory(trajectory: dict[str, Any]) -> None:

@@ -35,6 +35,10 @@ Out = Annotated[
     Path | None, Option(help="Folder for the results. By default a new one under runs/.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in --out.")]
+Inflow = Annotated[
+    float | None,
+    Option(help="A channel's inflow speed. By default random, or 0.5 in a fixed scene."),
+]
 Seed = Annotated[int, Option(help="Chooses the random initial states.")]
 
 _RANK_TIMEOUT = datetime.timedelta(minutes=30)

@@ -1,6 +1,7 @@
 """``simulate`` and ``solve``."""
 
 import collections
+import dataclasses
 import math
 import time
 from collections.abc import Iterator
@@ -19,38 +20,65 @@ from ..analysis.accuracy import even_spacing, relative_errors, trained_horizon, 
 from ..io.states import StateFile
 from ..io.writers import Series, writer_for
 from ..limits import require_count
-from ..problems import Problem
+from ..problems import Channel, Problem
 from ..problems.base import frame_numbers
+from ..problems.channel import scenes
 from ..runtime.loading import load
 from ..training.config import read_config
 from . import shared
 
 Steps = Annotated[int | None, Option(help="Time steps. By default the horizon of training.")]
-Every = Annotated[int | None, Option(help="Keep every such frame. By default about 25 frames.")]
+Every = Annotated[int | None, Option(help="Keep every such frame. By default 10 to 50 frames.")]
 Count = Annotated[int, Option(help="How many initial states. Pictures show the first.")]
 States = Annotated[
     Path | None, Option(help="Take the initial states from this data file's first frame.")
 ]
+Obstacle = Annotated[
+    str | None,
+    Option(help="In a channel: a scene such as cylinder or pipe, a PNG, or a .npy mask."),
+]
 Format = Annotated[str, Option("--format", help="Of the frames: npz, h5, or vtk for ParaView.")]
 
 _SUFFIXES = {"npz": "npz", "h5": "h5", "vtk": "pvd"}
-_PICTURE_FRAMES = 25
 
 
-def picture_spacing(steps: int, period: int) -> int:
+def _picture_frames(problem: Problem) -> int:
+    """A vortex street needs many to look smooth, and a 3D frame is large."""
+    return {2: 50, 3: 10}[problem.dims] if isinstance(problem, Channel) else 25
+
+
+def picture_spacing(problem: Problem, steps: int, period: int) -> int:
     """Whole network calls if they make a film; otherwise frames between them too."""
     require_count("steps", steps, least=0, most=10**9)
-    return even_spacing(steps, period if steps >= 10 * period else 1, _PICTURE_FRAMES)
+    return even_spacing(steps, period if steps >= 10 * period else 1, _picture_frames(problem))
 
 
 def _initial_states(
-    problem: Problem, count: int, seed: int, file: Path | None, key: str | None, layout: str | None
+    problem: Problem,
+    count: int,
+    seed: int,
+    source: tuple[Path | None, str | None, str | None],
+    obstacle: str | None,
+    inflow: float | None,
 ) -> Tensor:
+    """``source`` is a data file with its key and layout."""
     require_count("--count", count)
+    file, key, layout = source
+    if file is None and (key or layout):
+        raise ValueError("--key and --layout describe a data file; give it with --states")
+    if obstacle is not None or inflow is not None:
+        if not isinstance(problem, Channel) or file is not None:
+            raise ValueError("--obstacle and --inflow are for a channel without --states")
+        if inflow is not None:
+            problem = dataclasses.replace(problem, inflow=(inflow, inflow))
+        if obstacle in scenes.RANDOM[problem.dims]:
+            problem = dataclasses.replace(problem, scenes=(obstacle,))
+        elif obstacle is not None:
+            if count > 1:
+                raise ValueError(f"{obstacle} is one scene; leave --count out")
+            return problem.start(obstacle) if inflow is None else problem.start(obstacle, inflow)
     if file is not None:
         return StateFile(file, key, layout, problem).states(slice(count), 0)
-    if key or layout:
-        raise ValueError("--key and --layout describe a data file; give it with --states")
     return unseen_states(problem, count, seed)
 
 
@@ -63,7 +91,9 @@ def _frames_path(out: Path | None, stem: str, kind: str, overwrite: bool) -> Pat
 
 def _write(path: Path, series: Series) -> tuple[list[int], Tensor, dict[str, Any]]:
     """Stream the frames to disk. Returns a few of the first sample, their steps, and a report."""
-    steps = sorted(series.steps[:: -math.ceil(len(series.steps) / (_PICTURE_FRAMES + 1))])
+    steps = sorted(
+        series.steps[:: -math.ceil(len(series.steps) / (_picture_frames(series.problem) + 1))]
+    )
     kept, source, seconds = [], series.frames, 0.0
 
     def tapped() -> Iterator[Tensor]:
@@ -114,13 +144,18 @@ def simulate(
     every: Every = None,
     count: Count = 1,
     seed: shared.Seed = 0,
+    obstacle: Obstacle = None,
+    inflow: shared.Inflow = None,
     states: States = None,
     key: shared.Key = None,
     layout: shared.Layout = None,
     subgrid: Annotated[
         str | None, Option(help="Run one coarse sub-grid alone, such as 0,0.")
     ] = None,
-    compare: Annotated[bool, Option(help="Draw the classical solution beside it.")] = True,
+    compare: Annotated[
+        bool | None,
+        Option(help="Draw the classical solution beside it: by default, except in a channel."),
+    ] = None,
     out: shared.Out = None,
     kind: Format = "npz",
     overwrite: shared.Overwrite = False,
@@ -138,13 +173,15 @@ def simulate(
     solver = load(name, place)
     problem, factors = solver.problem, solver.model.spatial_factors
     steps = trained_horizon(solver) if steps is None else steps
-    every = picture_spacing(steps, solver.model.temporal_factor) if every is None else every
+    every = (
+        picture_spacing(problem, steps, solver.model.temporal_factor) if every is None else every
+    )
     offsets = tuple(shared.whole_numbers("--subgrid", subgrid)) or None
     if offsets and problem.neighbours() is not None:
         raise ValueError(
             "--subgrid needs a regular grid; on a mesh, use Solver.rollout(subgrid=...)"
         )
-    start = _initial_states(problem, count, seed, states, key, layout).to(place)
+    start = _initial_states(problem, count, seed, (states, key, layout), obstacle, inflow).to(place)
     with shared.launched_group(place) as group:
         frames = solver.stream(
             start,
@@ -165,7 +202,7 @@ def simulate(
         shown_steps, found, report = _write(path, series)
 
     shown = {"prediction": found}
-    if compare:
+    if compare or (compare is None and not isinstance(problem, Channel)):
         truth = torch.cat(list(problem.frames_at(start[:1], shown_steps))).cpu()
         if offsets:
             truth = solver.model.split(truth)[:, int(np.ravel_multi_index(offsets, factors))]
@@ -186,6 +223,8 @@ def solve(
     every: Every = None,
     count: Count = 1,
     seed: shared.Seed = 0,
+    obstacle: Obstacle = None,
+    inflow: shared.Inflow = None,
     states: States = None,
     key: shared.Key = None,
     layout: shared.Layout = None,
@@ -201,9 +240,9 @@ def solve(
 
     chosen = read_config(config, shared.overrides(settings))
     problem, steps = chosen.problem, chosen.data.horizon if steps is None else steps
-    wanted = frame_numbers(steps, picture_spacing(steps, 1) if every is None else every)
+    wanted = frame_numbers(steps, picture_spacing(problem, steps, 1) if every is None else every)
     path = _frames_path(out, f"solve-{Path(config).stem}", kind, overwrite)
-    start = _initial_states(problem, count, seed, states, key, layout).to(
+    start = _initial_states(problem, count, seed, (states, key, layout), obstacle, inflow).to(
         shared.checked_device(device)
     )
     shown_steps, found, report = _write(

@@ -10,10 +10,13 @@ from rich import progress as bars
 from rich.console import Console
 from typer import Exit, Option
 
+from ..analysis import obstacle_tables
 from ..analysis import sweep as sweeping
 from ..analysis.accuracy import evaluate, trained_horizon, unseen_states
+from ..problems import Channel
 from ..runtime.solver import Solver
 from ..training import run
+from ..training.config import read_config
 from ..training.folder import read_metrics
 from . import shared
 from .measuring import print_accuracy
@@ -133,7 +136,7 @@ def demo(
     report, problem, horizon = evaluate(solver), solver.problem, trained_horizon(solver)
     state, every = (
         unseen_states(problem, 1, 0).to(place),
-        picture_spacing(horizon, solver.model.temporal_factor),
+        picture_spacing(problem, horizon, solver.model.temporal_factor),
     )
     shown = {
         "prediction": solver.rollout(state, horizon, every)[0],
@@ -157,7 +160,7 @@ def sweep(
         str | None, Option(help="Values of s_T, such as 1,10,40. By default the paper's.")
     ] = None,
     spatial: Annotated[
-        str | None, Option(help="Spatial factors, such as 1,2. By default the paper's.")
+        str | None, Option(help="Factors along x, such as 1,2. By default the paper's.")
     ] = None,
     steps: Steps = None,
     settings: shared.Settings = None,
@@ -165,13 +168,16 @@ def sweep(
     as_json: shared.AsJson = False,
 ) -> None:
     """Train and evaluate a solver per pair of factors, and set the errors beside the paper's."""
-    place = shared.checked_device(device)
-    rows = sweeping.sweep(
-        config,
+    place, overrides = shared.checked_device(device), _overrides(settings, steps, None)
+    arguments = (
         out,
-        _overrides(settings, steps, None),
+        overrides,
         shared.whole_numbers("--temporal", temporal),
         shared.whole_numbers("--spatial", spatial),
-        lambda folder, overrides: _train(config, folder, overrides, resume=True, device=place),
+        lambda folder, changes: _train(config, folder, changes, resume=True, device=place),
     )
-    return shared.print_json(rows) if as_json else print(sweeping.markdown(rows), end="")
+    if isinstance((chosen := read_config(config, overrides)).problem, Channel):
+        rows = obstacle_tables.sweep(chosen, *arguments)
+    else:
+        rows = sweeping.sweep(config, *arguments)
+    return shared.print_json(rows) if as_json else print((out / "table.md").read_text(), end="")

@@ -110,6 +110,8 @@ def _write_vtk(path: Path, series: Series) -> None:
                 if series.strides is None
                 else {f"state{c}": u for c, u in enumerate(state)}
             )
+            if series.strides is None and (solids := problem.solids(state)) is not None:
+                fields["solid"] = solids.float()
             name = f"sample{sample}_step{step}.{'vti' if mesh is None else 'vtu'}"
             if mesh is None:
                 _write_xml(folder / name, _image_data(series, fields))
@@ -134,7 +136,7 @@ def _image_data(series: Series, fields: dict[str, Tensor]) -> ElementTree.Elemen
         return [repr(value) for value in values + [rest] * (3 - len(values))]
 
     problem, grid = series.problem, next(iter(fields.values())).shape
-    cell = [1 / (n - (not problem.periodic)) for n in problem.shape]
+    cell = [1 / (n - (not problem.periodic)) if problem.unit_box else 1.0 for n in problem.shape]
     origin = [h * i for h, i in zip(cell, series.offsets or [0] * len(cell), strict=True)]
     spacing = [h * s for h, s in zip(cell, series.strides or [1] * len(cell), strict=True)]
     extent = " ".join(f"0 {last}" for last in three([n - 1 for n in grid], 0))

@@ -1,9 +1,21 @@
 """Networks."""
 
 from .architecture import Architecture
+from .compact_unet import CompactUNet
 from .conversion import convert
+from .lordnet import LordNet
 from .spectral_conv import SpectralConv
 from .stagger import Stagger
 from .stagger_fno import StaggerFNO
+from .unet import UNet
 
-__all__ = ["Architecture", "SpectralConv", "Stagger", "StaggerFNO", "convert"]
+__all__ = [
+    "Architecture",
+    "CompactUNet",
+    "LordNet",
+    "SpectralConv",
+    "Stagger",
+    "StaggerFNO",
+    "UNet",
+    "convert",
+]

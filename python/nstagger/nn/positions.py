@@ -1,6 +1,7 @@
 """Coordinates of grid points as input channels."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -44,3 +45,15 @@ def _build(
 
 
 _remembered = functools.lru_cache(maxsize=8)(_build)
+
+
+def positional_encoding(grid: Sequence[int], channels: int) -> Tensor:
+    """``(channels, *grid)``: the sinusoids of Vaswani et al. (2017), dealt out to the axes."""
+    indices = torch.meshgrid(*map(torch.arange, grid), indexing="ij")
+    octaves = math.ceil(channels / (2 * len(grid)))
+    waves = []
+    for channel in range(channels):
+        octave, axis = divmod(channel // 2, len(grid))
+        angle = indices[axis] / 10_000 ** (octave / octaves)
+        waves.append(angle.cos() if channel % 2 else angle.sin())
+    return torch.stack(waves)

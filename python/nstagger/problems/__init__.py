@@ -2,9 +2,10 @@
 
 from .base import Problem
 from .cavity import Cavity
+from .channel import Channel
 from .diffusion import Diffusion
 from .mesh import MeshDiffusion
 from .periodic import Periodic
 from .random_field import random_field
 
-__all__ = ["Cavity", "Diffusion", "MeshDiffusion", "Periodic", "Problem", "random_field"]
+__all__ = ["Cavity", "Channel", "Diffusion", "MeshDiffusion", "Periodic", "Problem", "random_field"]

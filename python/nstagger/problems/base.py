@@ -136,6 +136,10 @@ class Problem:
         parts = states.unbind(-1 - len(self.shape))
         return {"u": parts[0]} if len(parts) == 1 else {f"u{i}": u for i, u in enumerate(parts)}
 
+    def solids(self, states: Tensor) -> Tensor | None:
+        """``(..., *shape)``: true where pictures should show an obstacle."""
+        return None
+
     def baselines(self, states: Tensor, steps: int, every: int) -> dict[str, Tensor]:
         """Trivial answers that a solver must beat, each shaped as :meth:`solve`'s."""
         count = len(frame_numbers(steps, every))

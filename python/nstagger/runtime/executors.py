@@ -8,16 +8,17 @@ from torch import Tensor
 
 from .. import schema
 from ..nn.stepper import Stepper
+from .exchange import ExchangeStepper
 
 Step = Callable[[Tensor, Sequence[int] | None], Tensor]
 EXECUTORS = ("batched", "streams")
 
 
-def make_executor(name: str, stepper: Stepper, cuda_graph: bool = False) -> Step:
+def make_executor(name: str, stepper: Stepper | ExchangeStepper, cuda_graph: bool = False) -> Step:
     """``batched`` runs all lanes as one batch; ``streams`` gives each sub-grid a CUDA stream."""
     if name not in EXECUTORS:
         raise schema.unknown("executor", name, EXECUTORS)
-    device = stepper.state_scale.device
+    device = stepper.largest_state.device
     if device.type != "cuda" and (name == "streams" or cuda_graph):
         feature = "CUDA-graph replay" if cuda_graph else "the streams executor"
         raise ValueError(f"{feature} needs a GPU, but the model is on {device}; use device cuda")

@@ -11,6 +11,8 @@ from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
 from ..nn.description import build_model
 from ..nn.stepper import Stepper
 from ..problems.base import from_table
+from ..problems.scenic import SceneProblem
+from .exchange import ExchangeStepper
 from .solver import Solver
 
 _SHIPPED = Path(__file__).parent.parent / "pretrained"
@@ -33,13 +35,13 @@ def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> 
         with torch.random.fork_rng(devices=[]):
             model = build_model(description["model"])
         model.load_state_dict(section(weights, "model"))  # a mesh's lanes are among its tensors
-        stepper = Stepper(
-            model,
-            problem.channels,
-            problem.features(),
-            problem.free_points(),
-            **description["stepper"],
-        )
+        options = description["stepper"]
+        stepper: Stepper | ExchangeStepper
+        if isinstance(problem, SceneProblem):
+            stepper = ExchangeStepper(model, problem, **options)
+        else:
+            fixed = problem.features(), problem.free_points()
+            stepper = Stepper(model, problem.channels, *fixed, **options)
         stepper.load_state_dict(weights)
         info = description["info"]
     except (KeyError, RuntimeError) as error:

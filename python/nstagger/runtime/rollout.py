@@ -105,10 +105,13 @@ def _deal(
     return batches
 
 
+def states_per_call(points: int, device: torch.device) -> int:
+    return max(1, _POINTS_PER_CALL.get(device.type, 1 << 18) // points)
+
+
 @torch.no_grad()
 def _advance(step: Step, lanes: Tensor, subgrids: Sequence[int] | None) -> Tensor:
-    points = lanes.numel() // (lanes.shape[0] * lanes.shape[2])
-    at_once = max(1, _POINTS_PER_CALL.get(lanes.device.type, 1 << 18) // points)
+    at_once = states_per_call(lanes.numel() // (lanes.shape[0] * lanes.shape[2]), lanes.device)
     if len(lanes) <= at_once:
         return step(lanes, subgrids)
     return torch.cat([step(piece, subgrids) for piece in lanes.split(at_once)])

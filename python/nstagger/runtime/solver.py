@@ -17,6 +17,8 @@ from ..nn.description import describe_model
 from ..nn.stepper import Stepper
 from ..problems import Problem
 from ..problems.base import collect, describe, frame_numbers
+from .exchange import ExchangeStepper
+from .exchange_rollout import exchanged_frames
 from .executors import make_executor
 from .rollout import staggered_frames
 
@@ -41,8 +43,10 @@ class Solver:
         info: How it was trained: config, seed, steps, seconds, versions.
     """
 
-    def __init__(self, stepper: Stepper, problem: Problem, info: dict[str, Any]) -> None:
-        self._stepper, self.problem, self.info = stepper, problem, info
+    def __init__(
+        self, stepper: Stepper | ExchangeStepper, problem: Problem, info: dict[str, Any]
+    ) -> None:
+        self._stepper, self.problem, self.info = stepper.eval(), problem, info
 
     @property
     def model(self) -> Stagger:
@@ -71,7 +75,8 @@ class Solver:
 
         Only the lanes that those frames lie on are run. Each time offset starts from a frame
         below ``s_T``, which the classical solver supplies; it never runs if ``s_T`` divides
-        ``every``.
+        ``every``, or if the solver predicts its frames jointly. Where lanes exchange data, as in a
+        channel, all sub-grids run.
 
         Args:
             subgrid: Offsets such as ``(0, 1)``: run and return that coarse sub-grid alone.
@@ -118,6 +123,14 @@ class Solver:
         self._warn_if_rough(states)
         step = make_executor(executor, self._stepper, cuda_graph)
         chosen = self._subgrids(subgrid)
+        if isinstance(self._stepper, ExchangeStepper):
+            frames = exchanged_frames(step, self._stepper, states.to(scale.dtype), wanted, group)
+            return (
+                (frame if subgrid is None else self.model.split(frame)[:, chosen[0]]).to(
+                    states.dtype
+                )
+                for frame in self._checked(frames, wanted)
+            )
         lanes = staggered_frames(
             step, self.model, self.problem, states.to(scale.dtype), wanted, chosen, group
         )
@@ -168,7 +181,7 @@ class Solver:
 
 
 def checkpoint_contents(
-    stepper: Stepper, problem: Problem, info: dict[str, Any]
+    stepper: Stepper | ExchangeStepper, problem: Problem, info: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
     description = {
         "problem": describe(problem),

@@ -14,12 +14,31 @@ from ..io.text import read_text
 from ..limits import require_count, require_positive
 from ..problems import Problem
 from ..problems.base import describe, from_table
+from ..problems.scenic import SceneProblem
 
 _PRESETS = Path(__file__).parent.parent / "presets"
+# The settings that only one way of training reads.
+_POOL_KEYS = (
+    "model.extra_inputs",
+    "model.joint_frames",
+    "data.problem",
+    "data.correction",
+    "data.noise",
+)
+_WINDOW_KEYS = (
+    "model.learned_channels",
+    "model.derivative_channels",
+    "data.windows",
+    "data.shortening",
+    "data.file",
+    "training.predicted_frames",
+    "training.smoothing",
+)
 
 
 @dataclass(frozen=True)
 class ModelSettings:
+    network: Literal["fno", "unet", "compact_unet", "lordnet"] = "fno"
     n_modes: tuple[int, ...] = (12, 12)
     hidden_channels: int = 16
     n_layers: int = 3
@@ -30,6 +49,8 @@ class ModelSettings:
     lifting_ratio: int = 2
     learned_channels: int = 0
     derivative_channels: bool = False
+    extra_inputs: tuple[str, ...] = ()
+    joint_frames: bool = False
 
     def __post_init__(self) -> None:
         require_count("model.lifting_ratio", self.lifting_ratio, least=0)
@@ -46,11 +67,16 @@ class DataSettings:
     key: str | None = None
     layout: str | None = None
     use: Literal["initial_states", "frames"] = "initial_states"
+    problem: dict[str, Any] | None = None
+    correction: int = 10
+    noise: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("trajectories", "horizon", "windows"):
             require_count(f"data.{name}", getattr(self, name), most=10**6)
-        require_positive("data.shortening", self.shortening, or_zero=True)
+        require_count("data.correction", self.correction, least=0, most=10**6)
+        for name in ("shortening", "noise"):
+            require_positive(f"data.{name}", getattr(self, name), or_zero=True)
 
 
 @dataclass(frozen=True)
@@ -98,6 +124,41 @@ class Config:
             raise ValueError(
                 'a supervised loss needs labels: set data.file and data.use = "frames"'
             )
+        has_scene = isinstance(self.problem, SceneProblem)
+        for name in _WINDOW_KEYS if has_scene else _POOL_KEYS:
+            table, key = name.split(".")
+            if getattr(settings := getattr(self, table), key) != getattr(type(settings), key):
+                raise ValueError(
+                    f"{name} does not apply to {type(self.problem).__name__}, which trains on "
+                    f"{'a pool of predictions' if has_scene else 'solved windows'}; leave it out"
+                )
+        if has_scene and self.training.batch > self.data.trajectories:
+            raise ValueError("training.batch cannot exceed the pool's size, data.trajectories")
+        if self.data.noise and period > 1 and not self.model.joint_frames:
+            raise ValueError(
+                "data.noise would unlink separate time offsets; set model.joint_frames"
+            )
+        shape = self.training_problem.shape
+        if len(shape) != len(self.problem.shape):
+            raise ValueError(f"data.problem.grid needs {len(self.problem.shape)} sizes")
+        if shape != self.problem.shape and self.model.network in ("fno", "lordnet"):
+            raise ValueError(
+                f"what {self.model.network!r} learns holds for one size of domain; leave "
+                "data.problem.grid out, or use a U-Net"
+            )
+
+    @property
+    def training_problem(self) -> Problem:
+        """The problem with the changes of ``data.problem``, such as a smaller grid."""
+        changes = self.data.problem
+        if changes is None:
+            return self.problem
+        known = getattr(self.problem, "training_may_change", ())
+        if not isinstance(changes, dict):
+            raise ValueError(f"data.problem must be a table of settings; got {changes!r}")
+        for key in changes.keys() - set(known):
+            raise schema.unknown("data.problem key", key, known)
+        return from_table({**describe(self.problem), **changes})
 
     @property
     def predicted_frames(self) -> int:

@@ -4,26 +4,36 @@ import math
 
 import torch
 
+from nstagger_kernels.stagger.ops import check_factors, coarse_grid
+
 from ..limits import require_memory
 from ..nn import Architecture, Stagger, StaggerFNO
+from ..nn.description import SIZED_NETWORKS
 from ..nn.mesh import MeshStagger
 from ..nn.stepper import Stepper
+from ..problems.scenic import SceneProblem
+from ..runtime.exchange import ExchangeStepper, input_count
 from .config import Config
 
 
-def new_stepper(config: Config) -> Stepper:
+def new_stepper(config: Config) -> Stepper | ExchangeStepper:
     """Seeded by the config; the caller's random state is left alone."""
-    problem, settings = config.problem, config.model
-    points = config.training.batch * config.predicted_frames * math.prod(problem.shape)
+    problem, settings = config.training_problem, config.model
+    at_once = 1 if settings.joint_frames else config.predicted_frames
+    points = config.training.batch * at_once * math.prod(problem.shape)
     activations = 4 * points * settings.hidden_channels * (2 * settings.n_layers + 2)
     require_memory(activations, "a training step", "lower training.batch or the model's size")
+    if isinstance(problem, SceneProblem):
+        frames = settings.temporal_factor if settings.joint_frames else 1
+        inputs = input_count(problem, settings.spatial_factors, frames, settings.extra_inputs)
+        model = _seeded_network(config, inputs, frames * problem.flow_channels)
+        _start_small(model)
+        return ExchangeStepper(model, problem, settings.extra_inputs, settings.joint_frames)
     features = problem.features()
     from_state = problem.channels * (len(problem.shape) + 2 if settings.derivative_channels else 1)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(config.training.seed)
-        model = _network(config, from_state + len(features) + settings.learned_channels)
+    inputs = from_state + len(features) + settings.learned_channels
     return Stepper(
-        model,
+        _seeded_network(config, inputs, problem.channels),
         problem.channels,
         features,
         problem.free_points(),
@@ -32,7 +42,41 @@ def new_stepper(config: Config) -> Stepper:
     )
 
 
-def _network(config: Config, inputs: int) -> Stagger:
+def _seeded_network(config: Config, inputs: int, outputs: int) -> Stagger:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(config.training.seed)
+        if config.model.network == "fno":
+            return _fno(config, inputs, outputs)
+        return _sized_network(config, inputs, outputs)
+
+
+@torch.no_grad()
+def _start_small(model: Stagger) -> None:
+    """The first predictions enter the pool, so they should hardly change a flow."""
+    for network in model.subsolvers:
+        *_, last_layer = network.modules()
+        for parameter in last_layer.parameters():
+            parameter.mul_(0.01)
+
+
+def _sized_network(config: Config, inputs: int, outputs: int) -> Stagger:
+    problem, settings = config.training_problem, config.model
+    factors = check_factors(settings.spatial_factors)
+    coarse_grid(config.problem.shape, factors)
+    coarse = coarse_grid(problem.shape, factors)
+    network = SIZED_NETWORKS[settings.network](
+        coarse if settings.network == "lordnet" else len(coarse),
+        inputs,
+        outputs,
+        settings.hidden_channels,
+        settings.n_layers,
+    )
+    return Stagger(
+        network, factors, settings.temporal_factor, shared_weights=settings.shared_weights
+    )
+
+
+def _fno(config: Config, inputs: int, outputs: int) -> Stagger:
     problem, settings = config.problem, config.model
     width, period = settings.hidden_channels, settings.temporal_factor
     if (neighbours := problem.neighbours()) is not None:
@@ -44,7 +88,7 @@ def _network(config: Config, inputs: int) -> Stagger:
             raise ValueError(
                 "the mesh network shares its weights and has no channel MLP or derivative channels"
             )
-        widths = inputs, width, problem.channels
+        widths = inputs, width, outputs
         network = MeshStagger(
             problem.shape[0],
             settings.spatial_factors[0],
@@ -58,7 +102,7 @@ def _network(config: Config, inputs: int) -> Stagger:
     architecture = Architecture(
         settings.n_modes,
         inputs,
-        problem.channels,
+        outputs,
         width,
         settings.n_layers,
         lifting=(settings.lifting_ratio * width,) if settings.lifting_ratio else (),

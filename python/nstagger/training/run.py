@@ -16,6 +16,8 @@ import torch.distributed as dist
 import nstagger_kernels as nk
 
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint, write_checkpoint
+from ..problems.scenic import SceneProblem
+from ..runtime.exchange import ExchangeStepper
 from ..runtime.solver import Solver, checkpoint_contents
 from ..version import __version__
 from . import folder as run_folder
@@ -71,7 +73,10 @@ def train(
                     board(run.folder / "tensorboard", purge_step=trainer.steps_done + 1)
                 )
             run.finish()
-    return Solver(trainer.stepper, settings.problem, run.info())
+    stepper, problem = trainer.stepper, settings.problem
+    if isinstance(stepper, ExchangeStepper) and isinstance(problem, SceneProblem):
+        stepper = stepper.on(problem)
+    return Solver(stepper, problem, run.info())
 
 
 def _summary_writer() -> Any:
@@ -215,6 +220,6 @@ class _Run:
             write_checkpoint(
                 self.folder / RUN_CHECKPOINT,
                 description,
-                tensors | self.trainer.optimizer_tensors(),
+                tensors | self.trainer.resume_tensors(),
             )
         self.saved_step = self.trainer.steps_done

@@ -5,11 +5,24 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _LARGEST_ROTATED_AXIS = 256
+_LARGEST_ROTATED_PATCH = 512
 _MEAN_DECAY, _SQUARE_DECAY = 0.95, 0.99
 _REFRESH_EVERY = 10
+
+
+def convolution_kernels(model: nn.Module) -> list[Tensor]:
+    kinds = nn.Conv2d, nn.Conv3d, nn.ConvTranspose3d
+    return [layer.weight for layer in model.modules() if isinstance(layer, kinds)]
+
+
+def _kernel_as_matrices(kernel: Tensor) -> Tensor:
+    """Whole patches are rotated where that is cheap: it decorrelates neighbouring points."""
+    if kernel[0].numel() <= _LARGEST_ROTATED_PATCH:
+        return kernel.flatten(1)
+    return kernel.flatten(2).permute(2, 0, 1)
 
 
 class Soap(torch.optim.Optimizer):
@@ -20,19 +33,29 @@ class Soap(torch.optim.Optimizer):
     rotation is a single batched product; the stack's state is kept under its first member.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, kernels: Iterable[Tensor] = ()
+    ) -> None:
         super().__init__(parameters, {"lr": lr})
+        self._kernels = set(kernels)
+
+    def _matrices(self, parameter: Tensor, values: Tensor) -> Tensor:
+        return _kernel_as_matrices(values) if parameter in self._kernels else values
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
         stacks: dict[torch.Size | None, list[Tensor]] = defaultdict(list)
         for parameter in group["params"]:
-            rotates = parameter.dim() >= 2 and max(parameter.shape[-2:]) <= _LARGEST_ROTATED_AXIS
-            stacks[parameter.shape if rotates else None].append(parameter)
+            sides = self._matrices(parameter, parameter).shape
+            most = _LARGEST_ROTATED_PATCH if parameter in self._kernels else _LARGEST_ROTATED_AXIS
+            stacks[sides if len(sides) >= 2 and max(sides[-2:]) <= most else None].append(parameter)
         for shape, members in stacks.items():
             state = self.state[members[0]]
-            grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in members]
+            grads = [
+                self._matrices(p, torch.zeros_like(p) if p.grad is None else p.grad)
+                for p in members
+            ]
             count = int(
                 state.setdefault("step", torch.zeros((), dtype=torch.int64, device="cpu")).add_(1)
             )
@@ -46,7 +69,8 @@ class Soap(torch.optim.Optimizer):
                 parts = _rotated_direction(state, stack, count).transpose(1, 2).unbind()
             rate = group["lr"] * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count)
             for parameter, part in zip(members, parts, strict=True):
-                parameter.add_(part.view(parameter.shape), alpha=-rate)
+                weights = self._matrices(parameter, parameter)
+                weights.add_(part.view(weights.shape), alpha=-rate)
 
 
 def _adam_direction(state: dict[str, Tensor], grad: Tensor) -> Tensor:

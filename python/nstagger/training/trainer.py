@@ -8,13 +8,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..runtime.exchange import ExchangeStepper
 from ..runtime.executors import make_executor
 from ..runtime.loading import section
 from .config import Config, TrainingSettings
-from .loss import window_losses
 from .networks import new_stepper
-from .soap import Soap
-from .windows import make_windows
+from .pool import Pool
+from .soap import Soap, convolution_kernels
+from .windows import SolvedWindows
 
 
 def learning_rate(settings: TrainingSettings, step: int) -> float:
@@ -40,37 +41,33 @@ class Trainer:
         self.config, self.device, self.group, self.steps_done = config, device, group, 0
         self.stepper = new_stepper(config).to(device)
         self._step = make_executor(executor, self.stepper)
+        self.data = (
+            Pool(config, self.stepper, group)
+            if isinstance(self.stepper, ExchangeStepper)
+            else SolvedWindows(config, self.stepper)
+        )
         self._parameters = list(self.stepper.parameters())
         rate = config.training.learning_rate
         self.optimizer = (
-            Soap(self._parameters, rate)
+            Soap(self._parameters, rate, convolution_kernels(self.stepper))
             if config.training.optimizer == "soap"
             else torch.optim.Adam(self._parameters, rate, fused=True)
         )
 
     def prepare_data(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
-        self.windows = make_windows(self.config, self.stepper.model, progress)
-        if self.steps_done == 0:
-            stepper = self.stepper
-            buffers = stepper.state_scale, stepper.increment_scale, stepper.largest_state
-            scales = self.windows.scales(self.config.model.temporal_factor)
-            for buffer, scale in zip(buffers, scales, strict=True):
-                buffer.copy_(scale.view(buffer.shape))
-            pieces = (stepper.model.merge(part) for part in self.windows.frames.split(64))
-            stepper.steepest_state.copy_(max(map(stepper.steepness, pieces)))
+        self.data.prepare(progress, is_new=self.steps_done == 0)
 
     def step(self) -> Tensor:
         """Update the weights once. Returns the batch's mean loss before that, on the device."""
         settings = self.config.training
         random = np.random.default_rng([settings.seed, 1, self.steps_done])
-        chosen = random.integers(len(self.windows), size=settings.batch)
+        chosen, own = self.data.choose(random, self.steps_done), slice(None)
         if self.group is not None:
-            chosen = chosen[dist.get_rank(self.group) :: dist.get_world_size(self.group)]
+            own = slice(dist.get_rank(self.group), None, dist.get_world_size(self.group))
         self.optimizer.zero_grad()
         loss = torch.zeros((), device=self.device)
-        if len(chosen):
-            batch = [part.to(self.device, non_blocking=True) for part in self.windows.batch(chosen)]
-            losses = window_losses(self._step, self.stepper, self.config, *batch)
+        if len(chosen[own]):
+            losses = self.data.losses(self._step, chosen[own])
             objective = (losses + 1e-30).log() if settings.log_loss else losses
             (objective.sum() / settings.batch).backward()
             loss = losses.detach().sum() / settings.batch
@@ -78,21 +75,25 @@ class Trainer:
             loss = self._sum_over_ranks(loss)
         self.optimizer.param_groups[0]["lr"] = learning_rate(settings, self.steps_done)
         self.optimizer.step()
+        self.data.finish_step(chosen, own, self.steps_done)
         self.steps_done += 1
         return loss
 
     def is_finite(self) -> bool:
         return all(parameter.isfinite().all() for parameter in self._parameters)
 
-    def optimizer_tensors(self) -> dict[str, Tensor]:
+    def resume_tensors(self) -> dict[str, Tensor]:
+        """What a resumed run needs besides the solver."""
         state = self.optimizer.state_dict()["state"]
-        return {f"optimizer.{i}.{name}": value for i in state for name, value in state[i].items()}
+        moments = {f"optimizer.{i}.{key}": value for i in state for key, value in state[i].items()}
+        return moments | {f"pool.{key}": value for key, value in self.data.tensors().items()}
 
     def restore(self, tensors: dict[str, Tensor], steps_done: int) -> None:
         self.stepper.load_state_dict(section(tensors, "solver"))
         state = {i: section(tensors, f"optimizer.{i}") for i in range(len(self._parameters))}
         saved = {i: values for i, values in state.items() if values}
         self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": saved})
+        self.data.restore(section(tensors, "pool"))
         self.steps_done = steps_done
 
     def _sum_over_ranks(self, loss: Tensor) -> Tensor:

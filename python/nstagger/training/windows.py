@@ -10,7 +10,10 @@ from torch import Tensor
 
 from ..limits import require_memory
 from ..nn import Stagger
+from ..nn.stepper import Stepper
+from ..runtime.executors import Step
 from .config import Config
+from .loss import linked_mean
 
 # Training samples with seeds from here up; evaluation keeps below, so their states never meet.
 FIRST_TRAINING_SEED = 2**31
@@ -53,6 +56,51 @@ class Windows:
         found = [per_channel(x).double().square().mean(1).sqrt().float() for x in (first, change)]
         state, increment, peak = (torch.where(x > 0, x, 1.0) for x in (*found, largest.amax(0)))
         return state, increment, peak
+
+
+class SolvedWindows:
+    """Training on windows that the classical solver or a file supplies, and that never change."""
+
+    def __init__(self, config: Config, stepper: Stepper) -> None:
+        self._config, self._stepper = config, stepper
+
+    def prepare(self, progress: Callable[[int, int], None], is_new: bool) -> None:
+        stepper = self._stepper
+        self.windows = make_windows(self._config, stepper.model, progress)
+        if is_new:
+            buffers = stepper.state_scale, stepper.increment_scale, stepper.largest_state
+            scales = self.windows.scales(self._config.model.temporal_factor)
+            for buffer, scale in zip(buffers, scales, strict=True):
+                buffer.copy_(scale.view(buffer.shape))
+            pieces = (stepper.model.merge(part) for part in self.windows.frames.split(64))
+            stepper.steepest_state.copy_(max(map(stepper.steepness, pieces)))
+
+    def choose(self, random: np.random.Generator, steps_done: int) -> np.ndarray:
+        return random.integers(len(self.windows), size=self._config.training.batch)
+
+    def losses(self, step: Step, chosen: np.ndarray) -> Tensor:
+        """One per window. Each input frame advances by ``s_T``, so the first follows the last."""
+        problem, settings = self._config.problem, self._config.training
+        device = self._stepper.largest_state.device
+        inputs, last, labels = (x.to(device, non_blocking=True) for x in self.windows.batch(chosen))
+        predicted = step(inputs.flatten(0, 1), None).unflatten(0, inputs.shape[:2])
+        lanes = torch.cat([last, predicted], 1)
+        squares = problem.lane_loss(lanes, self._stepper.model, settings.smoothing)
+        losses = linked_mean(squares, settings.link_weight)
+        if settings.supervised_weight:
+            misfit = (predicted - labels) / problem.dt  # in the residual's units
+            losses = losses + settings.supervised_weight * misfit.square().flatten(1).mean(1)
+        return losses
+
+    def finish_step(self, chosen: np.ndarray, own: slice, steps_done: int) -> None:
+        """Predictions are not kept."""
+
+    def tensors(self) -> dict[str, Tensor]:
+        """None: a resumed run makes the same windows again."""
+        return {}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        """See :meth:`tensors`."""
 
 
 def make_windows(config: Config, model: Stagger, progress: Callable[[int, int], None]) -> Windows:

@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 
 def _figure(panels: int) -> tuple[Figure, list[Axes]]:
@@ -60,5 +61,32 @@ def draw_advice(path: Path, advice: Mapping[str, Any]) -> Path:
             ylabel="non-zero entries in a row",
             title="Transfer matrix, explicit diffusion",
         )
+    figure.savefig(path, dpi=110)
+    return path
+
+
+def draw_residuals(path: Path, report: Mapping[str, Any]) -> Path:
+    figure, row = _figure(len(report["scenes"]))
+    for axes, (name, found) in zip(row, report["scenes"].items(), strict=True):
+        for run in found["runs"]:
+            label = f"inflow {run['inflow']:.2f}"
+            axes.semilogy(range(1, report["steps"] + 1), run["curve"], linewidth=0.6, label=label)
+        axes.axvline(report["warm_up"], color="grey", linestyle="--")
+        axes.set(xlabel="step", ylabel="momentum loss", title=name)
+        axes.legend(fontsize=8)
+    figure.savefig(path, dpi=110)
+    return path
+
+
+def draw_control(
+    path: Path, history: Sequence[Mapping[str, Any]], target: float, tolerance: float
+) -> Path:
+    figure, row = _figure(2)
+    for axes, name in zip(row, ("frequency", "inflow"), strict=True):
+        axes.plot(range(1, len(history) + 1), [entry[name] for entry in history], marker="o")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    row[0].axhspan(target * (1 - tolerance), target * (1 + tolerance), color="grey", alpha=0.3)
+    row[0].set(xlabel="iteration", ylabel="cycles per 200 steps", title="Frequency and its target")
+    row[1].set(xlabel="iteration", ylabel="speed", title="Inflow")
     figure.savefig(path, dpi=110)
     return path

@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 from torch import Tensor
 
 from ..problems import Problem
+from .animation import save_film
+from .channel import draw_channel
 
 _SYMBOLS = {"psi": "ψ", "omega": "ω"}
 
@@ -30,6 +29,8 @@ def draw_flow(
         shown: One or two sequences ``(T, C, *grid)`` by title. Two get their difference too.
         coarse: They are one sub-grid, from which no other field can be derived.
     """
+    if not coarse and problem.solids(next(iter(shown.values()))[0]) is not None:
+        return draw_channel(folder, problem, steps, shown)
     fields = {
         title: {"state": frames[:, 0].cpu()} if coarse else problem.fields(frames.cpu())
         for title, frames in shown.items()
@@ -50,47 +51,12 @@ def draw_flow(
             updates.append(
                 _panel(axes, None if coarse else problem, values, bound, title == "error")
             )
-    heading = figure.suptitle("")
 
     def show(frame: int) -> None:
-        heading.set_text(f"step {steps[frame]}, t = {steps[frame] * problem.dt:g}")
         for update in updates:
             update(frame)
 
-    paths = [folder / "fields.png", folder / "animation.gif"]
-    show(len(steps) - 1)
-    figure.savefig(paths[0], dpi=100)
-    moving = [
-        artist
-        for axes in panels.flat
-        for artist in (*axes.images, *axes.lines, *axes.collections, *axes.spines.values())
-    ]
-    _animate(figure, [*moving, heading], show, len(steps), paths[1])
-    return paths
-
-
-def _animate(
-    figure: Figure, moving: list[Artist], show: Callable[[int], None], frames: int, path: Path
-) -> None:
-    """Only what moves is drawn again: axes and labels take far longer than the fields do."""
-    canvas = FigureCanvasAgg(figure)
-    figure.set_dpi(70)
-    figure.set_layout_engine("none")
-    for artist in moving:
-        artist.set_visible(False)
-    canvas.draw()
-    background, pictures = canvas.copy_from_bbox(figure.bbox), []
-    for frame in range(frames):
-        show(frame)
-        canvas.restore_region(background)
-        for artist in moving:
-            artist.set_visible(True)
-            figure.draw_artist(artist)
-        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        pictures.append(
-            picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-        )
-    pictures[0].save(path, save_all=True, append_images=pictures[1:], duration=125, loop=0)
+    return save_film(folder, figure, list(panels.flat), show, steps, problem.dt)
 
 
 def _colour_limit(values: np.ndarray) -> float:

@@ -1,0 +1,1 @@
+"""The momentum residual on a marker-and-cell grid, in 2D and 3D."""

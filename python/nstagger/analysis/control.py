@@ -1,0 +1,124 @@
+"""Steering a channel's inflow to a shedding frequency, by differentiating through the solver.
+
+The experiment is that of Wandel et al. (2021): the flow past a block starts afresh, settles, and
+is then watched for 200 steps. Its frequency is the centroid of the cross-flow's power spectrum.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..limits import require_count, require_positive
+from ..problems import Channel
+from ..runtime.exchange import ExchangeStepper
+from ..runtime.solver import Solver
+from .wakes import cross_flow, wake_probe
+
+WATCHED_STEPS = 200
+_HIGHEST_FREQUENCY = 14
+_LARGEST_STRIDE = 0.5  # as a share of the inflow
+
+
+def spectral_centroid(signal: Tensor) -> Tensor:
+    """In cycles per length of the signal, under a Gaussian window."""
+    time = torch.arange(len(signal), device=signal.device) / len(signal)
+    spectrum = torch.fft.rfft(signal * (-(4 * time - 2).square()).exp())[: _HIGHEST_FREQUENCY + 1]
+    power = torch.view_as_real(spectrum).square().sum(1)
+    return (power * torch.arange(len(power), device=signal.device)).sum() / power.sum()
+
+
+def _parts(solver: Solver) -> tuple[Channel, ExchangeStepper]:
+    problem, stepper = solver.problem, solver._stepper
+    if not (isinstance(problem, Channel) and isinstance(stepper, ExchangeStepper)):
+        raise ValueError(
+            f"control steers a channel's inflow, but this solver is for {type(problem).__name__}; "
+            "use the `channel` solver"
+        )
+    if problem.dims != 2:
+        raise ValueError("control is for 2D channels; use the `channel` solver")
+    return problem, stepper
+
+
+def frequency_and_slope(
+    solver: Solver, inflow: float, settling: int = 500, watched: int = WATCHED_STEPS
+) -> tuple[float, float]:
+    """The frequency in cycles per ``watched`` steps, and its derivative by the inflow.
+
+    The derivative is that of speeding up the settled flow together with its inflow. Only one state
+    per network call is kept for the backward pass.
+    """
+    problem, stepper = _parts(solver)
+    period = solver.model.temporal_factor
+    kept = 1 if stepper.joint_frames else period
+    state = problem.start("block", inflow).to(stepper.largest_state)
+    probe = wake_probe(problem, state[0])
+    assert probe is not None
+    if stepper.joint_frames:
+        window = solver.rollout(state, settling, max(settling, 1))[0, -1:]
+    else:
+        frames = enumerate(solver.stream(state, settling + kept - 1))
+        window = torch.cat([frame for step, frame in frames if step >= settling])
+
+    def call(given: Tensor) -> tuple[Tensor, Tensor]:
+        later = stepper.advance(stepper, given).flatten(0, 1)
+        return later[-kept:].clone(), cross_flow(problem, later, probe)
+
+    factor = window.new_ones((), requires_grad=True)
+    with torch.enable_grad():
+        window, signal = problem.sped_up(window, factor), []
+        for _ in range(0, watched, period):
+            window, values = checkpoint(call, window, use_reentrant=False)
+            signal.append(values)
+        frequency = spectral_centroid(torch.cat(signal)[:watched])
+        (slope,) = torch.autograd.grad(frequency, factor)
+    return frequency.item(), slope.item() / inflow
+
+
+def steer(
+    measure: Callable[[float], tuple[float, float]],
+    target: float,
+    inflow: float,
+    limits: tuple[float, float],
+    tolerance: float,
+    iterations: int,
+) -> Iterator[dict[str, Any]]:
+    """Newton's method on ``measure(inflow) = (frequency, slope)``; yields each iteration.
+
+    A wake is sensitive, so its slope can be far off. A step that would leave the interval known to
+    hold the target is replaced by one into its middle.
+    """
+    require_positive("the target", target)
+    require_positive("the tolerance", tolerance)
+    require_count("iterations", iterations)
+    low, high = limits
+    if not low <= inflow <= high:
+        raise ValueError(f"start from an inflow between {low:g} and {high:g}; got {inflow:g}")
+    tried = set()
+    for _ in range(iterations):
+        frequency, slope = measure(inflow)
+        reached = abs(frequency - target) <= tolerance * target
+        yield {"inflow": inflow, "frequency": frequency, "slope": slope, "reached": reached}
+        if reached:
+            return
+        tried.add(inflow)
+        low, high = (inflow, high) if frequency < target else (low, inflow)
+        if low == high:
+            raise ValueError(
+                f"the target {target:g} is out of reach: an inflow of {inflow:g}, the solver's "
+                f"limit, gives {frequency:.3g}"
+            )
+        stride = (target - frequency) / slope if slope > 0 else (low + high) / 2 - inflow
+        stride = max(-_LARGEST_STRIDE * inflow, min(stride, _LARGEST_STRIDE * inflow))
+        inflow = max(low, min(inflow + stride, high))
+        inflow = (low + high) / 2 if inflow in tried else inflow
+
+
+def inflow_limits(solver: Solver) -> tuple[float, float]:
+    """The positive speeds that the solver is meant for."""
+    slowest, fastest = sorted(_parts(solver)[0].inflow)
+    if fastest <= 0:
+        raise ValueError("control needs a solver that was trained on positive inflows")
+    return max(slowest, fastest / 10), fastest

@@ -1,0 +1,143 @@
+"""How well a channel solver does on unseen scenes: residuals, and the frequency of shedding.
+
+Wakes are chaotic, so a rollout cannot be compared with the classical one point by point for long.
+"""
+
+import dataclasses
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..limits import require_count
+from ..problems import Channel
+from ..problems.channel import geometry, scenes
+from ..runtime.solver import Solver
+from ..training.windows import FIRST_TRAINING_SEED
+
+PAPERS_SCENES = {2: ("cylinder", "pipe"), 3: ("cube",)}
+_DEFAULT_STEPS = {2: 2000, 3: 200}
+_BENCHMARK_INFLOW = 0.5
+# A wake whose cross-flow varies by less than this share of the inflow sheds nothing.
+_FAINTEST_STREET = 0.02
+_FROZEN_EVERY = 10
+
+
+def inflow_of(problem: Channel, state: Tensor) -> float:
+    inlet = state[problem.flow_channels + 1, 0].flatten()
+    return inlet[inlet.abs().argmax()].item()
+
+
+def wake_probe(problem: Channel, state: Tensor) -> tuple[slice, ...] | None:
+    """A square of the body's height, a little more than that behind it. None without a body."""
+    points = (state[problem.flow_channels] == geometry.BODY).nonzero()
+    if not len(points):
+        return None
+    low, high = points.amin(0).tolist(), (points.amax(0) + 1).tolist()
+    height = high[1] - low[1]
+    gap = 5 * height // 4
+    start = high[0] + gap if inflow_of(problem, state) >= 0 else low[0] - gap - height
+    start = max(geometry.FRAME[0], min(start, problem.grid[0] - geometry.FRAME[0] - height))
+    return slice(start, start + height), *map(slice, low[1:], high[1:])
+
+
+def cross_flow(problem: Channel, states: Tensor, probe: tuple[slice, ...]) -> Tensor:
+    """The mean of ``v_y`` in the probe."""
+    return problem.velocity(states)[(..., 1, *probe)].mean(tuple(range(-problem.dims, 0)))
+
+
+def shedding_frequency(signal: Sequence[float], inflow: float) -> float | None:
+    """The spectrum's peak, in cycles a step. None for a steady wake, or under two cycles."""
+    values = torch.tensor(signal, dtype=torch.float64)
+    if len(values) < 8 or values.std() < _FAINTEST_STREET * abs(inflow):
+        return None
+    windowed = (values - values.mean()) * torch.hann_window(len(values), dtype=torch.float64)
+    padded = 32 * len(values)
+    peak = int(torch.fft.rfft(windowed, padded).abs().argmax()) / padded
+    return peak if peak * len(values) >= 2 else None
+
+
+def _watch(
+    problem: Channel, frames: Iterable[Tensor], probe: tuple[slice, ...] | None
+) -> dict[str, Any]:
+    """Per step: both losses and the probe. Now and then, the loss of a frozen frame."""
+    seen: dict[str, Any] = {"losses": [], "frozen": [], "probe": [], "seconds": 0.0}
+    previous, began = None, time.perf_counter()
+    for step, frame in enumerate(frames):
+        seen["seconds"] += time.perf_counter() - began
+        if previous is not None:
+            seen["losses"].append(problem.losses(torch.stack([previous, frame], 1))[0, 0].tolist())
+            if step % _FROZEN_EVERY == 1:
+                frozen = problem.losses(torch.stack([frame, frame], 1))[0, 0, 0].item()
+            seen["frozen"].append(frozen)
+            seen["probe"].append(cross_flow(problem, frame, probe).item() if probe else 0.0)
+        previous, began = frame, time.perf_counter()
+    return seen
+
+
+def _scene_report(
+    solver: Solver, state: Tensor, steps: int, warm_up: int, classical: bool
+) -> dict[str, Any]:
+    problem: Any = solver.problem
+    inflow, probe = inflow_of(problem, state[0]), wake_probe(problem, state[0])
+    seen = _watch(problem, solver.stream(state, steps), probe)
+    losses = torch.tensor(seen["losses"])
+    report = {
+        "inflow": inflow,
+        "momentum": losses[warm_up:, 0].mean().item(),
+        "boundary": losses[warm_up:, 1].mean().item(),
+        "worst momentum": losses[:, 0].max().item(),
+        "frozen momentum": torch.tensor(seen["frozen"][warm_up:]).mean().item(),
+        "seconds a step": seen["seconds"] / steps,
+        "curve": losses[:, 0].tolist(),
+    }
+    if probe is None or problem.dims == 3:
+        return report
+    window = slice(warm_up, 2 * warm_up)
+    report["frequency"] = shedding_frequency(seen["probe"][window], inflow)
+    if classical and warm_up:
+        truth = _watch(problem, problem.frames_at(state, range(2 * warm_up + 1)), probe)
+        report["classical frequency"] = shedding_frequency(truth["probe"][window], inflow)
+        report["classical seconds a step"] = truth["seconds"] / (2 * warm_up)
+    return report
+
+
+def evaluate_scenes(
+    solver: Solver,
+    count: int | None = None,
+    seed: int = 0,
+    steps: int | None = None,
+    *,
+    inflow: float | None = None,
+    classical: bool = True,
+) -> dict[str, Any]:
+    """On the paper's kinds of scene. The first quarter of the steps is warm-up.
+
+    Losses are means over the rest. Frequencies come from the second quarter, which is as far as
+    the classical solver is run.
+
+    Args:
+        inflow: By default drawn from the problem's range, and 0.5 for the cube.
+    """
+    problem: Any = solver.problem
+    steps = _DEFAULT_STEPS[problem.dims] if steps is None else steps
+    count = 5 if count is None else count
+    require_count("steps", steps, most=10**7)
+    require_count("seed", seed, least=0, most=FIRST_TRAINING_SEED - 1)
+    device, found = next(solver.model.parameters()).device, {}
+    for name in PAPERS_SCENES[problem.dims]:
+        is_fixed = name == scenes.BENCHMARK[problem.dims]
+        speed = _BENCHMARK_INFLOW if is_fixed and inflow is None else inflow
+        speeds = problem.inflow if speed is None else (speed, speed)
+        states = dataclasses.replace(problem, scenes=(name,), inflow=speeds).sample(
+            1 if is_fixed else count, seed
+        )
+        rows = [
+            _scene_report(solver, state, steps, steps // 4, classical)
+            for state in states.to(device).split(1)
+        ]
+        means = {key: sum(row[key] for row in rows) / len(rows) for key in ("momentum", "boundary")}
+        found[name] = {**means, "runs": rows}
+    return {"steps": steps, "warm_up": steps // 4, "scenes": found}

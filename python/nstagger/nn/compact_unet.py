@@ -1,0 +1,94 @@
+"""A small U-Net that is built like a multigrid cycle, on the fused pointwise kernel."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+import nstagger_kernels as nk
+
+from .fno import Pointwise
+from .sized import SizedNetwork, require_sizes
+
+
+class _Block(nn.Module):
+    """``y + MLP(y)`` of a convolution ``y`` that starts near the identity."""
+
+    def __init__(self, dims: int, inputs: int, outputs: int) -> None:
+        super().__init__()
+        kind = nn.Conv2d if dims == 2 else nn.Conv3d
+        self.convolution = kind(inputs, outputs, 3, padding=1, bias=False)
+        with torch.no_grad():
+            weight = self.convolution.weight
+            weight += 0.8 * nn.init.dirac_(torch.empty_like(weight))
+        self.mlp = Pointwise((outputs, 2 * outputs, outputs))
+        self.gate = nn.Parameter(torch.ones(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self.convolution(x)
+        return nk.pointwise_mlp(y, *self.mlp.operands(), residual=y, gate=self.gate)
+
+
+class CompactUNet(SizedNetwork):
+    """One block per level on the way down and one on the way up, with added skips.
+
+    It has no normalisation and a linear path through every level, which suits the elliptic part
+    of a flow. It runs on any grid.
+
+    Args:
+        dims: 2 or 3 grid axes.
+        hidden_channels: The width of the finest level. Coarser ones have twice as many.
+        n_layers: How often the grid is halved.
+    """
+
+    def __init__(
+        self,
+        dims: int,
+        in_channels: int,
+        out_channels: int,
+        hidden_channels: int = 16,
+        n_layers: int = 4,
+    ) -> None:
+        require_sizes(in_channels, out_channels, hidden_channels, n_layers, most_layers=10)
+        super().__init__(
+            dims,
+            250 * n_layers * hidden_channels**2,
+            dims=dims,
+            in_channels=in_channels,
+            out_channels=out_channels,
+            hidden_channels=hidden_channels,
+            n_layers=n_layers,
+        )
+        widths = [hidden_channels, *[2 * hidden_channels] * n_layers]
+        self.lifting = nn.Linear(in_channels, widths[0])
+        self.down = nn.ModuleList(_Block(dims, a, b) for a, b in pairwise([widths[0], *widths]))
+        self.narrow = nn.ModuleList(nn.Linear(b, a, bias=False) for a, b in pairwise(widths))
+        self.up = nn.ModuleList(_Block(dims, w, w) for w in widths[:-1])
+        self.head = nn.Linear(widths[0], out_channels)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.check_input(x)
+        skips = [self.down[0](_at_points(self.lifting, x))]
+        for block in self.down[1:]:
+            skips.append(block(_halved(skips[-1])))
+        x = skips.pop()
+        for narrow, block, skip in zip(self.narrow[::-1], self.up[::-1], skips[::-1], strict=True):
+            x = block(skip + _doubled(_at_points(narrow, x), skip.shape[2:]))
+        return _at_points(self.head, x)
+
+
+def _at_points(layer: nn.Module, x: Tensor) -> Tensor:
+    return layer(x.movedim(1, -1)).movedim(-1, 1)
+
+
+def _halved(x: Tensor) -> Tensor:
+    pool = functional.avg_pool2d if x.dim() == 4 else functional.avg_pool3d
+    return pool(x, [min(n, 2) for n in x.shape[2:]], ceil_mode=True)
+
+
+def _doubled(x: Tensor, grid: torch.Size) -> Tensor:
+    finer = functional.interpolate(
+        x, scale_factor=2, mode="bilinear" if x.dim() == 4 else "trilinear"
+    )
+    return finer if finer.shape[2:] == grid else finer[(..., *map(slice, grid))]

@@ -1,0 +1,5 @@
+"""Flow through a channel with obstacles."""
+
+from .problem import Channel
+
+__all__ = ["Channel"]

@@ -1,0 +1,80 @@
+"""The classical solver: it finds the flow whose MAC residual is zero.
+
+At these Courant numbers a plain iteration diverges, so each step is solved by Anderson
+acceleration. Its preconditioner, a Helmholtz decomposition of the residual, is exact for an empty
+channel at rest.
+"""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+import nstagger_kernels as nk
+from nstagger_kernels.library import by
+from nstagger_kernels.mac.reference import Scheme
+
+from ..anderson import find_root
+from . import geometry
+from .helmholtz import Helmholtz
+
+_MOST_ITERATIONS = 2000
+# Of the residual's rms, relative to ρ U / dt.
+_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-9}
+
+
+def implicit_step(
+    flow: Tensor, guess: Tensor, scene: Tensor, scheme: Scheme, iterations: int | None
+) -> Tensor:
+    """For one flow ``(channels, *grid)``, and the scene one step later.
+
+    With a number of iterations, the best flow within them; else one that has converged.
+    """
+    return _solve(lambda _: flow, guess, scene, scheme, scheme.density / scheme.dt, iterations)
+
+
+def potential_flow(guess: Tensor, scene: Tensor, scheme: Scheme) -> Tensor:
+    """A step from minus a flow to that flow has no advection or friction: it is an impulse."""
+    return _solve(torch.neg, guess, scene, scheme, 2 * scheme.density / scheme.dt, None)
+
+
+@functools.lru_cache(maxsize=4)
+def _helmholtz(
+    grid: torch.Size, rate: float, dtype: torch.dtype, device: torch.device
+) -> Helmholtz:
+    return Helmholtz(grid, rate, torch.empty(0, dtype=dtype, device=device))
+
+
+def _solve(
+    before: Callable[[Tensor], Tensor],
+    guess: Tensor,
+    scene: Tensor,
+    scheme: Scheme,
+    rate: float,
+    iterations: int | None,
+) -> Tensor:
+    grid = guess.shape[1:]
+    faces, velocity = (x[:, None] for x in geometry.boundary_faces(scene[None]))
+    weights, factors = rate * faces, (1,) * len(grid)
+
+    def residual(flow: Tensor) -> Tensor:
+        lanes = torch.stack([before(flow), flow])[None, :, None]
+        return nk.mac_residual(lanes, weights, velocity, factors=factors, **scheme._asdict())[0, 0]
+
+    fastest = geometry.fastest(guess[None], len(grid)).item()
+    speed = max(velocity.abs().max().item(), fastest / 4)
+    flow, converged = find_root(
+        residual,
+        _helmholtz(grid, rate, guess.dtype, guess.device),
+        guess,
+        _TOLERANCE[guess.dtype] * rate * speed,
+        iterations or _MOST_ITERATIONS,
+    )
+    if not converged and iterations is None:
+        raise ValueError(
+            f"the classical solver does not converge on grid {by(grid)}: the flow crosses up to "
+            f"{fastest * scheme.dt:.3g} cells in dt={scheme.dt:g}. Lower the inflow or dt, or "
+            "widen the narrowest passage"
+        )
+    return flow

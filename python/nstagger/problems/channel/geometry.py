@@ -1,0 +1,157 @@
+"""The grid of a channel: where its fields lie, what a scene means for it, and how a scene moves.
+
+The scene channels are the kind of each point, the velocity of solid points, and the motion. Points
+are the potential's nodes in 2D and cells in 3D, as in the work of Wandel et al. The motion channel
+holds a few numbers at its start: the phase and its rate in turns, then each axis's amplitude as a
+share of that axis.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from nstagger_kernels.mac.reference import curl
+
+# A wall is the frame and, in 2D, what is attached to it: the potential on it never changes.
+FLUID, WALL, BODY = 0, 1, 2
+FRAME = (5, 3, 3)
+_SURFACE_DEPTH, _SURFACE_WEIGHT = 2, 21.0
+
+
+def interior(grid: Sequence[int]) -> tuple[slice, ...]:
+    """The points inside the frame."""
+    return tuple(slice(side, n - side) for side, n in zip(FRAME, grid, strict=False))
+
+
+def box_cells(grid: Sequence[int]) -> tuple[slice, ...]:
+    """The cells that hold fluid in an empty channel."""
+    reach = 1 if len(grid) == 2 else 0
+    return tuple(slice(part.start - reach, part.stop) for part in interior(grid))
+
+
+def box_edges(grid: Sequence[int]) -> list[tuple[slice, ...]]:
+    """Per part of the potential, its entries strictly inside those cells."""
+    return [
+        tuple(slice(cells.start + (a != k), cells.stop) for a, cells in enumerate(box_cells(grid)))
+        for k in ((2,) if len(grid) == 2 else range(3))
+    ]
+
+
+class Masks(NamedTuple):
+    inside: Tensor  # the frame
+    meaningful: Tensor  # off the outermost layers, whose differences read beyond the grid
+    free: Tensor  # per flow channel, what the frame does not fix
+
+
+def masks(like: Tensor, dims: int) -> Masks:
+    return _masks(like.shape[-dims:], like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=8)
+def _masks(grid: torch.Size, dtype: torch.dtype, device: torch.device) -> Masks:
+    def indicator(part: tuple[slice, ...]) -> Tensor:
+        mask = torch.zeros(grid, dtype=dtype, device=device)
+        mask[part] = 1
+        return mask
+
+    # One made in inference mode could never again take part in training.
+    with torch.inference_mode(False):
+        free = torch.stack([indicator(part) for part in (*box_edges(grid), box_cells(grid))])
+        meaningful = indicator(tuple(slice(1, n - 2) for n in grid))
+        return Masks(indicator(interior(grid)), meaningful, free)
+
+
+def velocity(states: Tensor, dims: int) -> Tensor:
+    """Of states, or of their flow channels."""
+    return curl(states.narrow(-1 - dims, 0, 2 * dims - 3), dims)
+
+
+def fastest(states: Tensor, dims: int) -> Tensor:
+    """Per state, the largest component of its velocity."""
+    return (velocity(states, dims) * masks(states, dims).meaningful).abs().flatten(1).amax(1)
+
+
+def swirl(faces: Tensor, dims: int) -> Tensor:
+    """The curl of a field on faces. It lies where the potential does."""
+    parts = faces.unbind(-1 - dims)
+
+    def slope(part: int, axis: int) -> Tensor:
+        return parts[part % 3] - parts[part % 3].roll(1, axis % 3 - dims)
+
+    about = (2,) if dims == 2 else range(3)
+    return torch.stack([slope(k + 2, k + 1) - slope(k + 1, k + 2) for k in about], -1 - dims)
+
+
+def boundary_faces(scenes: Tensor) -> tuple[Tensor, Tensor]:
+    """For scenes ``(B, channels, *grid)``: one on boundary faces, and their velocity.
+
+    A boundary face joins two solid points. In 3D the frame's inner surface counts too, since
+    continuity fixes its velocity.
+    """
+    dims = scenes.dim() - 2
+    kind = scenes[:, 0].detach()
+    solid = kind.clamp(max=1)
+    faces, velocities = [], []
+    for c, part in enumerate(scenes[:, 1 : 1 + dims].unbind(1)):
+        shift = (-1, 2 - c) if dims == 2 else (1, 1 + c)
+        other, total = solid.roll(*shift), part + part.roll(*shift)
+        mask = solid * other
+        if dims == 2:
+            velocities.append(total / 2)
+        else:
+            velocities.append(total / (1 + mask))
+            wall = 2 * solid - kind
+            mask = torch.maximum(mask, torch.maximum(wall, wall.roll(*shift)))
+        faces.append(mask)
+    return torch.stack(faces, 1), torch.stack(velocities, 1)
+
+
+def loss_weights(faces: Tensor) -> Tensor:
+    """In 3D, boundary faces within two cells of the fluid weigh 21 times as much as deep ones."""
+    if faces.dim() == 4:
+        return faces
+    deep = functional.pad(faces, (_SURFACE_DEPTH,) * 6)
+    for axis in (2, 3, 4):
+        layers = [deep.narrow(axis, i, faces.shape[axis]) for i in range(2 * _SURFACE_DEPTH + 1)]
+        deep = math.prod(layers[1:], start=layers[0])
+    return torch.add(_SURFACE_WEIGHT * faces, deep, alpha=1 - _SURFACE_WEIGHT)
+
+
+def open_cells(faces: Tensor) -> Tensor:
+    """``(B, 1, *grid)``: one for cells that have a fluid face, the only ones with a pressure."""
+    closed = [face * face.roll(-1, c + 1) for c, face in enumerate(faces.unbind(1))]
+    return 1 - math.prod(closed[1:], start=closed[0])[:, None]
+
+
+def _motion(scenes: Tensor) -> Tensor:
+    return scenes[:, -1].flatten(1)[:, : scenes.dim()]
+
+
+def moved(scenes: Tensor, dt: float) -> Tensor:
+    """One step later. Bodies sway as a sine, and are drawn at the nearest whole shift."""
+    dims, motion = scenes.dim() - 2, _motion(scenes).detach()
+    if scenes.is_cpu and not motion[:, 1].any():
+        return scenes
+    phase = (motion[:, :1] + motion[:, 1:2]) % 1
+    angles = 2 * math.pi * torch.stack([motion[:, :1], phase]).double()
+    amplitude = torch.stack([motion[:, 2 + a] * n for a, n in enumerate(scenes.shape[2:])], 1)
+    places = (amplitude * angles.sin()).round().long()
+    speeds = (amplitude * angles.cos() * (2 * math.pi / dt * motion[:, 1:2])).to(scenes.dtype)
+    per_point = (..., *[None] * dims)
+    is_body = scenes[:, :1] == BODY
+    body = scenes[:, :-1] * is_body
+    rest = scenes[:, :-1] - body
+    body[:, 1:] += (speeds[1] - speeds[0])[per_point] * is_body
+    for axis, n in enumerate(scenes.shape[2:]):
+        shift = (places[1] - places[0])[:, axis, None]
+        source = (torch.arange(n, device=scenes.device) - shift) % n
+        source = source.view(-1, 1, *[n if a == axis else 1 for a in range(dims)])
+        body = body.gather(axis + 2, source.expand_as(body))
+    result = torch.cat([rest + body, scenes[:, -1:]], 1)
+    _motion(result)[:, :1] = phase
+    return result

@@ -1,0 +1,65 @@
+"""The Helmholtz decomposition inside the frame, by sine and cosine transforms."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .geometry import box_cells, box_edges
+
+
+@functools.lru_cache(maxsize=32)
+def _modes(cells: int, on_nodes: bool) -> tuple[Tensor, Tensor]:
+    """Orthonormal eigenvectors of the second difference, in columns, and their eigenvalues."""
+    k = torch.arange(int(on_nodes), cells, dtype=torch.float64)
+    angles = math.pi / cells * k
+    vectors = (k[:, None] * angles).sin() if on_nodes else ((k[:, None] + 0.5) * angles).cos()
+    return vectors / vectors.norm(dim=0), (2 * (angles / 2).sin()) ** 2
+
+
+class _Poisson:
+    """``-Δ⁻¹`` on part of the box: zero beyond its nodes, and no flux beyond its cells."""
+
+    def __init__(self, part: tuple[slice, ...], box: tuple[slice, ...], like: Tensor) -> None:
+        axes = [_modes(c.stop - c.start, own != c) for own, c in zip(part, box, strict=True)]
+        self.part, self._vectors = part, [vectors.to(like) for vectors, _ in axes]
+        total = functools.reduce(lambda a, b: a[..., None] + b, (values for _, values in axes))
+        self._gains = torch.where(total > 0, 1 / total, 0).to(like)
+
+    def __call__(self, field: Tensor) -> Tensor:
+        # Each product takes the first axis and leaves it last, so a round restores the order.
+        for vectors in self._vectors:
+            field = field.reshape(len(vectors), -1).T @ vectors
+        field = field.view(self._gains.shape) * self._gains
+        for vectors in self._vectors:
+            field = field.reshape(len(vectors), -1).T @ vectors.T
+        return field.view(self._gains.shape)
+
+    def slope(self, field: Tensor, axis: int, step: int) -> Tensor:
+        """On this part, the field one step along the axis, less the field."""
+        moved = [*self.part]
+        moved[axis] = slice(moved[axis].start + step, moved[axis].stop + step)
+        return field[tuple(moved)] - field[self.part]
+
+
+class Helmholtz:
+    """Splits a residual into ``rate * curl a + ∇p`` inside the frame."""
+
+    def __init__(self, grid: Sequence[int], rate: float, like: Tensor) -> None:
+        box = box_cells(grid)
+        self._edges = [_Poisson(part, box, like) for part in box_edges(grid)]
+        self._cells, self._rate = _Poisson(box, box, like), rate
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        flow = residual.new_zeros(len(self._edges) + 1, *residual.shape[1:])
+        for k, edges in enumerate(self._edges):
+            first, second = (0, 1) if len(residual) == 2 else ((k + 1) % 3, (k + 2) % 3)
+            source = edges.slope(residual[first], second, -1)
+            source -= edges.slope(residual[second], first, -1)
+            flow[k][edges.part] = edges(source).div_(self._rate)
+        cells = self._cells
+        slopes = [cells.slope(part, axis, 1) for axis, part in enumerate(residual)]
+        flow[-1][cells.part] = cells(functools.reduce(Tensor.add_, slopes)).neg_()
+        return flow

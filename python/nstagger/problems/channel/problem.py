@@ -1,0 +1,271 @@
+"""``Channel``: incompressible flow around obstacles, in 2D and 3D."""
+
+import os
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import nstagger_kernels as nk
+from nstagger_kernels.mac.reference import Scheme
+
+from ... import schema
+from ...limits import require_count, require_positive
+from ..base import Layout
+from ..scenic import SceneProblem
+from . import classical, features, geometry, obstacles, scenes
+from .scenes import Scene
+
+_SHORTEST_SIDE = 20
+
+
+@dataclass(frozen=True)
+class Channel(SceneProblem):
+    """``ρ (u_t + u·∇u) + ∇p = μ Δu`` with ``u = curl a``, on a marker-and-cell grid of spacing 1.
+
+    Time steps follow the implicit midpoint rule. The fluid enters at one end of x and leaves at the
+    other, both at a prescribed speed. A state's channels are the potential (one part in 2D, three
+    in 3D), the pressure, each point's kind (0 fluid, 1 wall, 2 body), the solids' velocity and
+    their motion. :meth:`sample` and :meth:`start` make states.
+
+    Attributes:
+        grid: ``(300, 100)`` and ``(128, 64, 64)`` are the paper's.
+        viscosity: The dynamic viscosity μ.
+        inflow: The range of speeds that :meth:`sample` draws from.
+        scenes: What it draws from. By default ``cylinder``, ``box``, ``pipe`` and ``moving`` in
+            2D, and ``box``, ``ball``, ``cylinder``, ``rod`` and ``moving`` in 3D.
+        boundary_weight: Of the boundary loss in training. By default 20 in 2D and 1 in 3D.
+    """
+
+    grid: tuple[int, ...] = (300, 100)
+    dt: float = 4.0
+    density: float = 4.0
+    viscosity: float = 0.1
+    inflow: tuple[float, ...] = (0.2, 0.7)
+    scenes: tuple[str, ...] = ()
+    boundary_weight: float | None = None
+    periodic: ClassVar[bool] = False
+    unit_box: ClassVar[bool] = False
+    extra_inputs: ClassVar[tuple[str, ...]] = features.EXTRA_INPUTS
+    training_may_change: ClassVar[tuple[str, ...]] = ("grid", "inflow", "scenes")
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.grid, Sequence) or len(self.grid) not in (2, 3):
+            raise ValueError(f"grid needs 2 or 3 sizes, such as (300, 100); got {self.grid!r}")
+        if not isinstance(self.inflow, Sequence) or len(self.inflow) != 2:
+            raise ValueError(
+                f"inflow is a range of speeds, such as (0.2, 0.7); got {self.inflow!r}"
+            )
+        for name in ("grid", "inflow", "scenes"):
+            value = getattr(self, name)
+            object.__setattr__(self, name, (value,) if isinstance(value, str) else tuple(value))
+        for size, least in zip(self.grid, (2, 1, 1), strict=False):
+            require_count("each side of the grid", size, least=least * _SHORTEST_SIDE, most=16_384)
+        super().__post_init__()
+        require_positive("density", self.density)
+        require_positive("viscosity", self.viscosity)
+        for speed in self.inflow:
+            obstacles.require_number("inflow", speed)
+        require_positive("the fastest inflow", self._speed)
+        if self.boundary_weight is not None:
+            require_positive("boundary_weight", self.boundary_weight)
+        for name in set(self.scenes) - set(scenes.names(self.dims)):
+            raise schema.unknown("scene", name, scenes.names(self.dims))
+
+    @property
+    def dims(self) -> int:
+        return len(self.grid)
+
+    @property
+    def flow_channels(self) -> int:
+        return 2 * self.dims - 2
+
+    @property
+    def channels(self) -> int:  # type: ignore[override]
+        return 3 * self.dims
+
+    def sample(self, count: int, seed: int = 0) -> Tensor:
+        """Random scenes, each at the instant after the flow is switched on."""
+        require_count("the number of states", count)
+        require_count("seed", seed, least=0)
+        self._require_room(count)
+        names, states = self.scenes or tuple(scenes.RANDOM[self.dims]), []
+        for index in range(count):
+            random = np.random.default_rng([seed, index])
+            name, speed = names[random.integers(len(names))], random.uniform(*sorted(self.inflow))
+            states.append(self._switched_on(scenes.draw(name, self.grid, speed, random)))
+        return torch.cat(states)
+
+    def start(
+        self,
+        obstacle: str | os.PathLike[str] | np.ndarray | Tensor,
+        inflow: float = 0.5,
+        *,
+        spin: float = 0.0,
+        sway: Sequence[float] = (),
+        period: float = 400.0,
+        seed: int = 0,
+    ) -> Tensor:
+        """One state ``(1, C, *grid)``: the potential flow just after the inflow is switched on.
+
+        Args:
+            obstacle: A mask of the grid's shape, true on solids; an image with dark solids or a
+                ``.npy`` mask; or the name of a scene, drawn with ``seed``. The fixed scenes are
+                ``block`` in 2D and ``cube`` in 3D.
+            spin: The angular velocity of a free-standing obstacle's surface, about z.
+            sway: Its amplitude along each axis, in cells.
+            period: Of the sway, in time units.
+        """
+        obstacles.require_number("inflow", inflow)
+        require_count("seed", seed, least=0)
+        if isinstance(obstacle, str) and obstacle in scenes.names(self.dims):
+            scene = scenes.draw(obstacle, self.grid, inflow, np.random.default_rng(seed))
+        else:
+            scene = obstacles.scene_with(obstacle, self.grid, inflow)
+        return self._switched_on(obstacles.set_in_motion(scene, spin, sway, period))
+
+    def sped_up(self, states: Tensor, factor: Tensor | float) -> Tensor:
+        """With the flow, the inflow and the solids' surfaces this many times as fast."""
+        powers = [*[1] * (self.flow_channels - 1), 2, 0, *[1] * self.dims, 0]
+        return states * factor ** states.new_tensor(powers).view(-1, *[1] * self.dims)
+
+    def residual(self, frames: Tensor) -> Tensor:
+        """Of momentum on fluid faces, and zero on the others: ``(B, T - 1, dims, *grid)``."""
+        lanes, scene = self._as_lanes(frames)
+        faces, velocity = (
+            x.unflatten(0, scene.shape[:2]) for x in geometry.boundary_faces(scene.flatten(0, 1))
+        )
+        options = {"factors": (1,) * self.dims, **self._scheme._asdict()}
+        return nk.mac_residual(lanes, faces, velocity, **options) * (1 - faces)
+
+    def losses(self, frames: Tensor) -> Tensor:
+        """The momentum and the boundary loss of frames ``dt`` apart: ``(B, T - 1, 2)``."""
+        return self._losses(*self._as_lanes(frames), (1,) * self.dims)
+
+    def velocity(self, states: Tensor) -> Tensor:
+        """On the faces, ``(..., dims, *grid)``. The outermost faces carry no meaning."""
+        return geometry.velocity(states, self.dims)
+
+    def fields(self, states: Tensor) -> dict[str, Tensor]:
+        """Speed, vorticity (in 3D its size) and pressure; zero on the outermost cells."""
+        axis, velocity = -1 - self.dims, self.velocity(states)
+        doubled = [u + u.roll(-1, c - self.dims) for c, u in enumerate(velocity.unbind(axis))]
+        swirl = geometry.swirl(velocity, self.dims)
+        found = {
+            "speed": torch.stack(doubled).square().sum(0).sqrt() / 2,
+            "vorticity": swirl.squeeze(axis) if self.dims == 2 else swirl.square().sum(axis).sqrt(),
+            "pressure": states.select(axis, self.flow_channels - 1),
+        }
+        meaningful = geometry.masks(states, self.dims).meaningful
+        return {name: field * meaningful for name, field in found.items()}
+
+    def solids(self, states: Tensor) -> Tensor:
+        return states.select(-1 - self.dims, self.flow_channels) > 0
+
+    def check_states(self, states: Tensor) -> None:
+        super().check_states(states)
+        scene, masks = states[:, self.flow_channels :].detach(), geometry.masks(states, self.dims)
+        kinds, framed = scene[:, 0], 1 - masks.inside
+        known = (kinds == geometry.FLUID) | (kinds == geometry.WALL) | (kinds == geometry.BODY)
+        if not known.all() or ((kinds - geometry.WALL) * framed).any():
+            raise ValueError(
+                f"channel {self.flow_channels} must be 0 (fluid), 1 (wall) or 2 (body), and 1 on "
+                "the frame; make states with sample() or start()"
+            )
+        faces, velocity = geometry.boundary_faces(scene)
+        slip = (self.velocity(states.detach()) - velocity) * faces * (framed * masks.meaningful)
+        if (worst := slip.abs().max()) > 1e-2 * self._speed:
+            raise ValueError(
+                f"the flow through the frame is {worst.item():.3g} off the prescribed velocity; "
+                "make states with sample() or start(), and change their inflow with sped_up()"
+            )
+
+    def march(self, states: Tensor) -> Iterator[Tensor]:
+        earlier, count = states, self.flow_channels
+        while True:
+            flow = torch.lerp(earlier[:, :count], states[:, :count], 2)
+            guess = torch.cat([flow, self.next_scene(states[:, count:])], 1)
+            earlier, states = states, self.correct(states, guess, None)
+            yield states
+
+    def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
+        flow, scene = guess.tensor_split([self.flow_channels], 1)
+        flows = [
+            classical.implicit_step(*operands, self._scheme, iterations)
+            for operands in zip(states[:, : self.flow_channels], flow, scene, strict=True)
+        ]
+        return self.complete(torch.stack(flows), scene)
+
+    def next_scene(self, scenes: Tensor) -> Tensor:
+        return geometry.moved(scenes, self.dt)
+
+    def network_inputs(self, flow: Tensor, scenes: Tensor, extra: Collection[str]) -> Tensor:
+        return features.inputs(flow, scenes, extra, self._scheme)
+
+    def input_count(self, scenes: int, extra: Collection[str]) -> int:
+        return features.input_count(self.dims, scenes, extra)
+
+    def free_entries(self, scenes: Tensor) -> Tensor:
+        free = geometry.masks(scenes, self.dims).free.expand(len(scenes), -1, *self.grid)
+        if self.dims == 3:
+            return free
+        return torch.stack([free[:, 0] * (scenes[:, 0] != geometry.WALL), free[:, 1]], 1)
+
+    def complete(self, flow: Tensor, scenes: Tensor) -> Tensor:
+        """The pressure gets a mean of zero, and is zero where no fluid feels it."""
+        cells = geometry.open_cells(geometry.boundary_faces(scenes.detach())[0])
+        axes, pressure = tuple(range(2, flow.dim())), flow[:, -1:]
+        mean = (pressure * cells).sum(axes, keepdim=True) / cells.sum(axes, keepdim=True)
+        return torch.cat([flow[:, :-1], (pressure - mean) * cells, scenes], 1)
+
+    def flow_loss(self, lanes: Tensor, scenes: Tensor, layout: Layout) -> Tensor:
+        losses = self._losses(lanes, scenes, layout.spatial_factors)
+        weight = self.boundary_weight or (20.0 if self.dims == 2 else 1.0)
+        return torch.add(losses[..., 0], losses[..., 1], alpha=weight)
+
+    def perturbed(self, states: Tensor, noise: Tensor) -> Tensor:
+        flow, scene = states.tensor_split([self.flow_channels], 1)
+        change = features.disturbance(flow, scene, noise, self._scheme)
+        return torch.cat([flow + change * self.free_entries(scene), scene], 1)
+
+    def scales(self) -> tuple[list[float], list[float]]:
+        speed = self._speed
+        flow = [*[speed * self.grid[1]] * (self.flow_channels - 1), 8 * self.density * speed**2]
+        scene = [geometry.BODY, *[speed] * self.dims, 1]
+        return features.increment_scales(self.dims, self._scheme), [*flow, *scene]
+
+    def steepness(self, states: Tensor) -> Tensor:
+        return geometry.fastest(states, self.dims) / (4 * self._speed)
+
+    @property
+    def _speed(self) -> float:
+        return max(map(abs, self.inflow))
+
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme(self.dt, self.density, self.viscosity)
+
+    def _as_lanes(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The flow as one lane, and all scenes but the first."""
+        self._check_shape(frames, "batch", "time")
+        if frames.shape[1] < 2:
+            raise ValueError("a residual needs 2 frames or more; got 1")
+        return frames[:, :, None, : self.flow_channels], frames[:, 1:, self.flow_channels :]
+
+    def _losses(self, lanes: Tensor, scene: Tensor, factors: tuple[int, ...]) -> Tensor:
+        faces, velocity = geometry.boundary_faces(scene.flatten(0, 1))
+        operands = (
+            x.unflatten(0, scene.shape[:2]) for x in (geometry.loss_weights(faces), velocity)
+        )
+        return nk.mac_loss(lanes, *operands, factors=factors, **self._scheme._asdict())
+
+    def _switched_on(self, scene: Scene) -> Tensor:
+        channels = torch.from_numpy(scene.channels(self.dt)).float()
+        guess = channels.new_zeros(self.flow_channels, *self.grid)
+        guess[-2] = torch.from_numpy(scene.potential())
+        flow = classical.potential_flow(guess, channels, self._scheme)[None]
+        flow[:, -1] = -self.density / 2 * self.fields(flow)["speed"].square()  # Bernoulli
+        return self.complete(flow, channels[None])

@@ -1,0 +1,91 @@
+"""The U-Nets and LordNet."""
+
+import pytest
+import torch
+
+import nstagger
+import nstagger_kernels as nk
+from nstagger.analysis.cost import network_macs
+from nstagger.nn import CompactUNet, LordNet, UNet
+from nstagger.nn.positions import positional_encoding
+
+MAKERS = {
+    "unet": lambda grid: UNet(len(grid), 3, 2, 4, 2),
+    "compact_unet": lambda grid: CompactUNet(len(grid), 3, 2, 4, 4),
+    "lordnet": lambda grid: LordNet(grid, 3, 2, 4),
+}
+
+
+@pytest.mark.parametrize("coarse", [(9, 6), (5, 4, 7)])
+@pytest.mark.parametrize("name", MAKERS)
+def test_under_stagger_on_odd_grids_they_match_the_reference(name, coarse):
+    factors = (3, 1, 2)[: len(coarse)]
+    model = nstagger.Stagger(MAKERS[name](coarse), factors).double()
+    x = torch.randn(2, 3, *(n * s for n, s in zip(coarse, factors, strict=True))).double()
+
+    def run(backend):
+        with nk.use_backend(backend):
+            y = model(x)
+        return y, *torch.autograd.grad(y.square().sum(), list(model.parameters()))
+
+    with nk.record_backends() as calls:
+        found = run("cpu")
+    assert found[0].shape == (2, 2, *x.shape[2:])
+    assert (("pointwise_mlp", "cpu") in calls) == (name != "unet")
+    torch.testing.assert_close(found, run("reference"))
+
+
+@pytest.mark.parametrize("formula", ["bcxy,cxp,cyq->bcpq", "bcxyz,cxp,cyq,czr->bcpqr"])
+def test_a_lord_module_is_a_kronecker_product_per_channel(formula):
+    grid = (3, 4, 5)[: formula.count(",")]
+    module, x = LordNet(grid, 1, 1, 4).blocks[0], torch.randn(2, 4, *grid)
+    for factor in module.factors:
+        torch.nn.init.normal_(factor)
+    matrices = [factor / factor.shape[1] for factor in module.factors]
+    spread = torch.einsum(formula, module.embedding(x), *matrices)
+    torch.testing.assert_close(module(x), x + module.mixing(spread))
+
+
+@pytest.mark.parametrize(
+    ("name", "grid", "paper"),
+    [
+        ("unet", (300, 100), 29.60 / 16),
+        ("unet", (100, 100), 9.76 / 16),
+        ("unet", (50, 50), 2.40 / 16),
+        ("unet", (128, 64, 64), 62.73),
+        ("unet", (64, 32, 32), 7.84),
+        ("unet", (32, 32, 32), 3.92),
+        ("lordnet", (300, 100), 71.04 / 16),
+        ("lordnet", (100, 100), 19.84 / 16),
+        ("lordnet", (50, 50), 4.46 / 16),
+        ("lordnet", (128, 64, 64), 73.86),
+        ("lordnet", (64, 32, 32), 8.23),
+        ("lordnet", (32, 32, 32), 3.99),
+    ],
+)
+def test_the_papers_gmacs(name, grid, paper):
+    channels = {2: (6, 2), 3: (8, 4)}[len(grid)]
+    with torch.device("meta"):
+        network = UNet(len(grid), *channels) if name == "unet" else LordNet(grid, *channels)
+    assert network_macs(network, grid) / 1e9 == pytest.approx(paper, rel=0.1)
+
+
+def test_the_positional_encoding_tells_all_points_apart():
+    codes = positional_encoding((30, 10), 6).flatten(1).T
+    assert torch.cdist(codes, codes).fill_diagonal_(1).min() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: UNet(1, 1, 1), "at least 2"),
+        (lambda: CompactUNet(2, 1, 1, 0), "hidden_channels"),
+        (lambda: LordNet(8, 1, 1), "one size per axis"),
+        (lambda: UNet(2, 1, 1)(torch.zeros(2, 1, 8, 40)), "cannot be halved 4 times"),
+        (lambda: CompactUNet(2, 1, 1)(torch.zeros(2, 3, 8, 8)), r"takes \(batch, 1"),
+        (lambda: LordNet((8, 8), 1, 1)(torch.zeros(2, 1, 4, 4)), "built for grid 8x8"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

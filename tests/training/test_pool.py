@@ -1,0 +1,188 @@
+"""Training channel solvers from their own predictions, and running them."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import nstagger
+from nstagger.analysis import obstacle_tables
+from nstagger.io.checkpoint import read_checkpoint
+from nstagger.training import run
+from nstagger.training.config import read_config
+from nstagger.training.networks import new_stepper
+from nstagger.training.trainer import Trainer
+
+from ..helpers import TINY, TINY_CHANNEL
+
+SEPARATE = {"model.joint_frames": False, "data.noise": 0.0, "model.temporal_factor": 3}
+SOLID = {
+    "problem.grid": [48, 24, 24],
+    "data.problem": {"grid": [40, 20, 20]},
+    "model.spatial_factors": [2, 2, 2],
+    "training.batch": 1,
+    "data.trajectories": 1,
+}
+
+
+def prepared(overrides):
+    trainer = Trainer(read_config(TINY_CHANNEL, overrides), torch.device("cpu"))
+    trainer.prepare_data()
+    return trainer
+
+
+def entries(trainer):
+    return trainer.data.tensors()["entries"].clone()
+
+
+def test_training_beats_a_frozen_flow_on_unseen_scenes(tmp_path):
+    solver = nstagger.train(TINY_CHANNEL, tmp_path, overrides={"training.steps": 150})
+    problem = solver.problem
+    states = problem.solve(problem.sample(4), 4, 4)[:, 1]
+    frozen = problem.losses(torch.stack([states, states], 1))[..., 0].mean()
+    assert problem.losses(solver.rollout(states, 2))[..., 0].mean() < 0.3 * frozen
+    assert read_config(json.loads((tmp_path / "config.json").read_text())) == read_config(
+        TINY_CHANNEL, {"training.steps": 150}
+    )
+
+
+def test_the_pool_takes_the_predictions_grows_and_renews_itself():
+    trainer = prepared({"data.noise": 0.0})
+    before = entries(trainer)
+    with torch.no_grad():
+        expected = trainer.stepper.advance(trainer.stepper, before[:, 0])[:, -1]
+    trainer.step()
+    changed = (entries(trainer) != before).flatten(1).any(1)
+    assert changed.sum() == 2
+    torch.testing.assert_close(entries(trainer)[changed, 0], expected[changed])
+    sizes = []
+    for _ in range(12):
+        trainer.step()
+        sizes.append(len(trainer.data))
+    assert sizes == [8] * 3 + [9] * 4 + [10] * 5
+    renewed = (entries(trainer)[:8, 0, 3, 0] != before[:, 0, 3, 0]).any(1)
+    assert renewed.tolist() == [True] + [False] * 7
+
+
+def test_a_flow_that_goes_wrong_is_drawn_afresh():
+    trainer = prepared({"data.trajectories": 2})
+    trainer.stepper.increment_scale.mul_(1e6)
+    trainer.step()
+    assert trainer.stepper.steepness(entries(trainer)[:, 0]) < 1
+
+
+def test_the_correction_ties_predicted_frames_together():
+    def inner_loss(iterations):
+        trainer = prepared({**SEPARATE, "data.trajectories": 2, "data.correction": iterations})
+        problem = trainer.config.problem
+        assert problem.losses(entries(trainer)).max() < 1e-8
+        trainer.stepper.increment_scale.mul_(30)
+        trainer.step()
+        return problem.losses(entries(trainer)).mean()
+
+    assert inner_loss(10) < 0.01 * inner_loss(0)
+
+
+def test_the_loss_is_that_of_the_frames_which_a_rollout_gives():
+    for overrides in ({}, SEPARATE):
+        trainer = prepared(overrides)
+        problem, window = trainer.config.problem, entries(trainer)[5]
+        later = trainer.stepper.advance(trainer.stepper, window).flatten(0, 1)
+        losses = problem.losses(torch.cat([window[-1:], later])[None]).mean(1)
+        torch.testing.assert_close(
+            trainer.data.losses(trainer.stepper, np.array([5])),
+            losses[:, 0] + 20 * losses[:, 1],
+            rtol=1e-3,
+            atol=0,
+        )
+
+
+@pytest.mark.parametrize("overrides", [{}, {**SEPARATE, "model.network": "unet"}])
+def test_a_resumed_run_keeps_its_pool_and_ends_bit_equal(tmp_path, overrides):
+    def stop(stage, done, total, loss):
+        if stage == "train" and done == 20:
+            raise KeyboardInterrupt
+
+    nstagger.train(TINY_CHANNEL, tmp_path / "whole", overrides=overrides)
+    with pytest.raises(KeyboardInterrupt):
+        run.train(TINY_CHANNEL, tmp_path / "cut", overrides=overrides, progress=stop)
+    assert nstagger.load(tmp_path / "cut").info["steps"] == 10
+    nstagger.train(TINY_CHANNEL, tmp_path / "cut", overrides=overrides, resume=True)
+    whole, cut = (
+        read_checkpoint(tmp_path / x / "checkpoint.safetensors")[1] for x in ("whole", "cut")
+    )
+    assert len(whole["pool.entries"]) == 10
+    torch.testing.assert_close(whole, cut, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"model.network": "unet", "model.extra_inputs": ["vorticity"], **SEPARATE},
+        {"model.network": "lordnet", "model.extra_inputs": ["positional_encoding"]},
+        {"model.network": "fno", "model.extra_inputs": [], "model.shared_weights": False},
+        {"model.extra_inputs": ["tendency", "averages"], **SOLID},
+        {"model.network": "unet", "model.extra_inputs": ["vorticity"], **SOLID},
+        {"model.network": "lordnet", **SOLID, "data.problem": {}},
+        {"model.network": "fno", "model.n_modes": [4, 4, 4], **SOLID, "data.problem": {}},
+    ],
+)
+def test_every_network_trains_loads_and_rolls_out(tmp_path, overrides):
+    trained = nstagger.train(TINY_CHANNEL, tmp_path, overrides={**overrides, "training.steps": 2})
+    solver = nstagger.load(tmp_path)
+    problem, factors = solver.problem, solver.model.spatial_factors
+    states = problem.start("moving", 0.3)
+    frames = solver.rollout(states, 5)
+    assert torch.equal(frames, trained.rollout(states, 5))
+    assert torch.equal(frames[:, 0], states)
+    problem.check_states(frames[0])
+    scene = states[:, problem.flow_channels :]
+    for frame in frames[0, 1:]:
+        assert torch.equal(frame[problem.flow_channels :], (scene := problem.next_scene(scene))[0])
+    coarse = solver.rollout(states, 5, 5, subgrid=(1,) + (0,) * (problem.dims - 1))
+    part = slice(1, None, factors[0]), *(slice(0, None, factor) for factor in factors[1:])
+    torch.testing.assert_close(coarse, frames[:, ::5][(..., *part)], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("network", ["unet", "compact_unet", "lordnet"])
+def test_the_networks_serve_other_problems_too(tmp_path, network):
+    overrides = {"model.network": network, "training.steps": 2}
+    trained = nstagger.train(TINY, tmp_path, overrides=overrides)
+    states = trained.problem.sample(1)
+    assert torch.equal(nstagger.load(tmp_path).rollout(states, 8), trained.rollout(states, 8))
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [("channel-unet", 10), ("channel-fno", 6), ("channel-lordnet", 7)]
+    + [(f"channel3d-{network}", 3) for network in ("unet", "fno", "lordnet")],
+)
+def test_the_paper_presets_reach_every_row(name, rows, monkeypatch):
+    monkeypatch.setattr("nstagger.limits.memory_limit", lambda: 80e9)
+    table = obstacle_tables.paper_rows(read_config(f"paper-{name}"))
+    assert len(table) == rows
+    for row in table:
+        with torch.device("meta"):
+            model = new_stepper(
+                read_config(f"paper-{name}", obstacle_tables.row_settings(row))
+            ).model
+        assert (model.temporal_factor, model.spatial_factors) == row[:2]
+
+
+@pytest.mark.parametrize(
+    ("config", "overrides", "message"),
+    [
+        (TINY, {"model.joint_frames": True}, "does not apply to Periodic"),
+        (TINY_CHANNEL, {"training.smoothing": 1.0}, "does not apply to Channel"),
+        (TINY_CHANNEL, {"model.extra_inputs": ["vortisity"]}, "did you mean 'vorticity'"),
+        (TINY_CHANNEL, {"model.joint_frames": False}, "unlink"),
+        (TINY_CHANNEL, {"training.batch": 11}, "pool's size"),
+        (TINY_CHANNEL, {"data.problem": {"dt": 1}}, "unknown data.problem key"),
+        (TINY_CHANNEL, {"data.problem": {"grid": [42, 20]}, "model.network": "fno"}, "one size"),
+        (TINY_CHANNEL, {"model.spatial_factors": [5, 1]}, "not divisible"),
+    ],
+)
+def test_bad_settings(config, overrides, message):
+    with pytest.raises(ValueError, match=message):
+        new_stepper(read_config(config, overrides))

@@ -79,10 +79,10 @@ void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, i
   // Where there is room, a short last vector steps back over its neighbour and needs no mask.
   constexpr bool kMasked = Partial && V == 1;
   const Index last = (V - 1) * W - (Partial && !kMasked ? W - tail : 0);
-  const auto read = [&](const T* from, int v) __attribute__((always_inline)) {
+  const auto read = [&](const T* from, int v) NS_ALWAYS {
     return kMasked ? load_partial(from, tail) : load(from + (v == V - 1 ? last : v * W));
   };
-  const auto write = [&](T* to, int v, Vec<T> value) __attribute__((always_inline)) {
+  const auto write = [&](T* to, int v, Vec<T> value) NS_ALWAYS {
     if (kMasked) return store_partial(to, value, tail);
     store(to + (v == V - 1 ? last : v * W), value);
   };

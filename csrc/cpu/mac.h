@@ -142,7 +142,8 @@ class Mac {
     const auto [sx, sy, sz] = a_.factors;
     const Index cy = rows_ / sy, cz = n_ / sz, field = nx_ / sx * cy * cz,
                 lane = (kParts + 1) * field;
-    const Index origin = (frame * sx + x % sx) * sy * sz * lane + channel * field + x / sx * cy * cz;
+    const Index origin =
+        (frame * sx + x % sx) * sy * sz * lane + channel * field + x / sx * cy * cz;
     for (Index y = 0; y < cy; ++y)
       for (Index j = 0; j < sy; ++j) {
         const Index staggered = origin + j * sz * lane + y * cz, fine = (y * sy + j) * pitch;
@@ -176,11 +177,11 @@ class Mac {
     NS_UNROLLED (age, 2)
       NS_UNROLLED (k, kParts)
         NS_UNROLLED (step, 2) planes[age][k][step] = s.potential[age][k][x + step];
-    const auto slope = [&](int age, int k, int axis, Index i) __attribute__((always_inline)) {
+    const auto slope = [&](int age, int k, int axis, Index i) NS_ALWAYS {
       const Index ahead = axis == D - 1 ? 1 : axis == 1 ? pitch : 0;
       return load(planes[age][k][axis == 0] + i + ahead) - load(planes[age][k][0] + i);
     };
-    const auto curl = [&](int age, Index i) __attribute__((always_inline)) {
+    const auto curl = [&](int age, Index i) NS_ALWAYS {
       constexpr int next = (C + 1) % 3, last = (C + 2) % 3;
       if constexpr (D == 3) return slope(age, last, next, i) - slope(age, next, last, i);
       return C == 0 ? slope(age, 0, 1, i) : -slope(age, 0, 0, i);
@@ -206,7 +207,7 @@ class Mac {
     constexpr Index kSummed = 1024;  // in T, before the sum moves to float64
     for (Index begin = 0; begin < plane_; begin += kSummed) {
       Vec<T> momentum{}, boundary{};
-      const auto body = [&](Index i, auto read, auto write) __attribute__((always_inline)) {
+      const auto body = [&](Index i, auto read, auto write) NS_ALWAYS {
         const Vec<T> own = u(i, C), weight = read(weights + i), step = load(change + i), zero{};
         Vec<T> advection = T(2) * own * (u(i, C, C) - u(i, C, kNone, C));
         NS_UNROLLED (d, D)
@@ -214,7 +215,8 @@ class Mac {
             advection += (u(i, d, kNone, C) + u(i, d)) * (own - u(i, C, kNone, d)) +
                          (u(i, d, d, C) + u(i, d, d)) * (u(i, C, d) - own);
         const Vec<T> fluid = rate * step + density / 4 * advection +
-                             (load(pressure + i) - load(behind + i)) - viscosity * u.laplacian(i, C);
+                             (load(pressure + i) - load(behind + i)) -
+                             viscosity * u.laplacian(i, C);
         const Vec<T> slip = weight * (own + T(0.5) * step - read(wall_velocity + i));
         const Vec<T> result = load(inner + i) == zero ? zero : weight == zero ? fluid : slip;
         write(out + i, result);
@@ -240,7 +242,7 @@ class Mac {
       }
       const Index at = face_plane(pair, c, x);
       const T *weights = a_.weights + at, *inner = inner_[0];
-      each_vector<T>(0, plane_, [&](Index i, auto read, auto) __attribute__((always_inline)) {
+      each_vector<T>(0, plane_, [&](Index i, auto read, auto) NS_ALWAYS {
         const Vec<T> zero{}, weight = read(weights + i);
         Vec<T> total = grad_residual ? read(grad_residual + at + i) : zero;
         if (grad_losses)

@@ -40,7 +40,8 @@ VorticityInputs<T> vorticity_inputs(std::array<Index, 6> n, std::array<double, 4
 template <class T, bool Adjoint>
 void run_mac(Triple n, Triple grid, Triple factors, std::array<double, 3> c, int threads,
              Addresses<Adjoint ? 6 : 5> p) {
-  const MacInputs<T> inputs{n[0], n[1], grid, factors, c[0], c[1], c[2], threads, at<T>(p[0]), at<T>(p[1])};
+  const MacInputs<T> inputs{n[0], n[1], grid,    factors,     c[0],
+                            c[1], c[2], threads, at<T>(p[0]), at<T>(p[1])};
   const auto run = [&](const auto& kernel) {
     if constexpr (Adjoint)
       kernel.backward(at<T>(p[2]), at<T>(p[3]), at<T>(p[4]), at<T>(p[5]));

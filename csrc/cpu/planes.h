@@ -58,18 +58,4 @@ struct Neighbourhood {
   }
 };
 
-// body(i, read, write) for each vector of a plane. read and write are for arrays with no margin.
-template <class T, class Body>
-NS_INLINE void each_vector(Index begin, Index end, Body body) {
-  Index i = begin;
-  for (; i + kWidth<T> <= end; i += kWidth<T>)
-    body(
-        i, [](const T* from) { return load(from); },
-        [](T* to, Vec<T> value) { store(to, value); });
-  if (const int count = int(end - i))
-    body(
-        i, [=](const T* from) { return load_partial(from, count); },
-        [=](T* to, Vec<T> value) { store_partial(to, value, count); });
-}
-
 }  // namespace nstagger

@@ -7,8 +7,14 @@
 #include <immintrin.h>
 #endif
 
-#define NS_INLINE inline __attribute__((always_inline))
+#define NS_ALWAYS __attribute__((always_inline))
+#define NS_INLINE inline NS_ALWAYS
 #define NS_UNROLLED(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); ++i)
+#ifdef __clang__
+#define NS_SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define NS_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, decltype(a == b){__VA_ARGS__})
+#endif
 
 namespace nstagger {
 
@@ -84,6 +90,19 @@ NS_INLINE void store_partial(T* to, Vec<T> value, int count) {
   }
 }
 
+// body(i, read, write) for each vector of a range. In the last, read and write stop at its end.
+template <class T, class Body>
+NS_INLINE void each_vector(Index begin, Index end, Body body) {
+  Index i = begin;
+  for (; i + kWidth<T> <= end; i += kWidth<T>)
+    body(
+        i, [](const T* from) { return load(from); }, [](T* to, Vec<T> value) { store(to, value); });
+  if (const int count = int(end - i))
+    body(
+        i, [=](const T* from) { return load_partial(from, count); },
+        [=](T* to, Vec<T> value) { store_partial(to, value, count); });
+}
+
 // function(first, second, inputs[i]...) sets both results, a vector at a time. A result may be one
 // of the inputs: the last vector, which can overlap the one before it, is worked out first.
 template <class T, class Function, class... Inputs>
@@ -110,7 +129,7 @@ NS_INLINE void map2(Index count, T* first, T* second, Function function, const I
 template <class T, class Function, class... Inputs>
 NS_INLINE void map(Index count, T* out, Function function, const Inputs*... inputs) {
   const auto twice = [&](Vec<T>& a, Vec<T>& b, auto... values)
-                         __attribute__((always_inline)) { a = b = function(values...); };
+                         NS_ALWAYS { a = b = function(values...); };
   map2<T>(count, out, nullptr, twice, inputs...);
 }
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <array>
+#include <utility>
 
 #include "parallel.h"
 
@@ -28,6 +29,26 @@ NS_INLINE void copy_row(const T* __restrict from, T* __restrict to, Index length
     }
 }
 
+// Two lanes, the common case, by whole vectors.
+template <bool ToLanes, class T, int... I>
+NS_INLINE void copy_pairs(const T* from, T* to, Index length, Index lane_stride,
+                          std::integer_sequence<int, I...>) {
+  constexpr int W = kWidth<T>;
+  if (length < W) return copy_row<ToLanes, 2>(from, to, length, 2, lane_stride);
+  for (Index next = 0; next < length; next += W) {
+    const Index i = std::min(next, length - W);
+    if (ToLanes) {
+      const Vec<T> low = load(from + 2 * i), high = load(from + 2 * i + W);
+      store(to + i, NS_SHUFFLE(low, high, (2 * I)...));
+      store(to + lane_stride + i, NS_SHUFFLE(low, high, (2 * I + 1)...));
+    } else {
+      const Vec<T> even = load(from + i), odd = load(from + lane_stride + i);
+      store(to + 2 * i, NS_SHUFFLE(even, odd, (I / 2 + I % 2 * W)...));
+      store(to + 2 * i + W, NS_SHUFFLE(even, odd, (I / 2 + I % 2 * W + W / 2)...));
+    }
+  }
+}
+
 }  // namespace detail
 
 // One fine row of length * factor elements, to or from `factor` lane rows lane_stride apart.
@@ -37,7 +58,8 @@ NS_INLINE void copy_row(const T* from, T* to, Index length, Index factor, Index 
     case 1:
       return detail::copy_row<ToLanes, 1>(from, to, length, factor, lane_stride);
     case 2:
-      return detail::copy_row<ToLanes, 2>(from, to, length, factor, lane_stride);
+      return detail::copy_pairs<ToLanes>(from, to, length, lane_stride,
+                                         std::make_integer_sequence<int, kWidth<T>>{});
     case 4:
       return detail::copy_row<ToLanes, 4>(from, to, length, factor, lane_stride);
     default:

@@ -3,7 +3,8 @@
 //   R = (ω' - ω) / dt - (G + G') / 2,    G = -Dy ψ Dx ω + Dx ψ Dy ω + ν Δω + f.
 //
 // A thread gathers one frame at a time into a cache tile with a periodic halo, and carries ω and G
-// on to the next frame. With walls, ψ is zero on them, ω there is Thom's, and R is zero.
+// on to the next frame, which it fetches a row at a time while it computes. With walls, ψ is zero
+// on them, ω there is Thom's, and R is zero.
 #pragma once
 
 #include "parallel.h"
@@ -32,10 +33,13 @@ class Vorticity {
         advect_(laplace_ / 4),
         diffuse_(T(a_.viscosity / (a_.spacing * a_.spacing))),
         rate_(T(1 / a_.dt)),
-        zeros_(arena.take<T>(ny_)) {
+        zeros_(arena.take<T>(ny_)),
+        counts_(arena.take<T>(ny_)) {
     for (auto& tiles : tiles_)
       tiles = arena.take_each<T>(a_.threads, (nx_ + 2) * pitch_ + kWidth<T>);
     std::fill_n(zeros_, ny_, T(0));
+    std::fill_n(counts_, ny_, T(1));
+    if (a_.walls) counts_[0] = counts_[ny_ - 1] = 0;
   }
 
   // residual: (B, T-1, X, Y). mean_square: (B, T-1), over the points off the walls.
@@ -49,13 +53,13 @@ class Vorticity {
         const Index frame = pair / steps * a_.frames + pair % steps;
         if (pair == mine.begin || pair % steps == 0) {
           load_frame(frame, psi, omega);
-          advance<false>(psi, omega, omega, tendency, nullptr);
+          advance<false>(psi, omega, omega, tendency, nullptr, frame + 1);
         }
         std::swap(omega, old_omega);
         load_frame(frame + 1, psi, omega);
-        mean_square[pair] =
-            T(advance<true>(psi, omega, old_omega, tendency, residual + pair * nx_ * ny_) /
-              counted());
+        mean_square[pair] = T(
+            advance<true>(psi, omega, old_omega, tendency, residual + pair * nx_ * ny_, frame + 2) /
+            counted());
       }
     });
   }
@@ -67,8 +71,8 @@ class Vorticity {
       const Range mine = team.share(a_.batch);
       for (Index frame = mine.begin; frame < mine.end; ++frame) {
         load_frame(frame, psi, omega);
-        const double squares =
-            advance<true, true>(psi, omega, omega, tile(3, team), residual + frame * nx_ * ny_);
+        const double squares = advance<true, true>(psi, omega, omega, tile(3, team),
+                                                   residual + frame * nx_ * ny_, frame + 1);
         mean_square[frame] = T(squares / counted());
       }
     });
@@ -84,7 +88,15 @@ class Vorticity {
       for (Index frame = mine.begin; frame < mine.end; ++frame) {
         load_frame(frame, psi, omega);
         load_cotangents(frame, residual, grad_residual, grad_mean_square, q, d_omega);
-        adjoint_tendency(psi, omega, q, d_psi, d_omega);
+        adjoint_tendency(psi, omega, q, d_psi, d_omega, [&](Index i) {
+          const Index next = frame + 1, pair = next - next / a_.frames;
+          fetch_row(next, i);
+          for (const T* field : {grad_mean_square ? residual : nullptr, grad_residual})
+            if (field && pair < a_.batch * (a_.frames - 1))
+              prefetch(field + (pair * nx_ + i) * ny_, ny_);
+          for (const T* field : {grad_psi, grad_omega})
+            if (field) prefetch(field + (frame * nx_ + i) * ny_, ny_);
+        });
         if (a_.omega) {
           copy_frame<true>(frame, d_omega, grad_omega);
         } else {
@@ -136,20 +148,30 @@ class Vorticity {
     each_wall_point(field, [](T& value) { value = 0; });
   }
 
+  // A share of a frame as large as row i.
+  NS_INLINE void fetch_row(Index frame, Index i) const {
+    if (frame >= a_.batch * a_.frames) return;
+    prefetch(a_.psi + (frame * nx_ + i) * ny_, ny_);
+    if (a_.omega) prefetch(a_.omega + (frame * nx_ + i) * ny_, ny_);
+  }
+
   // Differences first: on smooth fields they are exact, where a plain sum of five terms is not.
-  NS_INLINE static T second_differences(const T* at, Index pitch) {
-    return ((at[pitch] - *at) + (at[-pitch] - *at)) + ((at[1] - *at) + (at[-1] - *at));
+  template <class Read>
+  NS_INLINE static Vec<T> second_differences(Read read, const T* at, Index pitch) {
+    const Vec<T> own = read(at);
+    return ((read(at + pitch) - own) + (read(at - pitch) - own)) +
+           ((read(at + 1) - own) + (read(at - 1) - own));
   }
 
   template <bool Add>
-  void negative_laplacian(const T* __restrict in, T* __restrict out) const {
+  void negative_laplacian(const T* in, T* out) const {
     const Index pitch = pitch_, ny = ny_;
     const T scale = -laplace_;
-    for (Index i = 0; i < nx_; ++i, in += pitch, out += pitch) {
-#pragma omp simd
-      for (Index j = 0; j < ny; ++j)
-        out[j] = (Add ? out[j] : T(0)) + scale * second_differences(in + j, pitch);
-    }
+    for (Index i = nx_; i > 0; --i, in += pitch, out += pitch)
+      each_vector<T>(0, ny, [=](Index j, auto read, auto write) NS_ALWAYS {
+        const Vec<T> value = scale * second_differences(read, in + j, pitch);
+        write(out + j, Add ? read(out + j) + value : value);
+      });
   }
 
   void load_frame(Index frame, T* psi, T* omega) const {
@@ -171,31 +193,39 @@ class Vorticity {
   // Replaces `tendency` by this frame's G and, if Emit, writes R and returns the sum of its
   // squares.
   template <bool Emit, bool Still = false>
-  double advance(const T* psi, const T* omega, const T* old_omega, T* tendency, T* residual) const {
-    const Index pitch = pitch_, ny = ny_;
+  double advance(const T* psi, const T* omega, const T* old_omega, T* tendency, T* residual,
+                 Index next_frame) const {
+    const Index pitch = pitch_, nx = nx_, ny = ny_;
     const T advect = advect_, diffuse = diffuse_, rate = rate_;
+    const Index rows_summed = std::max<Index>(1, 512 / ny);  // in T, before float64 takes over
     double total = 0;
-    for (Index i = 0; i < nx_; ++i) {
-      const T *p = psi + i * pitch, *w = omega + i * pitch, *old = old_omega + i * pitch;
-      const T* f = a_.forcing ? a_.forcing + i * ny : zeros_;
-      T *g = tendency + i * pitch, *r = Emit ? residual + i * ny : nullptr;
-#pragma omp simd
-      for (Index j = 0; j < ny; ++j) {
-        const T jacobian = (p[j + pitch] - p[j - pitch]) * (w[j + 1] - w[j - 1]) -
-                           (p[j + 1] - p[j - 1]) * (w[j + pitch] - w[j - pitch]);
-        const T value = advect * jacobian + diffuse * second_differences(w + j, pitch) + f[j];
-        if (Emit) r[j] = Still ? -value : (w[j] - old[j]) * rate - T(0.5) * (g[j] + value);
-        if (!Still) g[j] = value;
-      }
-      if (!Emit) continue;
-      if (a_.walls) {
-        r[0] = r[ny - 1] = 0;
-        if (i == 0 || i == nx_ - 1) std::fill_n(r, ny, T(0));
-      }
+    for (Index begin = 0; begin < nx; begin += rows_summed) {
       Vec<T> squares{};
-      Index j = 0;
-      for (; j + kWidth<T> <= ny; j += kWidth<T>) squares += load(r + j) * load(r + j);
-      for (; j < ny; ++j) total += r[j] * r[j];
+      for (Index i = begin; i < std::min(nx, begin + rows_summed); ++i) {
+        const T *p = psi + i * pitch, *w = omega + i * pitch, *old = old_omega + i * pitch;
+        const T* f = a_.forcing ? a_.forcing + i * ny : zeros_;
+        const T* counts = a_.walls && (i == 0 || i == nx - 1) ? zeros_ : counts_;
+        T *g = tendency + i * pitch, *r = Emit ? residual + i * ny : nullptr;
+        fetch_row(next_frame, i);
+        if (Emit && i + 8 < nx) prefetch(r + 8 * ny, ny);
+        each_vector<T>(0, ny, [=, &squares](Index j, auto read, auto write) NS_ALWAYS {
+          const Vec<T> jacobian =
+              (read(p + j + pitch) - read(p + j - pitch)) * (read(w + j + 1) - read(w + j - 1)) -
+              (read(p + j + 1) - read(p + j - 1)) * (read(w + j + pitch) - read(w + j - pitch));
+          const Vec<T> value =
+              advect * jacobian + diffuse * second_differences(read, w + j, pitch) + read(f + j);
+          if (Emit) {
+            const Vec<T> zero{};
+            Vec<T> result = -value;
+            if (!Still)
+              result = (read(w + j) - read(old + j)) * rate - T(0.5) * (read(g + j) + value);
+            result = read(counts + j) == zero ? zero : result;
+            write(r + j, result);
+            squares += result * result;
+          }
+          if (!Still) write(g + j, value);
+        });
+      }
       total += sum<T>(squares);
     }
     return total;
@@ -218,45 +248,50 @@ class Vorticity {
         return field && has[side] ? field + ((pair - 1 + side) * nx_ + i) * ny : zeros_;
       };
       const T* squared = grad_mean_square ? residual : nullptr;
-      map2(
-          ny, q + i * pitch_, d_omega + i * pitch_,
-          [=](Vec<T>& mean, Vec<T>& change, Vec<T> r0, Vec<T> g0, Vec<T> r1, Vec<T> g1) {
-            const Vec<T> before = scale[0] * r0 + g0, after = scale[1] * r1 + g1;
-            mean = T(-0.5) * (before + after), change = (before - after) * rate;
-          },
-          row(squared, 0), row(grad_residual, 0), row(squared, 1), row(grad_residual, 1));
+      const T *r0 = row(squared, 0), *g0 = row(grad_residual, 0), *r1 = row(squared, 1),
+              *g1 = row(grad_residual, 1);
+      T *mean = q + i * pitch_, *change = d_omega + i * pitch_;
+      each_vector<T>(0, ny, [=](Index j, auto read, auto write) NS_ALWAYS {
+        const Vec<T> before = scale[0] * read(r0 + j) + read(g0 + j),
+                     after = scale[1] * read(r1 + j) + read(g1 + j);
+        write(mean + j, T(-0.5) * (before + after));
+        write(change + j, (before - after) * rate);
+      });
     }
     if (a_.walls) clear_walls(q), clear_walls(d_omega);
     wrap(q);
   }
 
-  void adjoint_tendency(T* psi, T* omega, const T* q, T* d_psi, T* d_omega) const {
+  template <class Fetch>
+  void adjoint_tendency(T* psi, T* omega, const T* q, T* d_psi, T* d_omega, Fetch fetch) const {
     const Index pitch = pitch_, ny = ny_;
     const T advect = advect_, diffuse = diffuse_;
     for (T* field : {psi, omega})  // the adjoint also reads the halo's corners
       for (T* row : {field - pitch, field + nx_ * pitch}) row[-1] = row[ny - 1], row[ny] = row[0];
-    // Dx(q Dy f) - Dy(q Dx f), times 4 h^2
-    const auto swirl = [pitch](const T* c, const T* f) __attribute__((always_inline)) {
-      return c[pitch] * (f[pitch + 1] - f[pitch - 1]) - c[-pitch] * (f[1 - pitch] - f[-1 - pitch]) -
-             c[1] * (f[pitch + 1] - f[1 - pitch]) + c[-1] * (f[pitch - 1] - f[-1 - pitch]);
-    };
     for (Index i = 0; i < nx_; ++i) {
-      const Index at = i * pitch;
-#pragma omp simd
-      for (Index j = at; j < at + ny; ++j) {
-        const T to_omega =
-            advect * swirl(q + j, psi + j) + diffuse * second_differences(q + j, pitch);
-        const T to_psi = -advect * swirl(q + j, omega + j);
-        d_omega[j] += to_omega;
-        d_psi[j] = to_psi;
-      }
+      fetch(i);
+      each_vector<T>(i * pitch, i * pitch + ny, [=](Index j, auto read, auto write) NS_ALWAYS {
+        const Vec<T> east = read(q + j + pitch), west = read(q + j - pitch);
+        const Vec<T> north = read(q + j + 1), south = read(q + j - 1);
+        // Dx(q Dy f) - Dy(q Dx f), times 4 h^2
+        const auto swirl = [&](const T* f) NS_ALWAYS {
+          const Vec<T> ne = read(f + pitch + 1), se = read(f + pitch - 1);
+          const Vec<T> nw = read(f - pitch + 1), sw = read(f - pitch - 1);
+          return east * (ne - se) - west * (nw - sw) - north * (ne - nw) + south * (se - sw);
+        };
+        const Vec<T> to_omega =
+            advect * swirl(psi + j) + diffuse * second_differences(read, q + j, pitch);
+        const Vec<T> to_psi = -advect * swirl(omega + j);
+        write(d_omega + j, read(d_omega + j) + to_omega);
+        write(d_psi + j, to_psi);
+      });
     }
   }
 
   const VorticityInputs<T> a_;
   const Index nx_, ny_, pitch_;
   const T laplace_, advect_, diffuse_, rate_;
-  T* zeros_;
+  T *zeros_, *counts_;  // rows; counts_ is zero on walls
   std::vector<T*> tiles_[5];
 };
 

@@ -86,7 +86,10 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
         vorticity.forward(fields, (2, 2), scheme)
         vorticity.backward(fields, (2, 2), scheme, cotangent)
         yield name
-    for name, grid, factors in (("2D", (300, 100), (3, 1)), ("3D", (32, 16, 16), (2, 2, 2))):
+    channels = [("2D", (300, 100), (3, 1))]
+    if dtype == torch.float32:  # the slowest variant to compile, and the same code in float64
+        channels.append(("3D", (32, 16, 16), (2, 2, 2)))
+    for name, grid, factors in channels:
         coarse = [n // factor for n, factor in zip(grid, factors, strict=True)]
         lanes = zeros(2, 3, math.prod(factors), 2 * len(grid) - 2, *coarse)
         faces, physics = zeros(2, 2, len(grid), *grid), mac_reference.Scheme(4.0, 4.0, 0.1)

@@ -131,11 +131,11 @@ def _wall_gradient(
     weights: Tensor, residual: Tensor, grad_residual: Tensor | None, grad_losses: Tensor | None
 ) -> Tensor:
     dims = weights.shape[2]
-    inner = (..., *[slice(1, -1)] * dims)
+    inner: tuple[Any, ...] = (..., *[slice(1, -1)] * dims)
     found = 0 * weights[inner] if grad_residual is None else grad_residual[inner]
     if grad_losses is not None:
-        scale = grad_losses[(..., 1, *[None] * (dims + 1))] * 2 / math.prod(found.shape[2:])
-        found = found + scale * residual[inner]
+        scale = grad_losses[..., 1] * 2 / math.prod(found.shape[2:])
+        found = found + scale.view(*scale.shape, *[1] * (dims + 1)) * residual[inner]
     return torch.nn.functional.pad(-weights[inner] * found, (1, 1) * dims)
 
 

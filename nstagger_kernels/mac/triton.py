@@ -34,10 +34,12 @@ def _moved(at: tl.tuple, axis: tl.tensor, step: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def _within(at: tl.tuple, GRID: tl.constexpr, RIM: tl.constexpr) -> tl.tensor:
-    inside = (at[0] >= RIM) & (at[0] < GRID[0] - RIM) & (at[1] >= RIM) & (at[1] < GRID[1] - RIM)
+    """One comparison, since LLVM packs several into a vector that takes a stack slot."""
+    low = tl.minimum(at[0], at[1])
+    high = tl.maximum(at[0] - GRID[0], at[1] - GRID[1])
     if GRID[6] == 3:
-        inside = inside & (at[2] >= RIM) & (at[2] < GRID[2] - RIM)
-    return inside
+        low, high = tl.minimum(low, at[2]), tl.maximum(high, at[2] - GRID[2])
+    return tl.minimum(low, -1 - high) >= RIM
 
 
 @triton.jit
@@ -258,6 +260,10 @@ def _constants(weights: Tensor, factors: Sequence[int], scheme: Scheme) -> dict[
     }
 
 
+def _is_nvidia() -> bool:
+    return triton.runtime.driver.active.get_current_target().backend == "cuda"
+
+
 def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tuple[Tensor, Tensor]:
     lanes, weights, _ = fields
     constants, residual = _constants(weights, factors, scheme), lanes.new_empty(weights.shape)
@@ -278,6 +284,9 @@ def backward(
     # A kernel never reads through the pointer that stands for an absent tensor.
     inputs = [gradient if t is None else t.contiguous() for t in (lanes, weights, *cotangent)]
     with native.on_device(lanes):
+        # Left to itself, ptxas spills a few bytes to reach the next level of occupancy.
+        if not triton.knobs.runtime.interpret and _is_nvidia():
+            constants["maxnreg"] = 128
         gradient_kernel[(triton.cdiv(total, constants["BLOCK"]),)](
             *inputs,
             gradient,

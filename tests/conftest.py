@@ -1,3 +1,4 @@
+import json
 import os
 
 import pytest
@@ -5,6 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import nstagger
+from nstagger.cli import main
 
 from .helpers import TINY
 
@@ -43,3 +45,18 @@ def tiny_run(tmp_path_factory):
 @pytest.fixture
 def tiny_solver(tiny_run):
     return nstagger.load(tiny_run)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder; returns what it printed, or its error."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, code=0):
+        with pytest.raises(SystemExit) as ending:
+            main(list(map(str, arguments)))
+        out, err = capsys.readouterr()
+        assert ending.value.code == code, err
+        return err if code else json.loads(out) if "--json" in arguments else out
+
+    return call

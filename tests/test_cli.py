@@ -1,4 +1,3 @@
-import json
 import re
 import shlex
 
@@ -7,24 +6,9 @@ import pytest
 import torch
 
 import nstagger
-from nstagger.cli import app, main
+from nstagger.cli import app
 
 from .helpers import ROOT, TINY
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs a command in an empty folder; returns what it printed, or its error."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments, code=0):
-        with pytest.raises(SystemExit) as ending:
-            main(list(map(str, arguments)))
-        out, err = capsys.readouterr()
-        assert ending.value.code == code, err
-        return err if code else json.loads(out) if "--json" in arguments else out
-
-    return call
 
 
 def test_demo(run, tmp_path):

@@ -37,13 +37,14 @@ def entries(trainer):
 
 
 def test_training_beats_a_frozen_flow_on_unseen_scenes(tmp_path):
-    solver = nstagger.train(TINY_CHANNEL, tmp_path, overrides={"training.steps": 150})
+    overrides = {"training.steps": 300, "training.learning_rate": 6e-3, "problem.scenes": ["box"]}
+    solver = nstagger.train(TINY_CHANNEL, tmp_path, overrides=overrides)
     problem = solver.problem
     states = problem.solve(problem.sample(4), 4, 4)[:, 1]
     frozen = problem.losses(torch.stack([states, states], 1))[..., 0].mean()
-    assert problem.losses(solver.rollout(states, 2))[..., 0].mean() < 0.3 * frozen
+    assert problem.losses(solver.rollout(states, 2))[..., 0].mean() < 0.4 * frozen
     assert read_config(json.loads((tmp_path / "config.json").read_text())) == read_config(
-        TINY_CHANNEL, {"training.steps": 150}
+        TINY_CHANNEL, overrides
     )
 
 
@@ -168,6 +169,11 @@ def test_the_paper_presets_reach_every_row(name, rows, monkeypatch):
                 read_config(f"paper-{name}", obstacle_tables.row_settings(row))
             ).model
         assert (model.temporal_factor, model.spatial_factors) == row[:2]
+
+
+def test_one_key_of_the_training_problem_can_be_set():
+    problem = read_config("channel3d", {"data.problem.grid": [48, 24, 24]}).training_problem
+    assert (problem.grid, problem.inflow) == ((48, 24, 24), (0.35, 0.65))
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from .wakes import cross_flow, wake_probe
 WATCHED_STEPS = 200
 _HIGHEST_FREQUENCY = 14
 _LARGEST_STRIDE = 0.5  # as a share of the inflow
+_SLOPE_RANGE = 2.0
 
 
 def spectral_centroid(signal: Tensor) -> Tensor:
@@ -87,8 +88,9 @@ def steer(
 ) -> Iterator[dict[str, Any]]:
     """Newton's method on ``measure(inflow) = (frequency, slope)``; yields each iteration.
 
-    A wake is sensitive, so its slope can be far off. A step that would leave the interval known to
-    hold the target is replaced by one into its middle.
+    A wake is sensitive, so its slope can be far off. Frequencies are nearly proportional to the
+    inflow, so the slope is held near that ratio, and each step stays inside the interval known to
+    hold the target.
     """
     require_positive("the target", target)
     require_positive("the tolerance", tolerance)
@@ -110,7 +112,9 @@ def steer(
                 f"the target {target:g} is out of reach: an inflow of {inflow:g}, the solver's "
                 f"limit, gives {frequency:.3g}"
             )
-        stride = (target - frequency) / slope if slope > 0 else (low + high) / 2 - inflow
+        usual = frequency / inflow
+        slope = max(usual / _SLOPE_RANGE, min(slope, usual * _SLOPE_RANGE)) if slope > 0 else usual
+        stride = (target - frequency) / slope
         stride = max(-_LARGEST_STRIDE * inflow, min(stride, _LARGEST_STRIDE * inflow))
         inflow = max(low, min(inflow + stride, high))
         inflow = (low + high) / 2 if inflow in tried else inflow

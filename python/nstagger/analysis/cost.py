@@ -41,9 +41,8 @@ def network_macs(network: SizedNetwork, grid: Sequence[int]) -> float:
         display=False, custom_mapping={torch.ops.aten.convolution: convolution}
     )
     with torch.device("meta"):
-        hollow = type(network)(
-            **network.sizes | ({"grid": grid} if "grid" in network.sizes else {})
-        )
+        sizes: dict[str, Any] = network.sizes | ({"grid": grid} if "grid" in network.sizes else {})
+        hollow = type(network)(**sizes)
         with nk.use_backend("reference"), counter:
             hollow.eval()(torch.empty(1, network.sizes["in_channels"], *grid))
     return counter.get_total_flops() / 2

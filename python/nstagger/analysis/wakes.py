@@ -45,7 +45,7 @@ def wake_probe(problem: Channel, state: Tensor) -> tuple[slice, ...] | None:
 
 def cross_flow(problem: Channel, states: Tensor, probe: tuple[slice, ...]) -> Tensor:
     """The mean of ``v_y`` in the probe."""
-    return problem.velocity(states)[(..., 1, *probe)].mean(tuple(range(-problem.dims, 0)))
+    return problem.velocity(states)[:, 1][(slice(None), *probe)].flatten(1).mean(1)
 
 
 def shedding_frequency(signal: Sequence[float], inflow: float) -> float | None:

@@ -91,4 +91,4 @@ def _doubled(x: Tensor, grid: torch.Size) -> Tensor:
     finer = functional.interpolate(
         x, scale_factor=2, mode="bilinear" if x.dim() == 4 else "trilinear"
     )
-    return finer if finer.shape[2:] == grid else finer[(..., *map(slice, grid))]
+    return finer if finer.shape[2:] == grid else finer[tuple(map(slice, (*x.shape[:2], *grid)))]

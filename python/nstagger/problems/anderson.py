@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 _MEMORY = 10
-_DAMPING = 0.7
+_DAMPING = 0.5
 # Iterations without a tenth of progress, after which it starts again, more cautiously.
 _PATIENCE = 25
 

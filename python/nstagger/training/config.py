@@ -15,6 +15,7 @@ from ..limits import require_count, require_positive
 from ..problems import Problem
 from ..problems.base import describe, from_table
 from ..problems.scenic import SceneProblem
+from ..runtime.loading import shipped_solvers
 
 _PRESETS = Path(__file__).parent.parent / "presets"
 # The settings that only one way of training reads.
@@ -94,6 +95,7 @@ class TrainingSettings:
     smoothing: float = 0.0
     supervised_weight: float = 0.0
     checkpoint_every: int = 500
+    start_from: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch", "decay_every", "checkpoint_every"):
@@ -184,10 +186,17 @@ def read_config(
         table, _, key = name.partition(".")
         if not key or not isinstance(tables.get(table, {}), dict):
             raise ValueError(f"cannot set {name!r}; name a table and a key, as in training.steps")
-        tables[table] = {**tables.get(table, {}), key: value}
+        tables = _with_setting(tables, name, value)
     if "problem" in tables and not isinstance(tables["problem"], Problem):
         tables["problem"] = from_table(tables["problem"], read_files=True)
     return schema.build(Config, tables, "config")
+
+
+def _with_setting(table: Any, name: str, value: Any) -> dict[str, Any]:
+    """A copy with one dotted key set."""
+    kept = table if isinstance(table, dict) else {}
+    key, _, rest = name.partition(".")
+    return {**kept, key: _with_setting(kept.get(key), rest, value) if rest else value}
 
 
 def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
@@ -207,8 +216,11 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
             "point, and Windows paths 'single quotes'"
         ) from None
-    for table, key in (("data", "file"), ("problem", "mesh")):
+    paths = () if shipped else (("data", "file"), ("problem", "mesh"), ("training", "start_from"))
+    for table, key in paths:
         if isinstance(tables.get(table), dict) and isinstance(name := tables[table].get(key), str):
+            if key == "start_from" and name in shipped_solvers():
+                continue
             if "\ufffd" in name:
                 raise ValueError(f"{table}.{key} in {path} is not UTF-8; save the file as UTF-8")
             tables[table][key] = str((path.parent / Path(name).expanduser()).resolve())

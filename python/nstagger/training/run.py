@@ -119,6 +119,7 @@ class _Run:
         self.seconds, self.saved_step = 0.0, 0
         self.backends: list[str] = []
         self.board: Any = None
+        self.started_from: dict[str, Any] | None = None
 
     def info(self) -> dict[str, Any]:
         return {
@@ -129,6 +130,7 @@ class _Run:
             "threads": torch.get_num_threads(),
             "backends": self.backends,
             "versions": {"nstagger": __version__, "torch": str(torch.__version__)},
+            **({"started_from": self.started_from} if self.started_from else {}),
         }
 
     def restore(self) -> None:
@@ -144,7 +146,10 @@ class _Run:
                 info["steps"],
                 info["backends"],
             )
+            self.started_from = info.get("started_from")
             self.trainer.restore(tensors, self.saved_step)
+        elif source := self.config.training.start_from:
+            self.started_from = self.trainer.start_from(source)
         if self.saved_step > self.config.training.steps:
             raise ValueError(
                 f"{self.folder} has already trained {self.saved_step} steps; ask for at "

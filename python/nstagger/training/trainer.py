@@ -1,17 +1,20 @@
 """The state of a training run, and one step of it."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .. import schema
 from ..runtime.exchange import ExchangeStepper
 from ..runtime.executors import make_executor
-from ..runtime.loading import section
-from .config import Config, TrainingSettings
+from ..runtime.loading import load, section
+from .config import Config, ModelSettings, TrainingSettings
 from .networks import new_stepper
 from .pool import Pool
 from .soap import Soap, convolution_kernels
@@ -53,6 +56,28 @@ class Trainer:
             if config.training.optimizer == "soap"
             else torch.optim.Adam(self._parameters, rate, fused=True)
         )
+
+    def start_from(self, source: str) -> dict[str, Any]:
+        """Take a trained solver's weights and scales. Returns how that solver was trained."""
+        solver = load(source)
+        if type(solver.problem) is not type(self.config.problem):
+            raise ValueError(
+                f"training.start_from: {source} solves {type(solver.problem).__name__}, and this "
+                f"run {type(self.config.problem).__name__}; start from a solver of the same problem"
+            )
+        theirs = schema.build(ModelSettings, solver.info["config"]["model"], "model")
+        for key, value in dataclasses.asdict(theirs).items():
+            if value != getattr(self.config.model, key):
+                raise ValueError(
+                    f"training.start_from: {source} has model.{key} = {value!r}; use the same"
+                )
+        try:
+            self.stepper.load_state_dict(solver._stepper.state_dict())
+        except RuntimeError:
+            raise ValueError(
+                f"training.start_from: the weights of {source} do not fit this grid; use its grid"
+            ) from None
+        return solver.info
 
     def prepare_data(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         self.data.prepare(progress, is_new=self.steps_done == 0)

@@ -70,7 +70,9 @@ class SolvedWindows:
         if is_new:
             buffers = stepper.state_scale, stepper.increment_scale, stepper.largest_state
             scales = self.windows.scales(self._config.model.temporal_factor)
-            for buffer, scale in zip(buffers, scales, strict=True):
+            # Trained weights hold only at the scales that they were trained with.
+            first = 2 if self._config.training.start_from else 0
+            for buffer, scale in zip(buffers[first:], scales[first:], strict=True):
                 buffer.copy_(scale.view(buffer.shape))
             pieces = (stepper.model.merge(part) for part in self.windows.frames.split(64))
             stepper.steepest_state.copy_(max(map(stepper.steepness, pieces)))

@@ -95,7 +95,8 @@ class Channel(SceneProblem):
         names, states = self.scenes or tuple(scenes.RANDOM[self.dims]), []
         for index in range(count):
             random = np.random.default_rng([seed, index])
-            name, speed = names[random.integers(len(names))], random.uniform(*sorted(self.inflow))
+            name = names[random.integers(len(names))]
+            speed = random.uniform(min(self.inflow), max(self.inflow))
             states.append(self._switched_on(scenes.draw(name, self.grid, speed, random)))
         return torch.cat(states)
 

@@ -1,0 +1,88 @@
+"""The commands on flows around obstacles."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import nstagger
+from nstagger.analysis import wakes
+from nstagger.problems import Channel
+
+from .helpers import TINY_CHANNEL
+
+
+@pytest.fixture(scope="module")
+def channel_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("channel") / "run"
+    nstagger.train(TINY_CHANNEL, folder)
+    return folder
+
+
+def test_an_obstacle_from_an_image_is_simulated_stored_and_drawn(run, channel_run, tmp_path):
+    picture = Image.new("L", (48, 24), "white")
+    picture.paste(0, (14, 8, 19, 13))
+    picture.save(tmp_path / "wing.png")
+    options = "--obstacle", "wing.png", "--inflow", 0.3, "--steps", 4, "--every", 2, "--json"
+    files = run("simulate", channel_run, *options, "--compare")["files"]
+    solver, frames = nstagger.load(channel_run), nstagger.read_fields(files[0])
+    assert torch.equal(frames, solver.rollout(solver.problem.start("wing.png", 0.3), 4, 2))
+    assert (frames[0, -1, 2] == 2).nonzero()[[0, -1]].tolist() == [[14, 11], [18, 15]]
+    assert Image.open(files[2]).n_frames == 3
+    again = run("simulate", channel_run, "--states", files[0], "--steps", 4, "--every", 4, "--json")
+    assert torch.equal(nstagger.read_fields(again["files"][0])[:, -1], frames[:, -1])
+
+
+def test_a_solid_channel_is_solved_and_drawn_in_slices(run, tmp_path):
+    options = "--obstacle", "ball", "--steps", 1, "--format", "vtk", "--json"
+    report = run("solve", "channel3d", "--set", "problem.grid=[40,20,20]", *options)
+    assert report["backends"] == ["cpu"]
+    assert [(tmp_path / name).stat().st_size > 100 for name in report["files"]] == [True] * 3
+
+
+def test_evaluate_states_its_window_and_both_losses(run, channel_run, tmp_path):
+    options = "--steps", 8, "--count", 2, "--inflow", 0.3
+    out = run("evaluate", channel_run, *options, "--out", "curves")
+    for expected in ("steps 3 to 8", "0.30", "boundary", "pipe, mean", "Classical", "GMACs"):
+        assert expected in out
+    assert (tmp_path / "curves/errors.png").exists()
+    found = run("evaluate", channel_run, *options, "--no-classical", "--json")["scenes"]
+    solver = nstagger.load(channel_run)
+    frames = solver.rollout(Channel((48, 24), inflow=(0.3, 0.3), scenes=("pipe",)).sample(1), 8)
+    expected = solver.problem.losses(frames)[0, 2:].mean(0).tolist()
+    first = found["pipe"]["runs"][0]
+    assert [first["momentum"], first["boundary"]] == pytest.approx(expected, rel=1e-4)
+    assert "compact_unet" in run("inspect", channel_run)
+
+
+def test_a_sweep_puts_its_rows_beside_the_papers(run, monkeypatch):
+    monkeypatch.setitem(wakes._DEFAULT_STEPS, 2, 4)
+    options = "--set", "model.network=lordnet", "--steps", 2, "--temporal", 2, "--spatial", 3
+    lines = run("sweep", TINY_CHANNEL, "--out", "sweep", *options).splitlines()[2:]
+    (measured,) = [line for line in lines if "not run" not in line]
+    assert measured.startswith("| 2 | (3, 1) |")
+    assert "1.19e-04" in measured
+    assert "5.51e-05" in measured
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("solve SMALL --obstacle cylindre", "did you mean 'cylinder'"),
+        ("solve SMALL --obstacle wall.npy", "no path"),
+        ("solve channel --obstacle wall.npy", "resize it"),
+        ("solve SMALL --obstacle block --count 2", "one scene"),
+        ("solve SMALL --inflow nan", "finite"),
+        ("solve periodic --obstacle box", "for a channel"),
+        ("evaluate periodic --inflow 0.3", "for a channel"),
+        ("control periodic", "use the `channel` solver"),
+    ],
+)
+def test_bad_input_gives_one_message_and_leaves_nothing(run, tmp_path, command, message):
+    wall = np.zeros((48, 24), dtype=bool)
+    wall[20:23] = True
+    np.save(tmp_path / "wall.npy", wall)
+    words = [TINY_CHANNEL if word == "SMALL" else word for word in command.split()]
+    (line,) = run(*words, code=1).splitlines()
+    assert message in line
+    assert len(list(tmp_path.iterdir())) == 1

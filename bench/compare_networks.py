@@ -2,8 +2,8 @@
 
     python bench/compare_networks.py runs/comparison [--steps 600]
 
-The channel is half the paper's size, with factors (3, 1) and s_T = 1. A cell is the momentum loss
-of one network call on unseen classical frames. Running it again resumes.
+The channel is half the paper's size, with factors (3, 1) and s_T = 1. A cell is the median and
+the mean momentum loss of one call on unseen classical frames, in 1e-4. Running it again resumes.
 """
 
 import argparse
@@ -50,7 +50,8 @@ def config(network: str, inputs: list[str], steps: int) -> dict[str, Any]:
 
 
 def momentum(pairs: torch.Tensor) -> str:
-    return f"{PROBLEM.losses(pairs)[..., 0].mean():.1e}"
+    losses = 1e4 * PROBLEM.losses(pairs)[..., 0]
+    return f"{losses.median():.2f} / {losses.mean():.1f}"
 
 
 def main(out: Path, steps: int) -> None:

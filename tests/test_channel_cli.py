@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 import nstagger
-from nstagger.analysis import wakes
+from nstagger.analysis import control, wakes
 from nstagger.problems import Channel
 
 from .helpers import TINY_CHANNEL
@@ -53,6 +53,28 @@ def test_evaluate_states_its_window_and_both_losses(run, channel_run, tmp_path):
     first = found["pipe"]["runs"][0]
     assert [first["momentum"], first["boundary"]] == pytest.approx(expected, rel=1e-4)
     assert "compact_unet" in run("inspect", channel_run)
+
+
+def test_control_differentiates_through_the_solver(channel_run):
+    solver = nstagger.load(channel_run)
+    solver._stepper.double()
+    (low, _), (_, slope), (high, _) = (
+        control.frequency_and_slope(solver, 0.3 + change, settling=0, watched=30)
+        for change in (-0.003, 0, 0.003)
+    )
+    assert slope == pytest.approx((high - low) / 0.006, rel=0.05)
+
+
+def test_control_draws_its_iterations_whether_or_not_it_arrives(
+    run, channel_run, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(control, "frequency_and_slope", lambda _, u, settling: (40 * u * u, 80 * u))
+    report = run("control", channel_run, "--target", 2.5, "--json")
+    assert report["inflow"] == pytest.approx(0.25, rel=0.01)
+    assert (tmp_path / report["files"][0]).exists()
+    failure = run("control", channel_run, "--iterations", 1, "--out", "short", code=1)
+    assert "short/control.png" in failure
+    assert (tmp_path / "short/control.png").exists()
 
 
 def test_a_sweep_puts_its_rows_beside_the_papers(run, monkeypatch):

@@ -1,0 +1,40 @@
+"""The shipped channel solvers, on shorter runs than `nstagger evaluate` makes."""
+
+import pytest
+import torch
+
+import nstagger
+from nstagger.analysis import wakes
+
+pytestmark = pytest.mark.filterwarnings("error::nstagger.OutOfRangeWarning")
+
+
+@pytest.fixture(scope="module")
+def solver():
+    return nstagger.load("channel")
+
+
+def test_a_cylinder_sheds_as_the_classical_solver_says(solver):
+    problem = solver.problem
+    assert (solver.model.spatial_factors, solver.model.temporal_factor) == ((3, 1), 2)
+    settled = solver.rollout(problem.start("cylinder", 0.6, seed=3), 300, 300)[:, 1]
+    probe = wakes.wake_probe(problem, settled[0])
+    found, truth = solver.rollout(settled, 60), problem.solve(settled, 60)
+    assert (problem.losses(found).mean(1) < torch.tensor([1.19e-4, 1e-5])).all()
+    signal, true_signal = (wakes.cross_flow(problem, x[0], probe) for x in (found, truth))
+    assert true_signal.std() > 0.05
+    assert (signal - true_signal).norm() < 0.15 * true_signal.norm()
+
+
+def test_the_pipe(solver):
+    frames = solver.rollout(solver.problem.start("pipe", 0.5), 100)
+    assert solver.problem.losses(frames[:, 50:])[..., 0].mean() < 5.51e-5
+
+
+def test_the_cube():
+    solver = nstagger.load("channel3d")
+    problem = solver.problem
+    assert (problem.grid, solver.model.spatial_factors) == ((128, 64, 64), (2, 2, 2))
+    frames = solver.rollout(problem.start("cube"), 5)[:, -2:]
+    momentum, frozen = (problem.losses(x)[0, 0, 0] for x in (frames, frames[:, [0, 0]]))
+    assert momentum < min(2e-4, 0.5 * frozen)

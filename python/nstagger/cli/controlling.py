@@ -18,7 +18,7 @@ def control(
     name: Annotated[
         str, Argument(metavar="SOLVER", help="A 2D channel solver's name, folder or file.")
     ] = "channel",
-    target: Annotated[float, Option(help="The shedding frequency, in cycles per 200 steps.")] = 5.0,
+    target: Annotated[float, Option(help="The shedding frequency, in cycles per 200 steps.")] = 4.0,
     inflow: Annotated[float, Option(help="The speed to start from.")] = 0.3,
     tolerance: Annotated[float, Option(help="Stop within this share of the target.")] = 0.02,
     iterations: Annotated[int, Option(help="Give up after this many.")] = 55,

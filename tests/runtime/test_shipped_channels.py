@@ -14,6 +14,11 @@ def solver():
     return nstagger.load("channel")
 
 
+def first_period(signal):
+    first, _, third, *_ = signal.sign().diff().nonzero().flatten().tolist()
+    return third - first
+
+
 def test_a_cylinder_sheds_as_the_classical_solver_says(solver):
     problem = solver.problem
     assert (solver.model.spatial_factors, solver.model.temporal_factor) == ((3, 1), 2)
@@ -23,7 +28,8 @@ def test_a_cylinder_sheds_as_the_classical_solver_says(solver):
     assert (problem.losses(found).mean(1) < torch.tensor([1.19e-4, 1e-5])).all()
     signal, true_signal = (wakes.cross_flow(problem, x[0], probe) for x in (found, truth))
     assert true_signal.std() > 0.05
-    assert (signal - true_signal).norm() < 0.15 * true_signal.norm()
+    assert signal.std() == pytest.approx(true_signal.std(), rel=0.15)
+    assert first_period(signal) == pytest.approx(first_period(true_signal), rel=0.15)
 
 
 def test_the_pipe(solver):

@@ -87,4 +87,17 @@ def backward(
         torch.get_num_threads(),
         native.addresses(*operands, grad_x, grad_weight, grad_skip, grad_bias, *workspace),
     )
+    if needs[3] and outputs <= 2:
+        return grad_x, grad_weight, grad_skip, _narrow_bias_gradient(grad, before_gelu, activations)
     return grad_x, grad_weight, grad_skip, grad_bias.sum(0)
+
+
+def _narrow_bias_gradient(grad: Tensor, before_gelu: Tensor | None, activations: int) -> Tensor:
+    """In float64: with so few channels one sum's rounding is the result's, and a pass is cheap."""
+    chained = grad.double()
+    if activations and before_gelu is not None:
+        z = before_gelu.double()
+        if activations == 2:
+            chained = torch.ops.aten.gelu_backward(chained, torch.nn.functional.gelu(z))
+        chained = torch.ops.aten.gelu_backward(chained, z)
+    return chained.sum((0, *range(2, grad.dim()))).to(grad.dtype)

@@ -28,7 +28,7 @@ def test_a_cylinder_sheds_as_the_classical_solver_says(solver):
     assert (problem.losses(found).mean(1) < torch.tensor([1.19e-4, 1e-5])).all()
     signal, true_signal = (wakes.cross_flow(problem, x[0], probe) for x in (found, truth))
     assert true_signal.std() > 0.05
-    assert signal.std() == pytest.approx(true_signal.std(), rel=0.15)
+    assert signal.std().item() == pytest.approx(true_signal.std().item(), rel=0.15)
     assert first_period(signal) == pytest.approx(first_period(true_signal), rel=0.15)
 
 

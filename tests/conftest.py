@@ -6,7 +6,6 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import nstagger
-from nstagger.cli import main
 
 from .helpers import TINY
 
@@ -50,6 +49,8 @@ def tiny_solver(tiny_run):
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
     """Runs a command in an empty folder; returns what it printed, or its error."""
+    from nstagger.cli import main  # it imports Triton, which must see TRITON_INTERPRET first
+
     monkeypatch.chdir(tmp_path)
 
     def call(*arguments, code=0):

@@ -110,7 +110,7 @@ class CMakeBuild(build_ext):
             subprocess.run(["cmake", "-S", ROOT, "-B", work, "-G", "Ninja", *options], check=True)
             target = "_cuda" if part == "cuda" else "cpu"
             subprocess.run(["cmake", "--build", work, "--target", target], check=True)
-            for module in Path(work, "modules").iterdir():
+            for module in Path(work, "modules").glob(f"*{sysconfig.get_config_var('EXT_SUFFIX')}"):
                 shutil.copy(module, folder)
 
     def get_outputs(self) -> list[str]:

@@ -94,7 +94,7 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
         lanes = zeros(2, 3, math.prod(factors), 2 * len(grid) - 2, *coarse)
         faces, physics = zeros(2, 2, len(grid), *grid), mac_reference.Scheme(4.0, 4.0, 0.1)
         mac.forward((lanes, faces, faces), factors, physics)
-        mac.backward(lanes, faces, factors, physics, (faces, None, zeros(2, 2, 2)))
+        mac.backward((lanes, faces, faces), factors, physics, (faces, None, zeros(2, 2, 2)))
         yield f"MAC {name}, loss"
 
 

@@ -10,8 +10,8 @@ import nstagger_kernels as nk
 from nstagger.analysis.throughput import relative_error
 from nstagger.problems import Channel
 from nstagger.problems.channel import geometry
-from nstagger_kernels.library import by
 from nstagger_kernels.mac import reference as mac_reference
+from nstagger_kernels.shapes import format_shape
 from nstagger_kernels.vorticity import reference
 
 
@@ -70,7 +70,7 @@ def test_mac_loss_with_gradient(race, benchmark, device, batch, frames, grid, fa
     def plain(lanes):
         return mac_reference.residual(lanes, *faces, factors, scheme)[1].mean()
 
-    label = f"MAC residual with gradient, {by((batch, frames, *grid))}"
+    label = f"MAC residual with gradient, {format_shape((batch, frames, *grid))}"
     race_gradients(race, benchmark, label, fused, plain, [lanes])
 
 

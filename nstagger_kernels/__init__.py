@@ -3,25 +3,31 @@
 Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public interface.
 """
 
+from . import shapes, stencils
 from .backends import BackendError, backend_status, record_backends, use_backend
 from .mac.ops import mac_loss, mac_residual
 from .pointwise.ops import pointwise_mlp
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
-from .vorticity.ops import vorticity_loss, vorticity_residual
+from .torch_state import is_eager
+from .vorticity.ops import vorticity_loss, vorticity_residual, vorticity_tendency
 
 __all__ = [
     "BackendError",
     "backend_status",
     "decompose",
     "fno_block",
+    "is_eager",
     "mac_loss",
     "mac_residual",
     "pointwise_mlp",
     "reconstruct",
     "record_backends",
+    "shapes",
     "spectral_conv",
+    "stencils",
     "use_backend",
     "vorticity_loss",
     "vorticity_residual",
+    "vorticity_tendency",
 ]

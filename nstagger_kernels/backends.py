@@ -7,12 +7,12 @@ import os
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from . import native
+from . import native, self_check, torch_state
 
 BACKENDS = ("reference", "cpu", "triton", "cuda")
 
@@ -29,7 +29,8 @@ class _Choice(threading.local):
 
 _choice = _Choice()
 _recorders: list[Counter[tuple[str, str]]] = []
-_verdicts: dict[tuple[str, str], str | None] = {}
+_probes: dict[tuple[str, str], Callable[[], Iterable[self_check.Probe]]] = {}
+_verdicts: dict[tuple[str, str, str], str | None] = {}
 _warned: set[tuple[str, str]] = set()
 _verdict_lock = threading.Lock()
 
@@ -68,7 +69,9 @@ def backend_status() -> dict[str, dict[str, object]]:
     for name in BACKENDS:
         obstacle = _obstacle(name)
         if obstacle is None and name in ("triton", "cuda") and torch.cuda.is_available():
-            obstacle = _verdict(name, f"cuda:{torch.cuda.current_device()}")
+            device = f"cuda:{torch.cuda.current_device()}"
+            failures = (_verdict(family, name, device) for family in families_on(name))
+            obstacle = "; ".join(filter(None, failures)) or None
         status[name] = {"available": obstacle is None, "detail": obstacle or _describe(name)}
     return status
 
@@ -79,30 +82,39 @@ def record(op: str, backend: str) -> None:
             calls[op, backend] += 1
 
 
-def exempt_this_thread() -> None:
-    """The self-check goes through the public ops: it must not wait for itself, or be recorded."""
-    _choice.self_checking = True
+def register_probes(
+    family: str, backend: str, probes: Callable[[], Iterable[self_check.Probe]]
+) -> None:
+    """Small calls by which a family's kernels are checked when a GPU first needs them."""
+    _probes[family, backend] = probes
+
+
+def families_on(backend: str) -> list[str]:
+    return [family for family, checked in _probes if checked == backend]
+
+
+def mismatch(family: str, backend: str, device: str) -> str | None:
+    """How the family's kernels differ from the reference on this device, if they do."""
+
+    @contextlib.contextmanager
+    def checking(name: str) -> Iterator[None]:
+        # The probes go through the public ops: they must not wait for themselves, or be recorded.
+        _choice.self_checking = True
+        with use_backend(name):
+            yield
+
+    return self_check.mismatch(_probes[family, backend](), checking, backend, device)
+
+
+def choose(family: str, covering: tuple[str, ...], x: Tensor) -> str:
+    """The back end for an op on ``x``, out of those that cover it, or ``"reference"``."""
+    if torch_state.needs_plain_torch():
+        return "reference"
+    return _resolve(_choice.forced, family, covering, x.device)
 
 
 def forced() -> str | None:
     return _choice.forced
-
-
-def choose(covering: tuple[str, ...], x: Tensor) -> str:
-    """The back end for an op on ``x``, out of those that cover it, or ``"reference"``."""
-    if needs_plain_torch():
-        return "reference"
-    return _resolve(_choice.forced, covering, x.device)
-
-
-def needs_plain_torch() -> bool:
-    """Exports must hold standard ops only, and function transforms cannot see into a kernel."""
-    return (
-        torch.compiler.is_exporting()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch.jit.is_tracing()
-    )
 
 
 def require_device(backend: str, device: torch.device) -> None:
@@ -114,30 +126,32 @@ def require_device(backend: str, device: torch.device) -> None:
         )
 
 
-def _resolve(wanted: str | None, covering: tuple[str, ...], device: torch.device) -> str:
+@torch_state.constant_when_compiled
+def _resolve(
+    wanted: str | None, family: str, covering: tuple[str, ...], device: torch.device
+) -> str:
     if wanted is not None:
         _require_available(wanted)
         if wanted == "reference":
             return wanted
         if wanted in covering:
             require_device(wanted, device)
-            if failure := _verdict(wanted, str(device)):
+            if failure := _verdict(family, wanted, str(device)):
                 raise BackendError(f"the {wanted} back end cannot run here: {failure}")
             return wanted
+    failures = {}
     for backend in covering:
         if device.type == ("cpu" if backend == "cpu" else "cuda"):
-            failure = _obstacle(backend) or _verdict(backend, str(device))
-            if failure is None:
-                return backend
-            if (backend, failure) not in _warned:
-                _warned.add((backend, failure))
-                message = f"nstagger uses the reference ops in place of {backend}: {failure}"
-                warnings.warn(message, RuntimeWarning, stacklevel=4)
-    return "reference"
-
-
-# What torch.compiler.assume_constant_result sets, without its slow import of Dynamo.
-_resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
+            failures[backend] = _obstacle(backend) or _verdict(family, backend, str(device))
+            if failures[backend] is None:
+                break
+    chosen = next((name for name, failure in failures.items() if failure is None), "reference")
+    for backend, failure in failures.items():
+        if failure and (backend, failure) not in _warned:
+            _warned.add((backend, failure))
+            message = f"nstagger uses the {chosen} ops in place of {backend}: {failure}"
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return chosen
 
 
 def _require_available(name: str) -> None:
@@ -168,31 +182,31 @@ def _obstacle(name: str) -> str | None:
             if not (torch.cuda.is_available() or _interpreting_triton()):
                 return "torch sees no GPU (TRITON_INTERPRET=1 interprets the kernels on the CPU)"
         elif name == "cuda":
+            if torch.version.hip:
+                return "it needs cuFFT, and this torch is built for AMD GPUs"
             extension = native.cuda_extension()
-            if not torch.cuda.is_available() or torch.version.hip:
+            if not torch.cuda.is_available():
                 return f"built for {extension.architectures}, but torch sees no NVIDIA GPU"
     except ImportError as error:
         return "Triton is not installed" if error.name == "triton" else str(error)
     return None
 
 
-def _verdict(backend: str, device: str) -> str | None:
-    """How the back end failed its check against the reference on this GPU, if it did."""
+def _verdict(family: str, backend: str, device: str) -> str | None:
+    """:func:`mismatch`, found once. Each family has its own, so none is compiled unless used."""
     if device == "cpu" or _choice.self_checking:
         return None
     with _verdict_lock:
-        if (backend, device) not in _verdicts:
-            from .self_check import mismatch
-
-            _verdicts[backend, device] = mismatch(backend, device)
-        return _verdicts[backend, device]
+        if (family, backend, device) not in _verdicts:
+            _verdicts[family, backend, device] = mismatch(family, backend, device)
+        return _verdicts[family, backend, device]
 
 
 def _describe(name: str) -> str:
     if name == "cpu":
         extension = native.cpu_extension()
-        threads = torch.get_num_threads() if extension.threaded else "no OpenMP, so 1"
-        return f"{extension.__name__.rpartition('_')[2]}, {threads} thread(s)"
+        threads = f"{torch.get_num_threads()} thread(s) ({extension.thread_source})"
+        return f"{extension.__name__.rpartition('_')[2]}, {threads}"
     if name == "triton":
         where = "interpreted" if _interpreting_triton() else "self-check passed"
         return f"Triton {importlib.import_module('triton').__version__}, {where}"

@@ -71,7 +71,7 @@ def _take(size: int) -> mmap.mmap:
         finally:
             _lock.release()
     try:
-        block = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+        block = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)  # private, so a fork shares nothing
     except OSError:
         raise MemoryError(
             f"no room for a tensor of {size / 1e6:,.0f} MB; use a smaller batch"

@@ -6,6 +6,7 @@ import functools
 import importlib
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -71,6 +72,19 @@ def typed(extension: ModuleType, dtype: torch.dtype) -> ModuleType:
 def addresses(*tensors: Tensor | None) -> list[int]:
     """Data pointers, with null for what is absent or empty. The caller keeps the tensors alive."""
     return [0 if tensor is None or not tensor.numel() else tensor.data_ptr() for tensor in tensors]
+
+
+def call(
+    kernel: str,
+    like: Tensor,
+    sizes: Sequence[int],
+    tensors: Sequence[Tensor | None],
+    numbers: Sequence[float] = (),
+    plan: Sequence[int] = (),
+) -> None:
+    """Run an entry of the table in csrc/cpu/kernels.cpp, in the dtype of ``like``."""
+    run = getattr(typed(cpu_extension(), like.dtype), kernel)
+    run(torch.get_num_threads(), sizes, numbers, [*plan, *addresses(*tensors)])
 
 
 def dense(tensor: Tensor | None) -> Tensor | None:

@@ -14,6 +14,7 @@ namespace nstagger {
 struct BlockShape {
   Index batch, in, out;
   int activations;  // how often GELU is applied: 0, 1 or 2
+  bool modes_last;  // the layout of the weight and its gradient; see mixing.h
   int threads;
 };
 
@@ -25,7 +26,7 @@ void block_forward(const DftPlan<T>& plan, BlockShape s, const T* x, const T* we
                    const T* bias, T* y, T* before_gelu, T* spectra, T* mixed) {
   Arena arena;
   const BatchDft<T> dft(arena, plan, s.batch, std::max(s.in, s.out), s.threads);
-  const Mixer<T> mixer(arena, plan.modes, s.batch, s.in, s.out, s.threads);
+  const Mixer<T> mixer(arena, plan.modes, s.batch, s.in, s.out, s.modes_last, s.threads);
   T* skip_transposed = arena.take<T>(s.in * s.out);
   if (skip) transpose(skip, s.out, s.in, skip_transposed);
 
@@ -68,7 +69,7 @@ void block_backward(const DftPlan<T>& plan, BlockShape s, const T* grad, const T
                     T* grad_spectra) {
   Arena arena;
   const BatchDft<T> dft(arena, plan, s.batch, std::max(s.in, s.out), s.threads);
-  const Mixer<T> mixer(arena, plan.modes, s.batch, s.in, s.out, s.threads);
+  const Mixer<T> mixer(arena, plan.modes, s.batch, s.in, s.out, s.modes_last, s.threads);
   Accumulator<T> skip_sum(arena, s.threads, grad_skip ? s.in * s.out : 0);
   const std::vector<T*> slopes = arena.take_each<T>(s.threads, kBlockTile * s.out);
 

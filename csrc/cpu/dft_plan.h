@@ -80,9 +80,7 @@ struct Axis {
   // Long sums go in pieces, which keeps them in cache and their rounding error near an FFT's.
   static void project(const T* table, Index count, Index depth, const T* in, T* out, Index columns,
                       Index stride, Lookahead* ahead) {
-    const Index usual = depth <= 64 ? 64 : depth <= 4096 ? 48 : 256;
-    // With few modes, one sum's rounding is the whole result's, and short pieces cost little.
-    const Index piece = count <= 2 && depth <= 256 ? 10 : usual;
+    const Index piece = depth <= 80 ? 80 : depth <= 4096 ? 48 : 256;
     for (Index k = 0; k == 0 || k < depth; k += piece)
       multiply<T>({count,
                    columns,

@@ -15,13 +15,6 @@
 namespace nstagger {
 
 template <class T>
-struct Rows {
-  T* data = nullptr;
-  Index stride = 0;
-  NS_INLINE T* operator[](Index row) const { return data + row * stride; }
-};
-
-template <class T>
 struct Strided {
   const T* data;
   Index row_stride, depth_stride = 1;
@@ -59,7 +52,7 @@ struct Product {
 
 namespace detail {
 
-constexpr int max_tile_rows(int vectors) {
+static constexpr int max_tile_rows(int vectors) {
   return std::min(8, (kRegisters - vectors - 1) / vectors);
 }
 

@@ -1,5 +1,6 @@
-// Per-mode complex channel mixing. Spectra are (modes, 2, B, C) and weights (modes, 2, in, out),
-// real part first. Threads take whole modes, so each weight is read from memory once.
+// Per-mode complex channel mixing. Spectra are (modes, 2, B, C), real part first. Weights are
+// (modes, 2, in, out) or, as other packages store them, (in, out, modes, 2). Threads take whole
+// modes, so each weight is read from memory once.
 #pragma once
 
 #include "gemm.h"
@@ -10,33 +11,38 @@ namespace nstagger {
 template <class T>
 class Mixer {
  public:
-  Mixer(Arena& arena, Index modes, Index batch, Index in, Index out, int threads)
+  Mixer(Arena& arena, Index modes, Index batch, Index in, Index out, bool modes_last, int threads)
       : modes_(modes),
         batch_(batch),
         in_(in),
         out_(out),
+        modes_last_(modes_last),
+        // Gathered matrices are a cache line further apart, or they would share cache sets.
+        pitch_(in * out + (modes_last ? 64 / sizeof(T) : 0)),
+        group_(modes_last ? (in * out <= 4096 ? 16 : 8) : 1),
+        gathered_(arena.take_each<T>(threads, modes_last ? 2 * group_ * pitch_ : 0)),
         weights_(arena.take_each<T>(threads, 2 * in * out)),
-        transposed_(arena.take_each<T>(threads, 2 * in * out)),
+        transposed_(arena.take_each<T>(threads, 2 * pitch_)),
         spectra_(arena.take_each<T>(threads, 4 * batch * std::max(in, out))) {}
 
   // y = x w
   void forward(Team team, const T* x, const T* weight, T* y) const {
-    each_mode(team, [&](Index m) {
-      mix(team.rank, x + m * 2 * batch_ * in_, weight + m * 2 * in_ * out_, in_, out_, T(1),
-          y + m * 2 * batch_ * out_, after(m, weight));
+    each_mode(team, weight, nullptr, [&](Index m, const T* w, T*) {
+      mix(team.rank, x + m * 2 * batch_ * in_, w, in_, out_, T(1), y + m * 2 * batch_ * out_,
+          after(m, weight));
     });
   }
 
-  // grad_x = grad w^H and grad_weight = x^H grad. Either result may be left out.
+  // grad_x = grad w^H and grad_weight = x^H grad, in the weight's layout. Either may be left out.
   void backward(Team team, const T* x, const T* weight, const T* grad, T* grad_x,
                 T* grad_weight) const {
-    const Index size = in_ * out_, half = batch_ * out_;
-    each_mode(team, [&](Index m) {
+    const Index half = batch_ * out_;
+    each_mode(team, grad_x ? weight : nullptr, grad_weight, [&](Index m, const T* w, T* grad_w) {
       const T* g = grad + m * 2 * half;
       if (grad_x) {
         T* transposed = transposed_[team.rank];
         for (Index part : {0, 1})
-          transpose(weight + (2 * m + part) * size, in_, out_, transposed + part * size);
+          transpose(w + part * pitch_, in_, out_, transposed + part * pitch_);
         mix(team.rank, g, transposed, out_, in_, T(-1), grad_x + m * 2 * batch_ * in_,
             after(m, weight));
       }
@@ -46,7 +52,7 @@ class Mixer {
         map(half, rotated + half, [](Vec<T> v) { return -v; }, g);
         for (Index part : {0, 1})
           for (Index k = 0; k == 0 || k < 2 * batch_; k += kDepth) {
-            T* result = grad_weight + (2 * m + part) * size;
+            T* result = grad_w + part * pitch_;
             multiply<T>({in_,
                          out_,
                          std::min(kDepth, 2 * batch_ - k),
@@ -60,17 +66,57 @@ class Mixer {
   }
 
  private:
-  static constexpr Index kDepth = 96, kRows = 48, kThreeProductBatch = 12;
+  static constexpr Index kDepth = 96, kRows = 48, kThreeProductBatch = 12, kStrip = 16;
 
+  // body(mode, weight, its gradient), each as two matrices pitch_ apart. The gradient may take the
+  // weight's place, so it must be written last.
   template <class Body>
-  void each_mode(Team team, Body body) const {
-    team.each_part(modes_, [&](int, Range range) {
-      for (Index mode = range.begin; mode < range.end; ++mode) body(mode);
+  void each_mode(Team team, const T* weight, T* grad, Body body) const {
+    team.each_part(ceil_div(modes_, group_), [&](int, Range range) {
+      T* gathered = gathered_[team.rank];
+      for (Index first = range.begin * group_; first < range.end * group_; first += group_) {
+        const Index count = std::min(group_, modes_ - first);
+        if (modes_last_ && weight) gather(weight + 2 * first, 2 * count, gathered);
+        for (Index m = first; m < first + count; ++m) {
+          T* own = gathered + (m - first) * 2 * pitch_;
+          const auto stored = [&](auto* all) { return all ? all + m * 2 * pitch_ : nullptr; };
+          body(m, modes_last_ ? own : stored(weight), modes_last_ ? own : stored(grad));
+        }
+        if (modes_last_ && grad) scatter(gathered, 2 * count, grad + 2 * first);
+      }
+    });
+  }
+
+  // The rows lie too far apart for the processor to fetch them ahead by itself.
+  template <class Body>
+  void each_strip(const T* stored, Index columns, Body body) const {
+    const Index rows = in_ * out_;
+    for (Index row = 0; row < rows; row += kStrip) {
+      for (Index next = row + kStrip; next < std::min(rows, row + 2 * kStrip); ++next) {
+        prefetch(stored + next * 2 * modes_, columns);
+        prefetch(stored + next * 2 * modes_ + columns - 1, 1);
+      }
+      body(row, std::min(kStrip, rows - row));
+    }
+  }
+
+  void gather(const T* stored, Index columns, T* gathered) const {
+    each_strip(stored, columns, [&](Index row, Index rows) {
+      transpose<T>({stored + row * 2 * modes_, 2 * modes_}, rows, columns,
+                   {gathered + row, pitch_});
+    });
+  }
+
+  void scatter(const T* gathered, Index columns, T* stored) const {
+    each_strip(stored, columns, [&](Index row, Index rows) {
+      transpose<T>({gathered + row, pitch_}, columns, rows,
+                   {stored + row * 2 * modes_, 2 * modes_});
     });
   }
 
   Lookahead after(Index mode, const T* weight) const {
-    return {weight + (mode + 1) * 2 * in_ * out_, mode + 1 < modes_ ? 2 * in_ * out_ : 0};
+    if (modes_last_ || mode + 1 == modes_) return {};
+    return {weight + (mode + 1) * 2 * pitch_, 2 * pitch_};
   }
 
   // y = x (Re w + i sign Im w) for one mode.
@@ -86,7 +132,7 @@ class Mixer {
           x + half);
       multiply<T>({2 * batch_, out, in, {x, in}, {w, out}, {y, out}, {}, &weights});
       multiply<T>(
-          {2 * batch_, out, in, {scratch, in}, {w + size, out}, {y, out}, {y, out}, &weights});
+          {2 * batch_, out, in, {scratch, in}, {w + pitch_, out}, {y, out}, {y, out}, &weights});
       weights.fetch(size);
       return;
     }
@@ -97,7 +143,7 @@ class Mixer {
         [=](Vec<T>& a, Vec<T>& b, Vec<T> re, Vec<T> im) {
           a = -re - sign * im, b = sign * im - re;
         },
-        w, w + size);
+        w, w + pitch_);
     for (Index row = 0; row < batch_; row += kRows) {
       const Index rows = std::min(kRows, batch_ - row);
       const T *x_re = x + row * in, *x_im = x_re + batch_ * in;
@@ -110,7 +156,9 @@ class Mixer {
   }
 
   Index modes_, batch_, in_, out_;
-  std::vector<T*> weights_, transposed_, spectra_;
+  bool modes_last_;
+  Index pitch_, group_;
+  std::vector<T*> gathered_, weights_, transposed_, spectra_;
 };
 
 }  // namespace nstagger

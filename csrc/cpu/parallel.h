@@ -6,11 +6,9 @@
 #include <memory>
 #include <new>
 #include <vector>
-#ifdef _OPENMP
-#include <omp.h>
-#endif
 
 #include "simd.h"
+#include "threads.h"
 
 namespace nstagger {
 
@@ -25,36 +23,43 @@ constexpr int part_count(int threads) {
 
 struct Team {
   int rank = 0, size = 1;
+  // Parts are claimed by tickets from one counter. Each thread tracks where its current loop's
+  // begin.
+  std::atomic<Index>* tickets = nullptr;
+  Index* first_ticket = nullptr;
 
   Range share(Index count) const { return {count * rank / size, count * (rank + 1) / size}; }
 
   // body(part, range) for each part of `count` items, on whichever thread is free; then a barrier.
   template <class Body>
   void each_part(Index count, Body body) const {
-    if (size == 1) return body(0, Range{0, count});
     const int parts = part_count(size);
-#pragma omp for schedule(dynamic)
-    for (int part = 0; part < parts; ++part) body(part, Team{part, parts}.share(count));
+    for (int part = claim(-1); part < parts; part = claim(part))
+      body(part, Team{part, parts}.share(count));
+    if (size == 1) return;
+    *first_ticket += parts + size;  // each thread has also drawn one ticket in vain
+    barrier();
   }
 
   void barrier() const {
-    if (size > 1) {
-#pragma omp barrier
-    }
+    if (size > 1) threads::barrier();
+  }
+
+ private:
+  int claim(int previous) const {
+    return size == 1 ? previous + 1 : int(tickets->fetch_add(1) - *first_ticket);
   }
 };
 
 // The body must not throw, so all memory is taken before it starts.
 template <class Body>
-void parallel(int threads, Body body) {
-#ifdef _OPENMP
-  if (threads > 1) {
-#pragma omp parallel num_threads(threads)
-    body(Team{omp_get_thread_num(), omp_get_num_threads()});
-    return;
-  }
-#endif
-  body(Team{});
+void parallel(int thread_count, Body body) {
+  std::atomic<Index> tickets{0};
+  const auto member = [&](int rank, int size) __attribute__((noinline)) {
+    Index first_ticket = 0;
+    body(Team{rank, size, &tickets, &first_ticket});
+  };
+  thread_count > 1 ? threads::run(thread_count, member) : member(0, 1);
 }
 
 // Hands out uninitialised memory that the calling thread keeps between calls: fresh pages cost
@@ -145,7 +150,7 @@ class Accumulator {
   }
 
  private:
-  // OpenMP may grant fewer threads than were asked for.
+  // The system may grant fewer threads than were asked for.
   static int parts(int threads) { return std::max(threads, part_count(std::min(threads, 8))); }
   static constexpr int kTilesPerPartial = 32;
   Index count_;

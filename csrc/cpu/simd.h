@@ -148,9 +148,16 @@ NS_INLINE void prefetch(const T* from, Index count) {
   for (Index i = 0; i < count; i += 64 / sizeof(T)) __builtin_prefetch(from + i, 0, 2);
 }
 
+template <class T>
+struct Rows {
+  T* data = nullptr;
+  Index stride = 0;
+  NS_INLINE T* operator[](Index row) const { return data + row * stride; }
+};
+
 // out (columns x rows) = in (rows x columns) transposed.
 template <class T>
-void transpose(const T* in, Index rows, Index columns, T* out) {
+void transpose(Rows<const T> in, Index rows, Index columns, Rows<T> out) {
   Index tiled_rows = 0, tiled_columns = 0;
 #if defined(__AVX2__)
   if constexpr (sizeof(T) == 4) {
@@ -158,22 +165,25 @@ void transpose(const T* in, Index rows, Index columns, T* out) {
     for (Index i = 0; i < tiled_rows; i += 8)
       for (Index j = 0; j < tiled_columns; j += 4) {
         __m256 a[4];
-        NS_UNROLLED (k, 4)
-          a[k] = _mm256_loadu2_m128(in + (i + k + 4) * columns + j, in + (i + k) * columns + j);
+        NS_UNROLLED (k, 4) a[k] = _mm256_loadu2_m128(in[i + k + 4] + j, in[i + k] + j);
         const __m256 low01 = _mm256_unpacklo_ps(a[0], a[1]),
                      high01 = _mm256_unpackhi_ps(a[0], a[1]);
         const __m256 low23 = _mm256_unpacklo_ps(a[2], a[3]),
                      high23 = _mm256_unpackhi_ps(a[2], a[3]);
-        _mm256_storeu_ps(out + j * rows + i, _mm256_shuffle_ps(low01, low23, 0x44));
-        _mm256_storeu_ps(out + (j + 1) * rows + i, _mm256_shuffle_ps(low01, low23, 0xEE));
-        _mm256_storeu_ps(out + (j + 2) * rows + i, _mm256_shuffle_ps(high01, high23, 0x44));
-        _mm256_storeu_ps(out + (j + 3) * rows + i, _mm256_shuffle_ps(high01, high23, 0xEE));
+        _mm256_storeu_ps(out[j] + i, _mm256_shuffle_ps(low01, low23, 0x44));
+        _mm256_storeu_ps(out[j + 1] + i, _mm256_shuffle_ps(low01, low23, 0xEE));
+        _mm256_storeu_ps(out[j + 2] + i, _mm256_shuffle_ps(high01, high23, 0x44));
+        _mm256_storeu_ps(out[j + 3] + i, _mm256_shuffle_ps(high01, high23, 0xEE));
       }
   }
 #endif
   for (Index i = 0; i < rows; ++i)
-    for (Index j = i < tiled_rows ? tiled_columns : 0; j < columns; ++j)
-      out[j * rows + i] = in[i * columns + j];
+    for (Index j = i < tiled_rows ? tiled_columns : 0; j < columns; ++j) out[j][i] = in[i][j];
+}
+
+template <class T>
+void transpose(const T* in, Index rows, Index columns, T* out) {
+  transpose<T>({in, columns}, rows, columns, {out, rows});
 }
 
 }  // namespace nstagger

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import memory, native
@@ -17,15 +16,9 @@ def _launch(direction: str, factors: Sequence[int], scheme: Scheme, tensors: Seq
     def with_middle_axis(sizes: Sequence[int]) -> tuple[int, ...]:
         return sizes[0], sizes[1] if len(sizes) == 3 else 1, sizes[-1]
 
-    kernels = native.typed(native.cpu_extension(), lanes.dtype)
-    getattr(kernels, f"mac_{direction}")(
-        (*lanes.shape[:2], len(factors)),
-        with_middle_axis(weights.shape[3:]),
-        with_middle_axis(factors),
-        scheme,
-        torch.get_num_threads(),
-        native.addresses(*tensors),
-    )
+    grid, padded = with_middle_axis(weights.shape[3:]), with_middle_axis(factors)
+    sizes = *lanes.shape[:2], len(factors), *grid, *padded
+    native.call(f"mac_{direction}", lanes, sizes, tensors, scheme)
 
 
 def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tuple[Tensor, Tensor]:
@@ -36,10 +29,10 @@ def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tu
 
 
 def backward(
-    lanes: Tensor, weights: Tensor, factors: Sequence[int], scheme: Scheme, cotangent: Sequence[Any]
-) -> Tensor:
-    """``cotangent`` is the residual, its gradient and the gradient of its losses."""
+    fields: Sequence[Any], factors: Sequence[int], scheme: Scheme, cotangent: Sequence[Any]
+) -> list[Tensor]:
+    lanes, weights, _ = fields
     gradient = memory.empty(lanes, lanes.shape)
     inputs = map(native.dense, (lanes, weights, *cotangent))
     _launch("backward", factors, scheme, [*inputs, gradient])
-    return gradient
+    return [gradient]

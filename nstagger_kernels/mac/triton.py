@@ -277,8 +277,9 @@ def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tu
 
 
 def backward(
-    lanes: Tensor, weights: Tensor, factors: Sequence[int], scheme: Scheme, cotangent: Sequence[Any]
-) -> Tensor:
+    fields: Sequence[Any], factors: Sequence[int], scheme: Scheme, cotangent: Sequence[Any]
+) -> list[Tensor]:
+    lanes, weights, _ = fields
     constants, gradient = _constants(weights, factors, scheme), lanes.new_empty(lanes.shape)
     total = lanes.numel() // lanes.shape[3] * (lanes.shape[3] - 1)
     # A kernel never reads through the pointer that stands for an absent tensor.
@@ -295,4 +296,4 @@ def backward(
             USE=(cotangent[2] is not None, cotangent[1] is not None),
             **constants,
         )
-    return gradient
+    return [gradient]

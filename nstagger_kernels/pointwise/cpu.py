@@ -24,9 +24,7 @@ def forward(operands: Sequence[Any], activate: bool) -> Tensor:
     x = operands[0]
     sizes, inputs = _prepare(operands)
     y = memory.empty_channels_last(x, sizes[3])
-    native.typed(native.cpu_extension(), x.dtype).mlp_forward(
-        sizes, activate, torch.get_num_threads(), native.addresses(*inputs), y.data_ptr()
-    )
+    native.call("mlp_forward", x, (*sizes, activate), (*inputs, y))
     return y
 
 
@@ -46,13 +44,6 @@ def backward(
         memory.empty_channels_last(x, width_out) if gated else x.new_empty(0),
         x.new_empty(width_out if gated else 0),
     ]
-    native.typed(native.cpu_extension(), x.dtype).mlp_backward(
-        sizes,
-        activate,
-        torch.get_num_threads(),
-        native.addresses(*inputs),
-        grad.data_ptr(),
-        native.addresses(*gradients),
-    )
+    native.call("mlp_backward", x, (*sizes, activate), (*inputs, grad, *gradients))
     gradients[1] = gradients[1].T.clone(memory_format=torch.contiguous_format)
     return tuple(gradients)

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import backends, library
+from .. import backends, registration
+from ..self_check import Probe
+from ..shapes import check_field, check_operands
 from . import reference
 
 
@@ -15,19 +17,21 @@ def block_epilogue(
 ) -> Tensor:
     if skip is None and bias is None and not activations:
         return spectral
-    backend = backends.choose(("triton",) if skip is not None and x.shape[0] > 0 else (), x)
+    backend = backends.choose(
+        "pointwise", ("triton",) if skip is not None and x.shape[0] > 0 else (), x
+    )
     if backend == "reference":
         backends.record("block_epilogue", backend)
         return reference.block_epilogue(spectral, x, skip, bias, activations)
-    save = library.wants_gradient(spectral, x, skip, bias)
+    save = registration.wants_gradient(spectral, x, skip, bias)
     return _forward(spectral, x, skip, bias, activations, save)[0]
 
 
 def _check(x: Tensor, skip: Tensor, bias: Tensor | None, **fields: Tensor | None) -> None:
-    library.check_field(x)
+    check_field(x)
     outputs = skip.shape[0]
     result = (x.shape[0], outputs, *x.shape[2:])
-    library.check_operands(
+    check_operands(
         x,
         skip=(skip, (outputs, x.shape[1])),
         bias=(bias, (outputs,)),
@@ -39,7 +43,7 @@ def _run_forward(
     spectral: Tensor, x: Tensor, skip: Tensor, bias: Tensor | None, activations: int, save: bool
 ) -> tuple[Tensor, Tensor]:
     _check(x, skip, bias, spectral=spectral)
-    kernels = library.launcher("pointwise", "block_epilogue", "triton", x)
+    kernels = registration.launcher("pointwise", "block_epilogue", "triton", x)
     return kernels.forward(spectral, x, skip, bias, activations, save)
 
 
@@ -53,7 +57,7 @@ def _run_backward(
     grad: Tensor, x: Tensor, skip: Tensor, before_gelu: Tensor | None, activations: int
 ) -> tuple[Tensor, ...]:
     _check(x, skip, None, grad=grad, before_gelu=before_gelu)
-    kernels = library.launcher("pointwise", "block_epilogue_backward", "triton", x)
+    kernels = registration.launcher("pointwise", "block_epilogue_backward", "triton", x)
     return kernels.backward(grad, x, skip, before_gelu, activations)
 
 
@@ -73,26 +77,26 @@ def _differentiate(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | Non
         return (None,) * 6
     spectral, x, skip, bias, before_gelu = ctx.saved_tensors
     if torch.is_grad_enabled():
-        gradients = library.differentiable_gradients(
+        gradients = registration.reference_gradients(
             "block_epilogue",
             partial(reference.block_epilogue, activations=ctx.activations),
             (spectral, x, skip, bias),
             (grad,),
         )
     else:
-        gradients = library.selected(
+        gradients = registration.selected(
             _backward(grad, x, skip, before_gelu, ctx.activations), ctx.needs_input_grad[:4]
         )
     return *gradients, None, None
 
 
-_forward = library.define(
+_forward = registration.define(
     "block_epilogue(Tensor spectral, Tensor x, Tensor skip, Tensor? bias, int activations, "
     "bool save) -> (Tensor, Tensor)",
     _run_forward,
     _fake_forward,
 )
-_backward = library.define(
+_backward = registration.define(
     "block_epilogue_backward(Tensor grad, Tensor x, Tensor skip, Tensor? before_gelu, int "
     "activations) "
     "-> (Tensor, Tensor, Tensor, Tensor)",
@@ -100,3 +104,14 @@ _backward = library.define(
     _fake_backward,
 )
 torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)
+backends.register_probes(
+    "pointwise",
+    "triton",
+    lambda: [
+        Probe(
+            "block_epilogue",
+            partial(block_epilogue, activations=1),
+            [(2, 5, 37), (2, 3, 37), (5, 3), (5,)],
+        )
+    ],
+)

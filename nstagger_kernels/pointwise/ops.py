@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import backends, library
+from .. import backends, precision, registration
+from ..shapes import check_field, check_operands
 from . import reference
 
 
@@ -32,12 +33,12 @@ def pointwise_mlp(
         w2: ``(out, hidden)``.
         residual: ``(B, out, *grid)``; given together with ``gate``, ``(out,)``.
     """
-    library.check_field(x)
-    dtype, operands = library.widen(x, w1, b1, w2, b2, residual, gate)
-    backend = backends.choose(("cpu",) if x.shape[0] > 0 else (), x)
+    check_field(x)
+    dtype, operands = precision.widen(x, w1, b1, w2, b2, residual, gate)
+    backend = backends.choose("pointwise", ("cpu",) if x.shape[0] > 0 else (), x)
     if backend != "reference":
-        run = _forward if library.needs_dispatcher(*operands) else _run_forward
-        return library.narrow(run(*operands, activate, backend), dtype)
+        run = _forward if registration.needs_dispatcher(*operands) else _run_forward
+        return precision.narrow(run(*operands, activate, backend), dtype)
     _check(operands)
     backends.record("pointwise_mlp", backend)
     x, w1, b1, w2, b2, residual, gate = operands
@@ -47,7 +48,7 @@ def pointwise_mlp(
 def _check(operands: Sequence[Any]) -> tuple[int, ...]:
     """Returns the result's shape."""
     x, w1, b1, w2, b2, residual, gate = operands
-    library.check_field(x)
+    check_field(x)
     if w1.dim() != 2 or w2.dim() != 2 or w1.numel() == 0 or w2.numel() == 0:
         raise ValueError(
             f"w1 and w2 must be (out, in) matrices; got {tuple(w1.shape)} and {tuple(w2.shape)}"
@@ -58,7 +59,7 @@ def _check(operands: Sequence[Any]) -> tuple[int, ...]:
         raise ValueError("give residual and gate together, or neither")
     hidden, outputs = w1.shape[0], w2.shape[0]
     result = (x.shape[0], outputs, *x.shape[2:])
-    library.check_operands(
+    check_operands(
         x,
         w1=(w1, w1.shape),
         b1=(b1, (hidden,)),
@@ -73,27 +74,27 @@ def _check(operands: Sequence[Any]) -> tuple[int, ...]:
 def _run_forward(*arguments: Any) -> Tensor:
     *operands, activate, backend = arguments
     _check(operands)
-    kernels = library.launcher("pointwise", "pointwise_mlp", backend, operands[0])
+    kernels = registration.launcher("pointwise", "pointwise_mlp", backend, operands[0])
     return kernels.forward(operands, activate)
 
 
 def _fake_forward(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, *_: Any) -> Tensor:
-    return library.fake_channels_last(x, w2.shape[0])
+    return registration.fake_channels_last(x, w2.shape[0])
 
 
 def _run_backward(grad: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *operands, activate, needs_x, backend = arguments
-    library.check_operands(operands[0], grad=(grad, _check(operands)))
-    kernels = library.launcher("pointwise", "pointwise_mlp_backward", backend, grad)
+    check_operands(operands[0], grad=(grad, _check(operands)))
+    kernels = registration.launcher("pointwise", "pointwise_mlp_backward", backend, grad)
     return kernels.backward(grad, operands, activate, needs_x)
 
 
 def _fake_backward(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *layers, _, gate, _, needs_x, _ = arguments
     return (
-        library.fake_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0),
+        registration.fake_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0),
         *[x.new_empty(t.shape) for t in layers],
-        x.new_empty(0) if gate is None else library.fake_channels_last(x, grad.shape[1]),
+        x.new_empty(0) if gate is None else registration.fake_channels_last(x, grad.shape[1]),
         x.new_empty(0 if gate is None else grad.shape[1]),
     )
 
@@ -106,7 +107,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     operands = ctx.saved_tensors
     if torch.is_grad_enabled():
-        gradients = library.differentiable_gradients(
+        gradients = registration.reference_gradients(
             "pointwise_mlp",
             partial(reference.pointwise_mlp, activate=ctx.activate),
             operands,
@@ -115,15 +116,15 @@ def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     else:
         needs = ctx.needs_input_grad[:7]
         found = _backward(grad, *operands, ctx.activate, needs[0], ctx.backend)
-        gradients = library.selected(found, needs)
+        gradients = registration.selected(found, needs)
     return *gradients, None, None
 
 
 _OPERANDS = "Tensor x, Tensor w1, Tensor b1, Tensor w2, Tensor b2, Tensor? residual, Tensor? gate"
-_forward = library.define(
+_forward = registration.define(
     f"pointwise_mlp({_OPERANDS}, bool activate, str backend) -> Tensor", _run_forward, _fake_forward
 )
-_backward = library.define(
+_backward = registration.define(
     f"pointwise_mlp_backward(Tensor grad, {_OPERANDS}, bool activate, bool needs_x, str backend) "
     "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
     _run_backward,

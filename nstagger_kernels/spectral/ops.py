@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import backends, library
-from ..library import by
+from .. import backends, precision, registration
 from ..pointwise.epilogue import block_epilogue
+from ..self_check import Probe
+from ..shapes import check_field, check_operands, format_shape, mode_capacity
 from . import portable, reference
+from .layout import readable
 
 # Past these the FFT of the reference does less work than a truncated DFT, or needs less memory.
 _MAX_DFT_MODES = 129
@@ -48,24 +50,24 @@ def fno_block(
         bias: ``(out,)``.
         activations: How often GELU is applied: 0, 1, or 2 as in neuraloperator's plain block.
     """
-    library.check_field(x)
-    dtype, (x, weight, skip, bias) = library.widen(x, weight, skip, bias)
+    check_field(x)
+    dtype, (x, weight, skip, bias) = precision.widen(x, weight, skip, bias)
     shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
     few_modes = max(weight.shape[:-3], default=0) <= _MAX_DFT_MODES and all(
         n <= _MAX_DFT_AXIS for n in x.shape[2:]
     )
     covering = (("cpu", "cuda") if few_modes else ("cuda",)) if x.shape[0] > 0 else ()
-    backend = backends.choose(covering, x)
-    dispatched = library.needs_dispatcher(x, weight, skip, bias)
+    backend = backends.choose("spectral", covering, x)
+    dispatched = registration.needs_dispatcher(x, weight, skip, bias)
     run = _forward if dispatched else _run_forward
-    save = dispatched and library.wants_gradient(x, weight, skip, bias)
+    save = dispatched and registration.wants_gradient(x, weight, skip, bias)
     if backend == "cpu" and backends.forced() != "triton":
-        return library.narrow(
+        return precision.narrow(
             run(x, weight, skip, bias, activations, shifts, save, backend)[0], dtype
         )
 
     _check(x, weight, skip, bias, activations, shifts)
-    with library.full_precision(x):
+    with precision.full_precision(x):
         if backend != "reference":
             y = run(x, weight, None, None, 0, shifts, save, backend)[0]
         elif torch.compiler.is_exporting() or torch.jit.is_tracing() or x.shape[0] == 0:
@@ -75,11 +77,6 @@ def fno_block(
             backends.record("spectral_conv", backend)
             y = reference.spectral_conv(x, weight, shifts)
         return block_epilogue(y, x, skip, bias, activations).to(dtype)
-
-
-def mode_capacity(grid: Sequence[int]) -> list[int]:
-    """How many modes each axis of the grid holds."""
-    return [*grid[:-1], grid[-1] // 2 + 1]
 
 
 def _check(
@@ -95,8 +92,8 @@ def _check(
     grid, modes = x.shape[2:], weight.shape[:-3]
     if len(modes) != len(grid) or weight.shape[-3] != 2 or weight.numel() == 0:
         raise ValueError(
-            f"on grid {by(grid)} the weight must be (*modes, 2, in, out) with {len(grid)} mode "
-            f"axes; got shape {tuple(weight.shape)}"
+            f"on grid {format_shape(grid)} the weight must be (*modes, 2, in, out) with "
+            f"{len(grid)} mode axes; got shape {tuple(weight.shape)}"
         )
     inputs, outputs = weight.shape[-2:]
     if x.shape[1] != inputs:
@@ -104,12 +101,12 @@ def _check(
     capacity = mode_capacity(grid)
     if any(m > most for m, most in zip(modes, capacity, strict=True)):
         raise ValueError(
-            f"the weight has {by(modes)} modes but grid {by(grid)} holds only {by(capacity)}; "
-            "keep fewer modes or use a finer grid"
+            f"the weight has {format_shape(modes)} modes but grid {format_shape(grid)} holds only "
+            f"{format_shape(capacity)}; keep fewer modes or use a finer grid"
         )
     if len(shifts) != len(grid) or shifts[-1] != 0 or any(abs(s) > 1 for s in shifts):
         raise ValueError(f"shifts must be -1, 0 or 1 per axis, and 0 on the last; got {shifts}")
-    library.check_operands(
+    check_operands(
         x, weight=(weight, weight.shape), skip=(skip, (outputs, inputs)), bias=(bias, (outputs,))
     )
 
@@ -120,7 +117,7 @@ def _spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
 
 def _fake_field(x: Tensor, channels: int, backend: str) -> Tensor:
     if backend == "cpu":
-        return library.fake_channels_last(x, channels)
+        return registration.fake_channels_last(x, channels)
     return x.new_empty(x.shape[0], channels, *x.shape[2:])
 
 
@@ -134,10 +131,10 @@ def _run_forward(
     save: bool,
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    library.check_field(x)
+    check_field(x)
     _check(x, weight, skip, bias, activations, shifts)
     name = "fno_block" if skip is not None or activations else "spectral_conv"
-    kernels = library.launcher("spectral", name, backend, x)
+    kernels = registration.launcher("spectral", name, backend, x)
     return kernels.forward(x, weight, skip, bias, activations, shifts, save)
 
 
@@ -162,28 +159,29 @@ def _run_backward(
     needs: list[bool],
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    library.check_field(x)
+    check_field(x)
     _check(x, weight, skip, None, activations, shifts)
     if activations and before_gelu is None:
         raise ValueError("the gradient of GELU needs before_gelu")
     result = (x.shape[0], weight.shape[-1], *x.shape[2:])
-    library.check_operands(
+    check_operands(
         x,
         grad=(grad, result),
         before_gelu=(before_gelu, result),
         spectra=(spectra, _spectra_shape(x, weight)),
     )
     name = "fno_block" if skip is not None or before_gelu is not None else "spectral_conv"
-    kernels = library.launcher("spectral", f"{name}_backward", backend, x)
+    kernels = registration.launcher("spectral", f"{name}_backward", backend, x)
     return kernels.backward(grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs)
 
 
 def _fake_backward(grad: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     *_, needs, backend = rest
+    layout = readable(weight) if backend == "cpu" else weight.contiguous()
     inputs, outputs = weight.shape[-2:]
     return (
         _fake_field(x, inputs, backend) if needs[0] else x.new_empty(0),
-        x.new_empty(weight.shape if needs[1] else (0,)),
+        x.new_empty_strided(weight.shape, layout.stride()) if needs[1] else x.new_empty(0),
         x.new_empty((outputs, inputs) if needs[2] else (0,)),
         x.new_empty(outputs if needs[3] else 0),
     )
@@ -202,7 +200,7 @@ def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | Non
         return (None,) * 8
     x, weight, skip, bias, before_gelu, spectra = ctx.saved_tensors
     if torch.is_grad_enabled():
-        gradients = library.differentiable_gradients(
+        gradients = registration.reference_gradients(
             "fno_block",
             partial(reference.fno_block, activations=ctx.activations, shifts=ctx.shifts),
             (x, weight, skip, bias),
@@ -222,17 +220,17 @@ def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | Non
             needs,
             ctx.backend,
         )
-        gradients = library.selected(found, needs)
+        gradients = registration.selected(found, needs)
     return *gradients, None, None, None, None
 
 
-_forward = library.define(
+_forward = registration.define(
     "fno_block(Tensor x, Tensor weight, Tensor? skip, Tensor? bias, int activations, int[] shifts, "
     "bool save, str backend) -> (Tensor, Tensor, Tensor)",
     _run_forward,
     _fake_forward,
 )
-_backward = library.define(
+_backward = registration.define(
     "fno_block_backward(Tensor grad, Tensor x, Tensor weight, Tensor? skip, Tensor? before_gelu, "
     "Tensor spectra, int activations, int[] shifts, bool[4] needs, str backend) -> (Tensor, "
     "Tensor, Tensor, Tensor)",
@@ -240,3 +238,8 @@ _backward = library.define(
     _fake_backward,
 )
 torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)
+backends.register_probes(
+    "spectral",
+    "cuda",
+    lambda: [Probe("spectral_conv", spectral_conv, [(2, 3, 6, 8), (4, 5, 2, 3, 2)])],
+)

@@ -1,15 +1,15 @@
 """``decompose`` and ``reconstruct``. Each is the other's inverse and its adjoint."""
 
 import math
-import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import backends, library
-from ..library import by
+from .. import backends, registration
+from ..self_check import Probe
+from ..shapes import check_factors, check_field, coarse_grid
 from . import reference
 
 
@@ -18,46 +18,13 @@ def decompose(x: Tensor, factors: Sequence[int]) -> Tensor:
 
     With factors ``(2, 2)``, ``lanes[:, 2 * i + j] == x[:, :, i::2, j::2]``. Any dtype works.
     """
-    library.check_field(x)
+    check_field(x)
     return _apply(x, check_factors(factors), True)
 
 
 def reconstruct(lanes: Tensor, factors: Sequence[int]) -> Tensor:
     """Merge sub-grids ``(B, S, C, *coarse)`` into ``(B, C, *grid)``: the inverse of decompose."""
     return _apply(lanes, check_factors(factors), False)
-
-
-def check_factors(factors: Sequence[int]) -> tuple[int, ...]:
-    whole = isinstance(factors, (tuple, list)) and all(hasattr(s, "__index__") for s in factors)
-    if not whole or not 1 <= len(factors) <= 3 or min(factors) < 1:
-        raise ValueError(
-            f"spatial_factors must be one positive integer per grid axis (1 to 3 axes), "
-            f"such as (2, 2); got {factors!r}"
-        )
-    return tuple(operator.index(s) for s in factors)
-
-
-def coarse_grid(grid: Sequence[int], factors: Sequence[int]) -> list[int]:
-    """The size of one sub-grid; an error if the factors do not divide the grid."""
-    if len(grid) != len(factors):
-        raise ValueError(
-            f"grid {by(grid)} has {len(grid)} axes but spatial_factors {tuple(factors)} has "
-            f"{len(factors)}; tensors are (batch, channel, *grid)"
-        )
-    pairs = list(zip(grid, factors, strict=True))
-    if any(n % s for n, s in pairs):
-        nearest = tuple(
-            min(
-                (d for d in range(1, min(n, 2 * s) + 1) if n % d == 0),
-                key=lambda d: (abs(d - s), -d),
-            )
-            for n, s in pairs
-        )
-        raise ValueError(
-            f"grid {by(grid)} is not divisible by spatial_factors {tuple(factors)}; "
-            f"use {nearest}, or pad the grid to {by([-(-n // s) * s for n, s in pairs])}"
-        )
-    return [n // s for n, s in pairs]
 
 
 def _result_shape(source: Tensor, factors: Sequence[int], to_lanes: bool) -> list[int]:
@@ -75,9 +42,9 @@ def _result_shape(source: Tensor, factors: Sequence[int], to_lanes: bool) -> lis
 
 def _apply(source: Tensor, factors: tuple[int, ...], to_lanes: bool) -> Tensor:
     covered = source.dtype in (torch.float32, torch.float64) and source.numel() > 0
-    backend = backends.choose(("cpu", "triton") if covered else (), source)
+    backend = backends.choose("stagger", ("cpu", "triton") if covered else (), source)
     if backend != "reference":
-        run = _copy if library.needs_dispatcher(source) else _run
+        run = _copy if registration.needs_dispatcher(source) else _run
         return run(source, list(factors), to_lanes, backend)
     _result_shape(source, factors, to_lanes)
     backends.record(_name(to_lanes), backend)
@@ -92,7 +59,7 @@ def _name(to_lanes: bool) -> str:
 
 def _run(source: Tensor, factors: list[int], to_lanes: bool, backend: str) -> Tensor:
     shape = _result_shape(source, check_factors(factors), to_lanes)
-    kernels = library.launcher("stagger", _name(to_lanes), backend, source)
+    kernels = registration.launcher("stagger", _name(to_lanes), backend, source)
     return kernels.copy(source, shape, factors, to_lanes)
 
 
@@ -108,7 +75,13 @@ def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return _copy(grad, ctx.factors, not ctx.to_lanes, ctx.backend), None, None, None
 
 
-_copy = library.define(
+def _probes() -> Iterator[Probe]:
+    yield Probe("decompose", lambda x: decompose(x, (2, 3)), [(2, 2, 4, 9)])
+    yield Probe("reconstruct", lambda x: reconstruct(x, (2, 3)), [(2, 6, 2, 2, 3)])
+
+
+backends.register_probes("stagger", "triton", _probes)
+_copy = registration.define(
     "stagger_copy(Tensor source, int[] factors, bool to_lanes, str backend) -> Tensor", _run, _fake
 )
 torch.library.register_autograd(_copy, _differentiate, setup_context=_remember)

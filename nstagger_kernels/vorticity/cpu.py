@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import memory, native
@@ -18,15 +17,13 @@ def _launch(
     buffers: Sequence[Tensor | None],
 ) -> None:
     batch, frames, _, x, y = fields[0].shape
-    inputs = [native.dense(field) for field in fields]
-    kernels = native.typed(native.cpu_extension(), fields[0].dtype)
-    getattr(kernels, f"vorticity_{direction}")(
-        (batch, frames, x * factors[0], y * factors[1], *factors),
+    walls = scheme.lid_speed is not None
+    native.call(
+        f"vorticity_{direction}",
+        fields[0],
+        (batch, frames, x * factors[0], y * factors[1], *factors, walls),
+        [*map(native.dense, fields), *buffers],
         (*scheme[:3], scheme.lid_speed or 0.0),
-        scheme.lid_speed is not None,
-        torch.get_num_threads(),
-        native.addresses(*inputs),
-        native.addresses(*buffers),
     )
 
 
@@ -35,16 +32,22 @@ def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tu
     batch, frames, _, x, y = psi.shape
     residual = memory.empty(psi, (batch, frames - 1, x * factors[0], y * factors[1]))
     mean_square = psi.new_empty(batch, frames - 1)
-    if frames == 2 and all(field is None or field.stride(1) == 0 for field in fields[:2]):
-        fields = [*(None if field is None else field[:, :1] for field in fields[:2]), fields[2]]
     _launch("forward", fields, factors, scheme, (residual, mean_square))
     return residual, mean_square
+
+
+def tendency(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> Tensor:
+    """Of the first frame, in one lane."""
+    psi, omega = (None if field is None else field[:, :1] for field in fields[:2])
+    batch, _, _, x, y = fields[0].shape
+    results = memory.empty(fields[0], (batch, x, y)), fields[0].new_empty(batch)
+    _launch("still", (psi, omega, fields[2]), factors, scheme, results)
+    return results[0].neg_()
 
 
 def backward(
     fields: Sequence[Any], factors: Sequence[int], scheme: Scheme, cotangent: Sequence[Any]
 ) -> tuple[Tensor, Tensor]:
-    """``cotangent`` is the residual, its gradient and the gradient of its mean square."""
     psi, omega, _ = fields
     gradients = (
         memory.empty(psi, psi.shape),

@@ -1,14 +1,15 @@
-"""``vorticity_residual`` and ``vorticity_loss``: two results of one kernel."""
+"""``vorticity_residual`` and ``vorticity_loss``, two results of one kernel; and the tendency."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .. import backends, library
-from ..stagger.ops import check_factors
+from .. import backends, registration
+from ..residuals import ResidualOp, Shapes
+from ..self_check import Probe
+from ..shapes import check_operands, format_shape
 from . import reference
 from .reference import Scheme
 
@@ -36,7 +37,7 @@ def vorticity_residual(
     Returns:
         ``(B, T - 1, X, Y)`` on the fine grid; zero on walls.
     """
-    return _apply(psi, omega, forcing, factors, Scheme(spacing, dt, viscosity, lid_speed))[0]
+    return _op((psi, omega, forcing), factors, Scheme(spacing, dt, viscosity, lid_speed))[0]
 
 
 def vorticity_loss(
@@ -51,30 +52,32 @@ def vorticity_loss(
     lid_speed: float | None = None,
 ) -> Tensor:
     """The mean square of :func:`vorticity_residual` off the walls, ``(B, T - 1)``, in one pass."""
-    return _apply(psi, omega, forcing, factors, Scheme(spacing, dt, viscosity, lid_speed))[1]
+    return _op((psi, omega, forcing), factors, Scheme(spacing, dt, viscosity, lid_speed))[1]
 
 
-def _apply(
+def vorticity_tendency(
     psi: Tensor,
-    omega: Tensor | None,
-    forcing: Tensor | None,
-    factors: Sequence[int],
-    scheme: Scheme,
-) -> tuple[Tensor, Tensor]:
-    _, (psi, omega, forcing) = library.widen(psi, omega, forcing)
-    factors = check_factors(factors)
-    _check((psi, omega, forcing), factors, scheme)
-    covered = psi.shape[0] > 0 and not library.wants_gradient(forcing)
-    backend = backends.choose(("cpu", "triton") if covered else (), psi)
-    if backend != "reference":
-        run = _forward if library.needs_dispatcher(psi, omega, forcing) else _run_forward
-        return run(psi, omega, forcing, factors, *scheme, backend)
-    backends.record("vorticity_residual", backend)
-    return reference.residual(psi, omega, forcing, factors, scheme)
+    omega: Tensor | None = None,
+    *,
+    spacing: float,
+    viscosity: float,
+    forcing: Tensor | None = None,
+    lid_speed: float | None = None,
+) -> Tensor:
+    """``G`` of :func:`vorticity_residual`, for fields ``(B, X, Y)`` on the fine grid."""
+    if psi.dim() != 3:
+        raise ValueError(f"expected (batch, X, Y); got shape {tuple(psi.shape)}")
+    # Of two equal frames the residual is minus the tendency.
+    twice = [f if f is None else f[:, None, None].expand(-1, 2, -1, -1, -1) for f in (psi, omega)]
+    call = (*twice, forcing), (1, 1), Scheme(spacing, 1.0, viscosity, lid_speed)
+    direct = len(psi) and psi.itemsize >= 4 and not registration.needs_dispatcher(*call[0])
+    if direct and backends.choose("vorticity", ("cpu", "triton"), psi) == "cpu":
+        _check(*call)
+        return registration.launcher("vorticity", "vorticity_tendency", "cpu", psi).tendency(*call)
+    return -_op(*call)[0][:, 0]
 
 
-def _check(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tuple[int, ...]:
-    """Returns the residual's shape."""
+def _check(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> Shapes:
     psi, omega, forcing = fields
     if len(factors) != 2 or psi.dim() != 5 or psi.shape[2] != math.prod(factors):
         raise ValueError(
@@ -85,81 +88,24 @@ def _check(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tup
     grid = x * factors[0], y * factors[1]
     if frames < 2 or grid[0] < 3 or grid[1] < 3:
         raise ValueError(
-            f"a residual needs 2 frames of 3x3 points or more; got {frames} of {library.by(grid)}"
+            f"a residual needs 2 frames of 3x3 points or more; got {frames} of {format_shape(grid)}"
         )
     if not (scheme.spacing > 0 and scheme.dt > 0):
         raise ValueError(f"spacing and dt must be positive; got {scheme.spacing} and {scheme.dt}")
     if scheme.lid_speed is not None and omega is not None:
         raise ValueError("with walls the vorticity follows from psi; leave omega out")
-    library.check_operands(psi, omega=(omega, psi.shape), forcing=(forcing, grid))
-    return batch, frames - 1, *grid
+    check_operands(psi, omega=(omega, psi.shape), forcing=(forcing, grid))
+    return (batch, frames - 1, *grid), (batch, frames - 1)
 
 
-def _run_forward(*arguments: Any) -> tuple[Tensor, Tensor]:
-    fields, factors, scheme = arguments[:3], arguments[3], Scheme(*arguments[4:8])
-    _check(fields, factors, scheme)
-    kernels = library.launcher("vorticity", "vorticity_residual", arguments[8], fields[0])
-    return kernels.forward(fields, factors, scheme)
+def _probes() -> Iterator[Probe]:
+    def loss(psi: Tensor, omega: Tensor) -> Tensor:
+        return vorticity_loss(psi, omega, factors=(2, 2), spacing=0.5, dt=0.5, viscosity=0.1)
+
+    yield Probe("vorticity_loss", loss, [(2, 3, 4, 3, 4)] * 2)
 
 
-def _fake_forward(*arguments: Any) -> tuple[Tensor, Tensor]:
-    shape = _check(arguments[:3], arguments[3], Scheme(*arguments[4:8]))
-    return arguments[0].new_empty(shape), arguments[0].new_empty(shape[:2])
-
-
-def _run_backward(*arguments: Any) -> tuple[Tensor, Tensor]:
-    fields, factors, scheme = arguments[:3], arguments[3], Scheme(*arguments[4:8])
-    backend, residual, grad_residual, grad_loss = arguments[8:]
-    shape = _check(fields, factors, scheme)
-    library.check_operands(
-        fields[0],
-        residual=(residual, shape),
-        grad_residual=(grad_residual, shape),
-        grad_loss=(grad_loss, shape[:2]),
-    )
-    kernels = library.launcher("vorticity", "vorticity_residual_backward", backend, fields[0])
-    return kernels.backward(fields, factors, scheme, (residual, grad_residual, grad_loss))
-
-
-def _fake_backward(psi: Tensor, omega: Tensor | None, *_: Any) -> tuple[Tensor, Tensor]:
-    return psi.new_empty(psi.shape), psi.new_empty((0,) if omega is None else psi.shape)
-
-
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.settings = inputs[3:]
-    ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*inputs[:3], output[0])
-
-
-def _differentiate(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-    if all(grad is None for grad in grads):
-        return (None,) * 9
-    psi, omega, forcing, residual = ctx.saved_tensors
-    if torch.is_grad_enabled():
-        factors, scheme = tuple(ctx.settings[0]), Scheme(*ctx.settings[1:5])
-        gradients = library.differentiable_gradients(
-            "vorticity_residual",
-            lambda psi, omega: reference.residual(psi, omega, forcing, factors, scheme),
-            (psi, omega),
-            grads,
-        )
-    else:
-        found = _backward(psi, omega, forcing, *ctx.settings, residual, *grads)
-        gradients = library.selected(found, ctx.needs_input_grad[:2])
-    return *gradients, *(None,) * 7
-
-
-_ARGUMENTS = (
-    "Tensor psi, Tensor? omega, Tensor? forcing, int[] factors, float spacing, float dt, "
-    "float viscosity, float? lid_speed, str backend"
+_op = ResidualOp(
+    "vorticity", "Tensor psi, Tensor? omega, Tensor? forcing", Scheme, reference.residual, _check, 2
 )
-_forward = library.define(
-    f"vorticity_residual({_ARGUMENTS}) -> (Tensor, Tensor)", _run_forward, _fake_forward
-)
-_backward = library.define(
-    f"vorticity_residual_backward({_ARGUMENTS}, Tensor residual, Tensor? grad_residual, "
-    "Tensor? grad_loss) -> (Tensor, Tensor)",
-    _run_backward,
-    _fake_backward,
-)
-torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)
+backends.register_probes("vorticity", "triton", _probes)

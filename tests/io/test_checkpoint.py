@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import nstagger
 from nstagger.io import checkpoint
+from nstagger.runtime.loading import section
 
 VERSION_1 = Path(__file__).with_name("version1")
 
@@ -25,6 +26,47 @@ def test_a_version_1_run_opens_whole_and_resumes(tmp_path):
         config, tmp_path / "run", overrides={"training.steps": 30}, resume=True
     )
     assert (solver.info["steps"], resumed.info["steps"]) == (20, 30)
+
+
+@pytest.mark.parametrize("name", ["channel", "mesh", "unet", "lordnet"])
+@pytest.mark.filterwarnings("ignore::nstagger.OutOfRangeWarning")
+def test_each_kind_of_version_1_run_gives_its_old_output_and_resumes_as_it_did(tmp_path, name):
+    stored = safetensors.torch.load_file(VERSION_1 / f"{name}.safetensors")
+    states = stored["frames"][:, 0]
+    torch.testing.assert_close(nstagger.load(VERSION_1 / name).rollout(states, 4), stored["frames"])
+    shutil.copytree(VERSION_1 / name, tmp_path / "run")
+    config = json.loads((VERSION_1 / name / "config.json").read_text())
+    resumed = nstagger.train(
+        config, tmp_path / "run", overrides={"training.steps": 16}, resume=True
+    )
+    learnt = stored["resumed"] - stored["frames"][:, -1]
+    assert (resumed.rollout(states, 4)[:, -1] - stored["resumed"]).norm() < 0.1 * learnt.norm()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("default", {"domain_padding": 0.25}),
+        (
+            "staggered",
+            {"use_channel_mlp": False, "spatial_factors": (2, 1), "shared_weights": False},
+        ),
+    ],
+)
+def test_a_version_1_state_dict_loads_and_keeps_the_order_that_optimisers_stored(name, options):
+    stored = section(safetensors.torch.load_file(VERSION_1 / "stagger_fno.safetensors"), name)
+    model = nstagger.StaggerFNO((4, 4), 2, 1, 4, 2, **options)
+    model.load_state_dict(section(stored, "state"))
+    assert model.state_dict().keys() == section(stored, "state").keys()
+    order = {f"{i}.{key}" for i, (key, _) in enumerate(model.named_parameters())}
+    assert order == section(stored, "order").keys()
+    torch.testing.assert_close(model(stored["x"]), stored["y"])
+    optimiser = torch.optim.Adam(model.parameters(), 1e-2)
+    for _ in range(2):
+        optimiser.zero_grad()
+        model(stored["x"]).square().sum().backward()
+        optimiser.step()
+    torch.testing.assert_close(model(stored["x"]), stored["trained"], rtol=0, atol=1e-4)
 
 
 def test_a_saved_solver_is_smaller_and_equal(tiny_run, tiny_solver, tmp_path):

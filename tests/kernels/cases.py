@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import nstagger_kernels as nk
 
-FLOOR = 3e-7
+EPSILON = torch.finfo(torch.float32).eps
+FEW = 64
 
 
 @dataclass(repr=False, eq=False)
@@ -24,13 +25,24 @@ class Case:
     def inputs(self, dtype=torch.float64, device="cpu"):
         return [t.to(device, dtype, copy=True).requires_grad_() for t in self.operands]
 
-    def run(self, backend, dtype, device="cpu"):
-        """The result, then the gradient for each operand."""
+    def run(self, backend, dtype, device="cpu", jitter=None):
+        """The result, then the gradient for each operand.
+
+        A ``jitter`` generator disturbs each operand and the cotangent by float32's epsilon.
+        """
+
+        def disturbed(t):
+            return (
+                t
+                if jitter is None
+                else t * (1 + EPSILON * torch.randn(t.shape, generator=jitter).to(t))
+            )
+
         inputs = self.inputs(dtype, device)
         with nk.use_backend(backend):
-            result = self.function(*inputs)
+            result = self.function(*map(disturbed, inputs))
         cotangent = torch.randn(result.shape, generator=torch.Generator().manual_seed(1))
-        gradients = torch.autograd.grad(result, inputs, cotangent.to(result))
+        gradients = torch.autograd.grad(result, inputs, disturbed(cotangent.to(result)))
         return [t.detach().cpu() for t in (result, *gradients)]
 
 
@@ -54,11 +66,13 @@ def spectral(batch, inputs, outputs, grid, modes, shifts=None):
     return Case(name, lambda x, w: nk.spectral_conv(x, w, shifts=shifts), operands)
 
 
-def block(batch, inputs, outputs, grid, modes, activations=1):
+def block(batch, inputs, outputs, grid, modes, activations=1, modes_last=False):
     x, weight = spectral(batch, inputs, outputs, grid, modes).operands
     bias, skip = randoms((outputs,), (outputs, inputs))
+    if modes_last:  # as other packages store it
+        weight = weight.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
     operands = [x, weight / inputs**0.5, skip / inputs**0.5, bias]
-    name = f"block{batch, inputs, outputs, grid, modes, activations}"
+    name = f"block{batch, inputs, outputs, grid, modes, activations, modes_last}"
     return Case(name, lambda *t: nk.fno_block(*t, activations=activations), operands)
 
 
@@ -96,16 +110,6 @@ def vorticity(batch, frames, coarse, factors, kind, loss):
     return Case(f"vorticity{batch, frames, coarse, factors, kind, loss}", function, operands)
 
 
-def still(kind):
-    """One frame repeated by a stride of zero, as the classical solvers pass it."""
-    case = vorticity(3, 1, (5, 4), (1, 2), kind, False)
-
-    def function(*fields):
-        return case.function(*(field.expand(-1, 2, -1, -1, -1) for field in fields))
-
-    return Case(f"still({kind})", function, case.operands)
-
-
 def mac(batch, frames, coarse, factors, loss):
     """About a third of the faces are boundary faces."""
     dims, grid = len(factors), [n * s for n, s in zip(coarse, factors, strict=True)]
@@ -124,23 +128,44 @@ def mac(batch, frames, coarse, factors, loss):
     return Case(f"mac{batch, frames, coarse, factors, loss}", function, operands)
 
 
-def assert_kernel_error(case, backend, device="cpu"):
-    """Float64 agrees to rounding; float32 errs at most twice as much as PyTorch, plus a floor."""
-    truth = case.run("reference", torch.float64)
+def allowance(case, truth, device="cpu"):
+    """Per result, the error in L2 that docs/development.md allows a float32 kernel.
+
+    PyTorch's own error is one draw, which says little of a result with few numbers. So the rule adds
+    how far the result moves when each operand is rounded anew, which also covers sums that cancel.
+    """
     plain = case.run("reference", torch.float32, device)
+    generator = torch.Generator().manual_seed(2)
+    draws = 1 if min(exact.numel() for exact in truth) >= FEW else 8
+    moved = [case.run("reference", torch.float64, jitter=generator) for _ in range(draws)]
+    for index, exact in enumerate(truth):
+        sensitivity = torch.stack([(each[index] - exact).norm() for each in moved]).square().mean()
+        margin = 1 + FEW**0.5 / exact.numel() ** 0.5
+        yield 2 * (plain[index] - exact).norm() + margin * sensitivity.sqrt()
+
+
+def assert_kernel_error(case, backend, device="cpu"):
+    """Float64 agrees to rounding, and float32 keeps within its :func:`allowance`."""
+    truth = case.run("reference", torch.float64)
     with nk.record_backends() as calls:
         single = case.run(backend, torch.float32, device)
         double = case.run(backend, torch.float64, device)
     assert backend in {used for _, used in calls}
-    for index, exact in enumerate(truth):
-        # A result of a few numbers can cancel to nearly zero; its terms are of order one.
-        scale = max(exact.norm().item(), 4.0)
-        assert single[index].shape == exact.shape
-        error, double_error, torch_error = (
-            (result[index] - exact).norm().item() / scale for result in (single, double, plain)
-        )
-        assert double_error <= 1e-13, (case, index)
-        assert error <= 2 * torch_error + FLOOR, (case, index, scale)
+    for index, allowed in enumerate(allowance(case, truth, device)):
+        assert single[index].shape == truth[index].shape
+        assert (double[index] - truth[index]).norm() <= 1e-7 * allowed, (case, index)
+        assert (single[index] - truth[index]).norm() <= allowed, (case, index)
+
+
+def assert_tendency(walls):
+    psi, omega, forcing = (t.double() for t in randoms((3, 5, 8), (3, 5, 8), (5, 8)))
+    options = {"lid_speed": 1.3} if walls else {"omega": omega, "forcing": forcing}
+    with nk.record_backends() as calls:
+        found = nk.vorticity_tendency(psi, spacing=0.7, viscosity=0.2, **options)
+    assert calls == {("vorticity_tendency", "cpu"): 1}
+    with nk.use_backend("reference"):
+        expected = nk.vorticity_tendency(psi, spacing=0.7, viscosity=0.2, **options)
+    torch.testing.assert_close(found, expected)
 
 
 def sizes(low, high, dims):
@@ -163,7 +188,9 @@ def blocks(draw):
     batch = draw(st.sampled_from([1, 2, 3, 13]))
     inputs, outputs = draw(sizes(1, 70 // dims, 2))
     if draw(st.booleans()):
-        return block(batch, inputs, outputs, grid, modes, draw(st.integers(0, 2)))
+        return block(
+            batch, inputs, outputs, grid, modes, draw(st.integers(0, 2)), draw(st.booleans())
+        )
     shifts = [draw(st.integers(-1, 1)) if n > 1 else 0 for n in grid[:-1]]
     return spectral(batch, inputs, outputs, grid, modes, [*shifts, 0])
 
@@ -204,7 +231,7 @@ SPECTRALS = [
 BLOCKS = [
     block(3, 3, 5, (5, 7), (3, 2)),
     block(1, 2, 2, (3, 1, 4), (3, 1, 3), 0),
-    block(2, 2, 3, (6,), (3,), 2),
+    block(2, 2, 3, (6,), (3,), 2, modes_last=True),
 ]
 MLPS = [mlp(2, 3, 17, 1, (5,)), mlp(1, 4, 3, 5, (3, 2), gated=True, activate=True)]
 VORTICITIES = [

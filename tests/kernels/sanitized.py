@@ -11,14 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nstagger_kernels as nk
-from nstagger_kernels import backends, native, self_check
+from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
 from . import cases
 
 
 def check_cpu():
-    extension = importlib.import_module("_cpu_sanitized")
+    extension = importlib.import_module("_cpu_baseline")
     native.cpu_extension = lambda: extension
     families = st.one_of(
         cases.staggers(), cases.blocks(), cases.mlps(), cases.vorticities(), cases.macs()
@@ -31,7 +31,7 @@ def check_cpu():
         cases.assert_kernel_error(case, "cpu")
 
     check()
-    cases.assert_kernel_error(cases.still("walls"), "cpu")
+    cases.assert_tendency(walls=True)
 
 
 class HostGpu:
@@ -74,7 +74,7 @@ def check_cuda():
             cases.assert_kernel_error(case, "cuda")
 
     os.environ["NSTAGGER_CUDA_ROUTE"] = "fft"
-    assert self_check.mismatch("cuda", "cpu") is None
+    assert backends.mismatch("spectral", "cuda", "cpu") is None
     # More planes than a grid's y or z axis can count, from an address that cuFFT would refuse.
     x, weight = torch.randn(1 + 4100 * 16 * 2)[1:].view(4100, 16, 2), torch.randn(1, 2, 16, 1)
     with nk.use_backend("cuda"):

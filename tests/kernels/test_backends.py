@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import nstagger_kernels as nk
-from nstagger_kernels import backends, self_check
+from nstagger_kernels import backends
 
 from ..helpers import finish, start
 from . import cases
@@ -56,27 +56,46 @@ def test_the_environment_forces_too_and_triton_is_optional():
 def test_the_self_check_passes_a_sound_kernel_and_catches_a_wrong_one(monkeypatch):
     from nstagger_kernels.stagger import triton as stagger
 
+    def verdict(family):
+        return backends.mismatch(family, "triton", "cpu")
+
     with torch.inference_mode():
-        assert self_check.mismatch("triton", "cpu") is None
+        assert [verdict(family) for family in backends.families_on("triton")] == [None] * 4
     sound = stagger.copy
     monkeypatch.setattr(stagger, "copy", lambda *arguments: sound(*arguments).flip(-1))
-    assert "decompose differs" in self_check.mismatch("triton", "cpu")
+    assert "decompose differs" in verdict("stagger")
     monkeypatch.setattr(stagger, "copy", None)
-    assert "decompose failed" in self_check.mismatch("triton", "cpu")
+    assert "decompose failed" in verdict("stagger")
+
+
+def test_private_torch_names_may_vanish():
+    script = (
+        "import torch\n"
+        "del torch._C._len_torch_dispatch_stack, torch.autograd._profiler_enabled\n"
+        "import nstagger_kernels as nk\n"
+        "with nk.record_backends() as calls: nk.decompose(torch.zeros(1, 1, 4), (2,))\n"
+        "del torch.autograd.forward_ad._current_level\n"
+        "with nk.record_backends() as later: nk.decompose(torch.zeros(1, 1, 4), (2,))\n"
+        "print(*calls, *later)"
+    )
+    out, err = finish(start("-c", script))
+    assert out.strip() == "('decompose', 'cpu') ('decompose', 'reference')"
+    assert "small calls are slower" in err
+    assert "the reference ops run" in err
 
 
 def test_a_failed_self_check_warns_once_and_falls_back(monkeypatch):
     checks, gpu = [], torch.device("cuda", 0)
-    monkeypatch.setattr(self_check, "mismatch", lambda *asked: checks.append(asked) or "it differs")
+    monkeypatch.setattr(backends, "mismatch", lambda *asked: checks.append(asked) or "it differs")
     monkeypatch.setattr(backends, "_obstacle", lambda name: None)
     monkeypatch.setattr(backends, "_verdicts", {})
     monkeypatch.setattr(backends, "_warned", set())
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        assert [backends._resolve(None, ("cpu", "cuda"), gpu) for _ in range(3)] == [
+        assert [backends._resolve(None, "spectral", ("cpu", "cuda"), gpu) for _ in range(3)] == [
             "reference"
         ] * 3
-    assert checks == [("cuda", "cuda:0")]
+    assert checks == [("spectral", "cuda", "cuda:0")]
     assert ["it differs" in str(warning.message) for warning in said] == [True]
     with pytest.raises(nk.BackendError, match="it differs"):
-        backends._resolve("cuda", ("cpu", "cuda"), gpu)
+        backends._resolve("cuda", "spectral", ("cpu", "cuda"), gpu)

@@ -1,5 +1,8 @@
 """The C++ kernels against the reference, in every instruction set that this CPU runs."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from hypothesis import given
@@ -12,7 +15,7 @@ from . import cases
 
 LARGE = [
     cases.block(5, 64, 64, (32, 32), (24, 13)),
-    cases.block(52, 20, 20, (15, 17), (7, 9)),
+    cases.block(52, 20, 20, (15, 17), (7, 9), modes_last=True),
     cases.block(1, 16, 16, (300, 100), (24, 13)),
     cases.block(2, 8, 8, (16384,), (33,)),
     cases.block(1, 8, 8, (16, 12, 20), (8, 8, 5)),
@@ -23,8 +26,6 @@ LARGE = [
     cases.vorticity(1, 3, (64, 64), (4, 4), "walls", True),
     cases.mac(2, 3, (100, 100), (3, 1), True),
     cases.mac(1, 3, (6, 20, 17), (2, 2, 2), True),
-    cases.still("both"),
-    cases.still("walls"),
     cases.stagger(3, 5, (33, 40), (2, 2)),
 ]
 
@@ -91,6 +92,44 @@ def test_each_gradient_alone(case):
 def test_any_strides(case):
     spread = [torch.stack([t, t], -1)[..., 0] for t in case.operands]
     assert torch.equal(case.function(*spread), case.function(*case.operands))
+
+
+@pytest.mark.parametrize("walls", [False, True])
+def test_the_tendency_is_minus_the_residual_of_a_still_flow(instruction_set, walls):
+    cases.assert_tendency(walls)
+
+
+def test_fields_without_a_gradient_kernel_leave_the_rest_on_the_kernels():
+    psi, forcing = (torch.randn(shape).requires_grad_() for shape in [(2, 3, 1, 5, 6), (5, 6)])
+
+    def gradients():
+        scheme = {"factors": (1, 1), "spacing": 1, "dt": 1, "viscosity": 0.1}
+        loss = nk.vorticity_loss(psi, forcing=forcing, **scheme).sum()
+        return torch.autograd.grad(loss, (psi, forcing))
+
+    with nk.record_backends() as calls:
+        found = gradients()
+    assert ("vorticity_residual", "cpu") in calls
+    assert ("vorticity_residual_backward", "reference") in calls
+    with nk.use_backend("reference"):
+        torch.testing.assert_close(found, gradients())
+
+
+def test_callers_on_several_threads_and_in_a_forked_child():
+    torch.set_num_threads(2)
+    case = cases.block(3, 8, 8, (12, 10), (4, 3))
+    expected = case.function(*case.operands)
+
+    def agrees(_=None):
+        torch.set_num_threads(2)
+        return all(torch.equal(case.function(*case.operands), expected) for _ in range(20))
+
+    with ThreadPoolExecutor(3) as callers:
+        assert all(callers.map(agrees, range(3)))
+    if native.cpu_extension().thread_source == "own pool" and hasattr(os, "fork"):
+        if (child := os.fork()) == 0:  # OpenMP's threads do not survive this, for torch either
+            os._exit(not agrees())
+        assert os.waitpid(child, 0)[1] == 0
 
 
 def kernel_gelu(x):

@@ -13,7 +13,7 @@ from nstagger_kernels import native
 from ..helpers import ROOT, finish, start
 
 pytestmark = [
-    pytest.mark.toolchain,
+    pytest.mark.slow,
     pytest.mark.skipif(sys.platform != "linux", reason="needs Linux"),
 ]
 

@@ -14,14 +14,14 @@ from nstagger_kernels import native
 
 ROOT = Path(__file__).parents[2]
 pytestmark = [
-    pytest.mark.toolchain,
+    pytest.mark.slow,
     pytest.mark.skipif(
         sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux"
     ),
 ]
 
 
-def build_and_check(folder, part, module, source, flags):
+def build_and_check(folder, part, module, sources, flags):
     includes = [f"-I{pybind11.get_include()}", f"-I{sysconfig.get_path('include')}"]
     sanitize = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     command = [
@@ -34,9 +34,7 @@ def build_and_check(folder, part, module, source, flags):
         *includes,
         *flags,
     ]
-    subprocess.run(
-        [*command, "-x", "c++", ROOT / source, "-o", folder / f"{module}.so"], check=True
-    )
+    subprocess.run([*command, "-x", "c++", *sources, "-o", folder / f"{module}.so"], check=True)
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
@@ -54,14 +52,17 @@ def build_and_check(folder, part, module, source, flags):
     assert "all checked" in result.stdout
 
 
-def test_cpu_kernels(tmp_path):
-    flags = ["-std=c++17", "-fopenmp", "-DNSTAGGER_MODULE=_cpu_sanitized"]
+@pytest.mark.parametrize("threads", ["-fopenmp", "-pthread"])
+def test_cpu_kernels(tmp_path, threads):
+    (tmp_path / "float64.cpp").write_text('#define NSTAGGER_FLOAT64\n#include "kernels.cpp"\n')
+    sources = [*ROOT.glob("csrc/cpu/*.cpp"), tmp_path / "float64.cpp"]
+    flags = ["-std=c++17", threads, f"-I{ROOT / 'csrc/cpu'}"]
     if "avx2" in native.cpu_extension().supported_instruction_sets():
         flags += ["-mavx2", "-mfma"]
-    build_and_check(tmp_path, "cpu", "_cpu_sanitized", "csrc/cpu/module.cpp", flags)
+    build_and_check(tmp_path, "cpu", "_cpu_baseline", sources, flags)
 
 
 def test_cuda_sources_on_the_host(tmp_path):
     stand_ins = Path(__file__).with_name("cuda_host")
     flags = ["-std=c++20", "-pthread", f"-I{stand_ins}", '-DNSTAGGER_ARCHITECTURES="host"']
-    build_and_check(tmp_path, "cuda", "_cuda", "csrc/cuda/module.cu", flags)
+    build_and_check(tmp_path, "cuda", "_cuda", [ROOT / "csrc/cuda/module.cu"], flags)

@@ -47,27 +47,27 @@ def test_a_lord_module_is_a_kronecker_product_per_channel(formula):
 
 
 @pytest.mark.parametrize(
-    ("name", "grid", "paper"),
+    ("grid", "paper"),
     [
-        ("unet", (300, 100), 29.60 / 16),
-        ("unet", (100, 100), 9.76 / 16),
-        ("unet", (50, 50), 2.40 / 16),
-        ("unet", (128, 64, 64), 62.73),
-        ("unet", (64, 32, 32), 7.84),
-        ("unet", (32, 32, 32), 3.92),
-        ("lordnet", (300, 100), 71.04 / 16),
-        ("lordnet", (100, 100), 19.84 / 16),
-        ("lordnet", (50, 50), 4.46 / 16),
-        ("lordnet", (128, 64, 64), 73.86),
-        ("lordnet", (64, 32, 32), 8.23),
-        ("lordnet", (32, 32, 32), 3.99),
+        ((300, 100), 29.60 / 16),
+        ((100, 100), 9.76 / 16),
+        ((50, 50), 2.40 / 16),
+        ((128, 64, 64), 62.73),
+        ((64, 32, 32), 7.84),
+        ((32, 32, 32), 3.92),
     ],
 )
-def test_the_papers_gmacs(name, grid, paper):
-    channels = {2: (6, 2), 3: (8, 4)}[len(grid)]
+def test_the_u_net_has_the_papers_gmacs(grid, paper):
     with torch.device("meta"):
-        network = UNet(len(grid), *channels) if name == "unet" else LordNet(grid, *channels)
+        network = UNet(len(grid), *{2: (6, 2), 3: (8, 4)}[len(grid)])
     assert network_macs(network, grid) / 1e9 == pytest.approx(paper, rel=0.1)
+
+
+def test_lordnet_is_counted_layer_by_layer():
+    """Its layout was chosen to fit the paper's GMACs, so those would check nothing."""
+    lifting, head = 3 * 4, 4 * 8 + 8 * 2
+    module = (4 * 16 + 16 * 4) + 4 * (5 + 7) + (4 * 8 + 8 * 4)
+    assert network_macs(LordNet((5, 7), 3, 2, 4), (5, 7)) == 35 * (lifting + 2 * module + head)
 
 
 def test_the_positional_encoding_tells_all_points_apart():

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nstagger
+from nstagger.analysis.accuracy import relative_errors
 from nstagger.runtime import rollout
 from nstagger.runtime.loading import shipped_solvers
 
@@ -98,24 +99,29 @@ def test_bad_options(tiny_solver, options, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "factors", "period", "count", "targets"),
+    ("name", "factors", "period", "steps", "count", "targets"),
     [
-        ("periodic", (2, 2), 40, 16, {"psi": 0.0013, "omega": 0.003}),
-        ("cavity", (2, 2), 108, 3, {"psi": 0.0048}),
-        ("periodic256", (4, 4), 10, 3, {"psi": 0.005}),
+        ("periodic", (2, 2), 40, 200, 8, {"psi": 0.0013, "omega": 0.003}),
+        # By the last step every cavity is near one steady flow, which a constant would match.
+        ("cavity", (2, 2), 108, 540, 3, {"psi": 0.0048, "omega": 0.04}),
+        ("periodic256", (4, 4), 10, 200, 1, {"psi": 0.005}),
     ],
 )
 @pytest.mark.filterwarnings("error::nstagger.OutOfRangeWarning")
-def test_shipped_solvers_meet_their_targets(name, factors, period, count, targets):
+def test_shipped_solvers_meet_targets_that_no_trivial_answer_does(
+    name, factors, period, steps, count, targets
+):
     solver = nstagger.load(name)
     assert name in shipped_solvers()
     assert (solver.model.spatial_factors, solver.model.temporal_factor) == (factors, period)
     assert solver.info["config"]["training"]["supervised_weight"] == 0
-    problem, steps = solver.problem, solver.info["config"]["data"]["horizon"]
-    states = problem.sample(count)
-    found, truth = (
-        problem.fields(run(states, steps, steps)[:, 1]) for run in (solver.rollout, problem.solve)
-    )
-    for field, target in targets.items():
-        errors = (found[field] - truth[field]).norm(dim=(1, 2)) / truth[field].norm(dim=(1, 2))
-        assert errors.mean() <= target
+    problem, states = solver.problem, solver.problem.sample(count)
+    truth = problem.solve(states, steps, steps)
+
+    def errors(frames):
+        return {field: curve[1] for field, curve in relative_errors(problem, frames, truth).items()}
+
+    found = errors(solver.rollout(states, steps, steps))
+    assert all(found[field] <= target for field, target in targets.items()), found
+    for trivial in problem.baselines(states, steps, steps).values():
+        assert errors(trivial)["psi"] > 4 * targets["psi"]

@@ -34,7 +34,10 @@ def test_a_cylinder_sheds_as_the_classical_solver_says(solver):
 
 def test_the_pipe(solver):
     frames = solver.rollout(solver.problem.start("pipe", 0.5), 100)
-    assert solver.problem.losses(frames[:, 50:])[..., 0].mean() < 5.51e-5
+    momentum, frozen = (
+        solver.problem.losses(x)[..., 0].mean() for x in (frames[:, 50:], frames[:, [75, 75]])
+    )
+    assert momentum < min(5e-7, 0.2 * frozen)
 
 
 def test_the_cube():

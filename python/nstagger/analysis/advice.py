@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.vorticity.reference import laplacian
+from nstagger_kernels.stencils import laplacian
 
 from ..limits import require_memory
 from ..nn.positions import coordinates

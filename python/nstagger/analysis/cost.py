@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
 import nstagger_kernels as nk
-from nstagger_kernels.stagger.ops import coarse_grid
+from nstagger_kernels.shapes import coarse_grid
 
 from ..nn import Architecture, Stagger, StaggerFNO
 from ..nn.sized import SizedNetwork

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import nstagger_kernels as nk
-from nstagger_kernels.library import by
+from nstagger_kernels.shapes import format_shape
 
 from ..nn import Architecture, StaggerFNO, convert
 from .timing import Work, hardware, interleaved
@@ -31,7 +31,7 @@ class Workload:
 
     def __str__(self) -> str:
         block = "default" if self.channel_mlp else "plain"
-        return f"{by((self.batch, *self.grid))} w{self.width} {block}"
+        return f"{format_shape((self.batch, *self.grid))} w{self.width} {block}"
 
     @property
     def arguments(self) -> tuple[tuple[int, ...], int, int, int]:

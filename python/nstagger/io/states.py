@@ -5,7 +5,7 @@ import os
 
 from torch import Tensor
 
-from nstagger_kernels.library import by
+from nstagger_kernels.shapes import format_shape
 
 from ..problems import Problem
 from .fields import FieldFile
@@ -65,7 +65,8 @@ class StateFile:
         found = []
         if tuple(grid) != problem.shape:
             found.append(
-                f"its grid is {by(grid)}, not {by(problem.shape)} (check layout, or resample)"
+                f"its grid is {format_shape(grid)}, not {format_shape(problem.shape)} (check "
+                "layout, or resample)"
             )
         if channels != problem.channels:
             found.append(f"it has {channels} channels, not {problem.channels}")

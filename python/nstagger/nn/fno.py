@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 import nstagger_kernels as nk
-from nstagger_kernels.spectral.ops import mode_capacity
+from nstagger_kernels.shapes import mode_capacity
 
 from .architecture import Architecture
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 import nstagger_kernels as nk
-from nstagger_kernels.library import by
+from nstagger_kernels.shapes import format_shape
 
 from ..limits import require_count
 from .fno import Pointwise
@@ -79,7 +79,7 @@ class LordNet(SizedNetwork):
         self.check_input(x)
         if x.shape[2:] != self.sizes["grid"]:
             raise ValueError(
-                f"this LordNet was built for grid {by(self.sizes['grid'])} and got "
-                f"{by(x.shape[2:])}; under Stagger, build it for the sub-grid"
+                f"this LordNet was built for grid {format_shape(self.sizes['grid'])} and got "
+                f"{format_shape(x.shape[2:])}; under Stagger, build it for the sub-grid"
             )
         return self.projection(self.blocks(self.lifting(x)))

@@ -1,14 +1,14 @@
 """Coordinates of grid points as input channels."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from nstagger_kernels import backends
-from nstagger_kernels.stagger.reference import decompose
+import nstagger_kernels as nk
 
 
 def coordinates(
@@ -29,8 +29,7 @@ def lane_coordinates(lanes: Tensor, factors: tuple[int, ...], closed: bool) -> T
     """Where each point of each sub-grid lies on the fine grid: ``(1, S, axes, *coarse)``."""
     grid = tuple(n * s for n, s in zip(lanes.shape[3:], factors, strict=True))
     # A tensor made while tracing, or on one GPU stream, must not be handed to later calls.
-    plain = not torch.compiler.is_compiling() and not backends.needs_plain_torch()
-    reusable = plain and type(lanes) is Tensor and lanes.device.type == "cpu"
+    reusable = nk.is_eager() and type(lanes) is Tensor and lanes.device.type == "cpu"
     return (_remembered if reusable else _build)(grid, factors, closed, lanes.dtype, lanes.device)
 
 
@@ -41,7 +40,10 @@ def _build(
     dtype: torch.dtype,
     device: torch.device,
 ) -> Tensor:
-    return decompose(coordinates(grid, closed, dtype, device)[None], factors)
+    fine = coordinates(grid, closed, dtype, device)
+    offsets = itertools.product(*map(range, factors))
+    parts = [(..., *map(slice, first, grid, factors)) for first in offsets]
+    return torch.stack([fine[part] for part in parts])[None]
 
 
 _remembered = functools.lru_cache(maxsize=8)(_build)

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from nstagger_kernels.library import check_field
+from nstagger_kernels.shapes import check_field
 
 from ..limits import require_count, require_memory
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import nstagger_kernels as nk
-from nstagger_kernels.library import check_field
-from nstagger_kernels.spectral.ops import mode_capacity
+from nstagger_kernels.shapes import check_field, mode_capacity
 
 from .conversion.weights import planar
 from .fno import crop_modes, odd_axis_shifts, spectral_weight

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import nstagger_kernels as nk
-from nstagger_kernels.library import check_field
-from nstagger_kernels.stagger.ops import check_factors, coarse_grid
+from nstagger_kernels.shapes import check_factors, check_field, coarse_grid
 
 from ..limits import require_count, require_memory
 from .positions import lane_coordinates

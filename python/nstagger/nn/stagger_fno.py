@@ -5,9 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from nstagger_kernels.library import by, check_field
-from nstagger_kernels.spectral.ops import mode_capacity
-from nstagger_kernels.stagger.ops import check_factors, coarse_grid
+from nstagger_kernels.shapes import (
+    check_factors,
+    check_field,
+    coarse_grid,
+    format_shape,
+    mode_capacity,
+)
 
 from ..limits import require_count
 from .architecture import Architecture
@@ -125,7 +129,7 @@ class StaggerFNO(Stagger):
         padded = [n + sum(sides) for n, sides in zip(coarse, design.padding(coarse), strict=True)]
         if any(m > most for m, most in zip(design.kept_modes, mode_capacity(padded), strict=True)):
             raise ValueError(
-                f"n_modes {design.n_modes} do not fit the {by(coarse)} sub-grid that "
-                f"spatial_factors {factors} leave of grid {by(grid)}; use n_modes up to "
+                f"n_modes {design.n_modes} do not fit the {format_shape(coarse)} sub-grid that "
+                f"spatial_factors {factors} leave of grid {format_shape(grid)}; use n_modes up to "
                 f"{tuple(padded)}, smaller factors or a finer grid"
             )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nstagger_kernels.library import by
+from nstagger_kernels.shapes import format_shape
 
 from .sized import SizedNetwork, require_sizes
 
@@ -84,7 +84,7 @@ class UNet(SizedNetwork):
         self.check_input(x)
         if min(x.shape[2:]) < 1 << len(self.up):
             raise ValueError(
-                f"grid {by(x.shape[2:])} cannot be halved {len(self.up)} times; "
+                f"grid {format_shape(x.shape[2:])} cannot be halved {len(self.up)} times; "
                 "use fewer layers, smaller factors or a finer grid"
             )
         pool = functional.max_pool2d if self.axes == 2 else functional.max_pool3d

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nstagger_kernels.library import by
+from nstagger_kernels.shapes import format_shape
 
 from .. import schema
 from ..limits import require_count, require_memory, require_positive
@@ -158,7 +158,7 @@ class Problem:
         expected = (self.channels, *self.shape)
         if tensor.shape[len(leading) :] != expected or tensor.numel() == 0:
             raise ValueError(
-                f"{type(self).__name__} on grid {by(self.shape)} takes "
+                f"{type(self).__name__} on grid {format_shape(self.shape)} takes "
                 f"({', '.join(map(str, (*leading, *expected)))}); got shape {tuple(tensor.shape)}"
             )
         if tensor.dtype not in (torch.float32, torch.float64):
@@ -166,7 +166,7 @@ class Problem:
 
     def _require_room(self, count: int) -> None:
         size = 8 * _WORKING_COPIES * count * self.channels * math.prod(self.shape)
-        what = f"solving {count:,} state(s) on grid {by(self.shape)}"
+        what = f"solving {count:,} state(s) on grid {format_shape(self.shape)}"
         require_memory(size, what, "use a coarser grid or fewer states at once")
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.vorticity.reference import vorticity, zero_walls
+from nstagger_kernels.stencils import vorticity, zero_walls
 
 from ..limits import require_count, require_positive
 from .base import Layout, Problem
@@ -75,15 +75,16 @@ class Cavity(Problem):
         )
 
     def march(self, states: Tensor) -> Iterator[Tensor]:
-        start, scheme = states.double(), self._scheme((1, 1))
+        start = states.double()
         eigenvalues = self._eigenvalues(start)
         decay = self.viscosity * eigenvalues
 
         def evaluate(modes: Tensor) -> tuple[Tensor, Tensor]:
             psi = self._from_modes(modes / eigenvalues)
-            # Of two equal frames the residual is minus the whole tendency.
-            residual = nk.vorticity_residual(psi[:, None].expand(-1, 2, -1, -1, -1), **scheme)
-            return psi, self._to_modes(residual).neg_().addcmul_(decay, modes)
+            tendency = nk.vorticity_tendency(
+                psi[:, 0], spacing=self.spacing, viscosity=self.viscosity, lid_speed=_LID_SPEED
+            )
+            return psi, self._to_modes(tendency[:, None]).addcmul_(decay, modes)
 
         modes = self._to_modes(start) * eigenvalues
         return march_crank_nicolson(modes, decay, evaluate, self.dt, states.dtype)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nstagger_kernels.vorticity.reference import laplacian
+from nstagger_kernels.stencils import laplacian
 
 from ..limits import require_count, require_positive
 from .base import Problem

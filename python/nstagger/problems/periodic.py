@@ -81,13 +81,16 @@ class Periodic(Problem):
         modes = torch.fft.rfft2(states.double())
         green = self._green(modes)
         to_fields = torch.stack([green, torch.ones_like(green)])[:, None, None].to(modes.dtype)
-        # Of two equal frames, without viscosity, the residual is minus (advection + forcing).
-        scheme = {**self._scheme(green, (1, 1)), "viscosity": 0.0}
+        scheme: dict[str, Any] = {
+            "spacing": 1 / self.grid,
+            "viscosity": 0.0,
+            "forcing": self._forcing(green),
+        }
 
         def evaluate(modes: Tensor) -> tuple[Tensor, Tensor]:
             psi, omega = torch.fft.irfft2(modes * to_fields, s=self.shape)
-            twice = [field[:, None].expand(-1, 2, -1, -1, -1) for field in (psi, omega)]
-            return omega, torch.fft.rfft2(nk.vorticity_residual(*twice, **scheme).neg_())
+            tendency = nk.vorticity_tendency(psi[:, 0], omega[:, 0], **scheme)
+            return omega, torch.fft.rfft2(tendency[:, None])
 
         decay = self.viscosity * self._eigenvalues(modes)
         return march_crank_nicolson(modes, decay, evaluate, self.dt, states.dtype)

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from nstagger_kernels.stagger.ops import check_factors, coarse_grid
+from nstagger_kernels.shapes import check_factors, coarse_grid
 
 from ..limits import require_memory
 from ..nn import Architecture, Stagger, StaggerFNO

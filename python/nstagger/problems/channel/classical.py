@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.library import by
-from nstagger_kernels.mac.reference import Scheme
+from nstagger_kernels.shapes import format_shape
 
 from ..anderson import find_root
 from . import geometry
+from .geometry import Scheme
 from .helmholtz import Helmholtz
 
 _MOST_ITERATIONS = 2000
@@ -73,8 +73,8 @@ def _solve(
     )
     if not converged and iterations is None:
         raise ValueError(
-            f"the classical solver does not converge on grid {by(grid)}: the flow crosses up to "
-            f"{fastest * scheme.dt:.3g} cells in dt={scheme.dt:g}. Lower the inflow or dt, or "
-            "widen the narrowest passage"
+            f"the classical solver does not converge on grid {format_shape(grid)}: the flow "
+            f"crosses up to {fastest * scheme.dt:.3g} cells in dt={scheme.dt:g}. Lower the inflow "
+            "or dt, or widen the narrowest passage"
         )
     return flow

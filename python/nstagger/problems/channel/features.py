@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.mac.reference import Scheme
 
 from . import geometry
+from .geometry import Scheme
 
 EXTRA_INPUTS = ("vorticity", "tendency")
 # The networks' unit of speed, in cells a step.

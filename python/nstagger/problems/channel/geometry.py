@@ -15,12 +15,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nstagger_kernels.mac.reference import curl
+from nstagger_kernels.stencils import curl
 
 # A wall is the frame and, in 2D, what is attached to it: the potential on it never changes.
 FLUID, WALL, BODY = 0, 1, 2
 FRAME = (5, 3, 3)
 _SURFACE_DEPTH, _SURFACE_WEIGHT = 2, 21.0
+
+
+class Scheme(NamedTuple):
+    """The keywords of ``mac_residual`` that describe the fluid."""
+
+    dt: float
+    density: float
+    viscosity: float
 
 
 def interior(grid: Sequence[int]) -> tuple[slice, ...]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from nstagger_kernels.library import by
+from nstagger_kernels.shapes import format_shape
 
 from ... import schema
 from ...limits import require_positive
@@ -87,7 +87,8 @@ def _as_mask(values: object, grid: tuple[int, ...], what: str) -> np.ndarray:
     if array.shape not in (grid, grid[:2]):
         hint = "transpose it" if array.shape == grid[::-1] else "resize it"
         raise ValueError(
-            f"{what} has shape {array.shape}, but the grid is {by(grid)} with x first; {hint}"
+            f"{what} has shape {array.shape}, but the grid is {format_shape(grid)} with x first; "
+            f"{hint}"
         )
     if array.dtype.kind not in "biuf" or not np.isin(array, (0, 1, 255)).all():
         raise ValueError(f"{what} must hold only true and false, or 0 and 1; threshold it")
@@ -120,7 +121,8 @@ def _read_image(path: Path, grid: tuple[int, ...]) -> np.ndarray:
             image = ImageOps.exif_transpose(file) if fits else file
             if image.size != grid[:2]:
                 raise ValueError(
-                    f"{path} is {by(image.size)} pixels, but the grid is {by(grid[:2])}; resize it"
+                    f"{path} is {format_shape(image.size)} pixels, but the grid is "
+                    f"{format_shape(grid[:2])}; resize it"
                 )
             if image.mode.startswith("I"):  # converting would clip 16 bits to 8
                 return (np.asarray(image) < 1 << 15)[::-1].T

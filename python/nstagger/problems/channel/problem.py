@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.mac.reference import Scheme
 
 from ... import schema
 from ...limits import require_count, require_positive
 from ..base import Layout
 from ..scenic import SceneProblem
 from . import classical, features, geometry, obstacles, scenes
+from .geometry import Scheme
 from .scenes import Scene
 
 _SHORTEST_SIDE = 20

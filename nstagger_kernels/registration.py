@@ -1,6 +1,5 @@
-"""What all ops share: registration with ``torch.library``, precision and higher derivatives."""
+"""Registering an op with ``torch.library``, calling its launcher, and differentiating it twice."""
 
-import contextlib
 import functools
 import importlib
 from collections.abc import Callable, Sequence
@@ -10,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends
+from . import backends, torch_state
+from .precision import full_precision
 
 _LIBRARY = torch.library.Library("nstagger", "FRAGMENT")
 _PLAIN = (Tensor, torch.nn.Parameter)
-_HALVES = (torch.float16, torch.bfloat16)
 
 
 def define(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
@@ -30,11 +29,7 @@ def needs_dispatcher(*tensors: Tensor | None) -> bool:
     """False in plain eager inference. There an op's own function is called directly, because the
     dispatcher's Python layers cost more than a small kernel does.
     """
-    if (
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
-        or torch.autograd._profiler_enabled()
-    ):
+    if torch_state.is_observed():
         return True
     recording = torch.is_grad_enabled()
     for tensor in tensors:
@@ -63,73 +58,11 @@ def fake_channels_last(x: Tensor, channels: int) -> Tensor:
     return x.new_empty(x.shape[0], *x.shape[2:], channels).movedim(-1, 1)
 
 
-def check_operands(x: Tensor, **operands: tuple[Tensor | None, Sequence[int]]) -> None:
-    """Each operand that is given must have its expected shape, and the dtype and device of x."""
-    device, dtype = x.device, x.dtype
-    for name, (tensor, shape) in operands.items():
-        if tensor is None:
-            continue
-        if tensor.shape != tuple(shape):
-            raise ValueError(f"{name} has shape {tuple(tensor.shape)}; expected {tuple(shape)}")
-        if tensor.device != device:
-            raise ValueError(
-                f"the input is on {x.device} but {name} is on {tensor.device}; move one with .to()"
-            )
-        if tensor.dtype != dtype:
-            raise TypeError(
-                f"the input is {x.dtype} but {name} is {tensor.dtype}; convert one with .to()"
-            )
-
-
-def check_field(x: Tensor) -> None:
-    if not isinstance(x, Tensor):
-        raise TypeError(f"expected a tensor, got {type(x).__name__}; use torch.as_tensor")
-    if not 3 <= x.dim() <= 5:
-        raise ValueError(
-            f"expected (batch, channel, *grid) with 1 to 3 grid axes, got shape {tuple(x.shape)}"
-        )
-    if 0 in x.shape[1:]:
-        raise ValueError(f"shape {tuple(x.shape)} has an empty channel or grid axis")
-
-
-def autocasting(x: Tensor) -> bool:
-    return (
-        torch.is_autocast_enabled("cpu")
-        if x.is_cpu
-        else not x.is_meta and torch.is_autocast_enabled(x.device.type)
-    )
-
-
-def widen(x: Tensor, *others: Tensor | None) -> tuple[torch.dtype, list[Any]]:
-    """The result's dtype, and the operands with half precision raised to float32.
-
-    Under autocast the result is float32 too, as it is for torch's own transforms and losses.
-    """
-    if not x.is_floating_point():
-        raise TypeError(f"expected a real floating-point tensor, got {x.dtype}; use .float()")
-    autocast = autocasting(x)
-    if x.dtype not in _HALVES and not autocast:
-        return x.dtype, [x, *others]
-    wide = [t.float() if t is not None and t.dtype in _HALVES else t for t in (x, *others)]
-    return (torch.float32 if autocast and x.dtype in _HALVES else x.dtype), wide
-
-
-def narrow(result: Tensor, dtype: torch.dtype) -> Tensor:
-    """Undoes :func:`widen`."""
-    return result if result.dtype == dtype else result.to(dtype)
-
-
-def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
-    if autocasting(x):
-        return torch.autocast(x.device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
 def wants_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
-def differentiable_gradients(
+def reference_gradients(
     op: str,
     reference: Callable[..., Any],
     inputs: Sequence[Tensor | None],
@@ -155,7 +88,3 @@ def differentiable_gradients(
 def selected(gradients: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor | None]:
     """Ops return an empty tensor for a gradient that was not asked for; autograd wants None."""
     return [gradient if need else None for gradient, need in zip(gradients, needs, strict=True)]
-
-
-def by(sizes: Sequence[int]) -> str:
-    return "x".join(str(size) for size in sizes)

@@ -1,0 +1,205 @@
+// Where a kernel's threads come from. With GCC's OpenMP they are torch's own, so that the two never
+// compete for cores. Other OpenMP runtimes would be a second one beside torch's, so builds without
+// it keep a pool.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <deque>
+#include <mutex>
+#include <system_error>
+#include <thread>
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+#ifndef _WIN32
+#include <unistd.h>
+#endif
+
+namespace nstagger::threads {
+
+using Clock = std::chrono::steady_clock;
+
+// The one T of this process. It is never destroyed, since its threads outlive main(), and a forked
+// child, which inherits no threads, gets a new one.
+template <class T>
+T& of_this_process() {
+  struct Owned {
+    long process;
+    T value;
+  };
+#ifdef _WIN32
+  const long process = 0;
+#else
+  const long process = getpid();
+#endif
+  static std::atomic<Owned*> shared{nullptr};
+  Owned* known = shared.load();
+  if (known && known->process == process) return known->value;
+  Owned* fresh = new Owned{process, {}};
+  if (shared.compare_exchange_strong(known, fresh)) return fresh->value;
+  delete fresh;
+  return known->value;
+}
+
+#ifdef _OPENMP
+
+constexpr const char* kSource = "OpenMP";
+
+// libgomp waits by spinning for milliseconds. If another process takes a core, the spinning thread
+// then holds the core that its late partner needs, in torch's ops as in ours. libgomp spins only
+// briefly while it has more threads than cores (see GOMP_SPINCOUNT in its manual), so an idle team
+// is kept for as long as threads arrive late. No result depends on this.
+class CrowdWatch {
+ public:
+  static constexpr auto kLate = std::chrono::microseconds(1500);
+
+  void note_delay() {
+    const Clock::time_point now = Clock::now();
+    const std::lock_guard lock(mutex_);
+    recent_ = now - last_ < kForgotten ? recent_ + 1 : 1;
+    last_ = now;
+    if (recent_ < kDelaysThatCount || crowded_) return;
+    crowded_ = true;
+    try {
+      std::thread([this] { hold_idle_team(); }).detach();
+    } catch (const std::system_error&) {
+      crowded_ = false;
+    }
+  }
+
+ private:
+  static constexpr int kDelaysThatCount = 3;
+  static constexpr auto kForgotten = std::chrono::milliseconds(200);
+  static constexpr auto kHeld = std::chrono::seconds(2);
+
+  // The team lives until this thread ends.
+  void hold_idle_team() {
+#pragma omp parallel num_threads(omp_get_num_procs() + 1)
+    std::this_thread::yield();
+    for (;;) {
+      std::this_thread::sleep_for(kHeld);
+      const std::lock_guard lock(mutex_);
+      crowded_ = Clock::now() - last_ < kForgotten && recent_ >= kDelaysThatCount;
+      if (!crowded_) return;
+    }
+  }
+
+  std::mutex mutex_;
+  Clock::time_point last_;
+  int recent_ = 0;
+  bool crowded_ = false;
+};
+
+// body(rank, size) on each thread.
+template <class Body>
+void run(int count, Body body) {
+  const Clock::time_point start = Clock::now();
+  std::atomic<bool> late{false};
+#pragma omp parallel num_threads(count)
+  {
+    if (Clock::now() - start > CrowdWatch::kLate) late = true;
+    body(omp_get_thread_num(), omp_get_num_threads());
+  }
+  if (late) of_this_process<CrowdWatch>().note_delay();
+}
+
+inline void barrier() {
+#pragma omp barrier
+}
+
+#else
+
+constexpr const char* kSource = "own pool";
+
+// A number that only grows, and that threads can wait for: briefly awake, then asleep.
+class Signal {
+ public:
+  unsigned value() const { return value_.load(); }
+
+  void advance() {
+    {
+      const std::lock_guard lock(mutex_);
+      ++value_;
+    }
+    changed_.notify_all();
+  }
+
+  void wait_past(unsigned seen) {
+    for (const Clock::time_point end = Clock::now() + kAwake; Clock::now() < end;)
+      if (value() != seen) return;
+    std::unique_lock lock(mutex_);
+    changed_.wait(lock, [&] { return value() != seen; });
+  }
+
+ private:
+  static constexpr auto kAwake = std::chrono::microseconds(50);
+  std::atomic<unsigned> value_{0};
+  std::mutex mutex_;
+  std::condition_variable changed_;
+};
+
+// Runs one job at a time; other callers wait for their turn.
+class Pool {
+ public:
+  using Job = void (*)(void* context, int rank, int size);
+
+  void run(int count, Job job, void* context) {
+    const std::lock_guard turn(turn_);
+    while (int(starts_.size()) < count - 1 && add_worker()) continue;
+    job_ = job, context_ = context, size_ = std::min(count, int(starts_.size()) + 1);
+    for (int rank = 1; rank < size_; ++rank) starts_[rank - 1].advance();
+    work(0);
+  }
+
+  void barrier() {
+    const int size = size_;
+    const unsigned seen = passed_.value();
+    if (++arrived_ < size) return passed_.wait_past(seen);
+    arrived_ = 0;
+    passed_.advance();
+  }
+
+ private:
+  void work(int rank) {
+    job_(context_, rank, size_);
+    barrier();
+  }
+
+  bool add_worker() {
+    Signal& start = starts_.emplace_back();
+    try {
+      std::thread([this, &start, rank = int(starts_.size())] {
+        for (unsigned done = 0;; ++done) start.wait_past(done), work(rank);
+      }).detach();
+      return true;
+    } catch (const std::system_error&) {
+      starts_.pop_back();
+      return false;
+    }
+  }
+
+  std::mutex turn_;
+  std::deque<Signal> starts_;
+  Signal passed_;
+  std::atomic<int> arrived_{0};
+  Job job_ = nullptr;
+  void* context_ = nullptr;
+  int size_ = 1;
+};
+
+template <class Body>
+void run(int count, Body body) {
+  const auto job = [](void* context, int rank, int size) {
+    (*static_cast<Body*>(context))(rank, size);
+  };
+  of_this_process<Pool>().run(count, job, &body);
+}
+
+inline void barrier() { of_this_process<Pool>().barrier(); }
+
+#endif
+
+}  // namespace nstagger::threads

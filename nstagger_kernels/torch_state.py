@@ -1,0 +1,64 @@
+"""What torch is doing around a call. These questions have no public answer, so the private names
+are all here, and each has a safe answer for a release that drops it.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch.autograd import forward_ad
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _assumed(name: str, consequence: str) -> Callable[[], bool]:
+    def always() -> bool:
+        warnings.warn(
+            f"torch {torch.__version__} has no {name}, so {consequence}; upgrade nstagger",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return True
+
+    return always
+
+
+def _private(owner: object, name: str, consequence: str) -> Callable[[], Any]:
+    return getattr(owner, name, None) or _assumed(name, consequence)
+
+
+_SLOWER, _PLAIN = "small calls are slower", "the reference ops run"
+_dispatch_modes = _private(torch._C, "_len_torch_dispatch_stack", _SLOWER)
+_profiling = _private(torch.autograd, "_profiler_enabled", _SLOWER)
+_transforming = _private(torch._C, "_are_functorch_transforms_active", _PLAIN)
+_no_dual_level = _assumed("forward_ad._current_level", _PLAIN)
+
+
+def is_observed() -> bool:
+    """A compiler, a dispatch mode or the profiler wants to see each op."""
+    return bool(torch.compiler.is_compiling() or _dispatch_modes() or _profiling())
+
+
+def needs_plain_torch() -> bool:
+    """Exports must hold standard ops only, and function transforms cannot see into a kernel."""
+    level = getattr(forward_ad, "_current_level", None)
+    return bool(
+        torch.compiler.is_exporting()
+        or _transforming()
+        or (_no_dual_level() if level is None else level >= 0)
+        or torch.jit.is_tracing()
+    )
+
+
+def is_eager() -> bool:
+    """Whether ops run at once on real tensors, so that a result may be kept for later calls."""
+    return not (torch.compiler.is_compiling() or _dispatch_modes() or needs_plain_torch())
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """``torch.compiler.assume_constant_result`` without its slow import of Dynamo. If Dynamo
+    ignores this mark it breaks the graph there, which is slower but right.
+    """
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch.autograd import forward_ad
+from torch.utils import _python_dispatch
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -40,14 +41,24 @@ def is_observed() -> bool:
     return bool(torch.compiler.is_compiling() or _dispatch_modes() or _profiling())
 
 
+def _counting_flops() -> bool:
+    if torch.compiler.is_compiling() or not _dispatch_modes():
+        return False
+    modes = getattr(_python_dispatch, "_get_current_dispatch_mode_stack", list)()
+    return any("FlopCounter" in type(mode).__name__ for mode in modes)
+
+
 def needs_plain_torch() -> bool:
-    """Exports must hold standard ops only, and function transforms cannot see into a kernel."""
+    """Exports must hold standard ops only, and neither function transforms nor a FLOP counter can
+    see into a kernel.
+    """
     level = getattr(forward_ad, "_current_level", None)
     return bool(
         torch.compiler.is_exporting()
         or _transforming()
         or (_no_dual_level() if level is None else level >= 0)
         or torch.jit.is_tracing()
+        or _counting_flops()
     )
 
 

@@ -20,7 +20,13 @@ _MAX_DFT_MODES = 129
 _MAX_DFT_AXIS = 32768
 
 
-def spectral_conv(x: Tensor, weight: Tensor, *, shifts: Sequence[int] | None = None) -> Tensor:
+def spectral_conv(
+    x: Tensor,
+    weight: Tensor,
+    *,
+    shifts: Sequence[int] | None = None,
+    grid: Sequence[int] | None = None,
+) -> Tensor:
     """Multiply the lowest Fourier modes of ``x`` by a complex matrix each, and drop the rest.
 
     Args:
@@ -30,8 +36,19 @@ def spectral_conv(x: Tensor, weight: Tensor, *, shifts: Sequence[int] | None = N
             NumPy's ``irfft``, imaginary parts at its frequency 0 and Nyquist are ignored.
         shifts: Per axis, -1, 0 or 1: the result of frequency ``k`` is written to ``k + shift``.
             Only for reproducing neuraloperator 2.0.0 on odd axes; 0 on the last axis.
+        grid: Another size for the result. As in neuraloperator, the end of each axis of the
+            spectrum is cut or filled with zeros. Only the reference does this.
     """
-    return fno_block(x, weight, None, None, activations=0, shifts=shifts)
+    if grid is None:
+        return fno_block(x, weight, None, None, activations=0, shifts=shifts)
+    check_field(x)
+    dtype, (x, weight) = precision.widen(x, weight)
+    _check(x, weight, None, None, 0, shifts := shifts or [0] * (x.dim() - 2))
+    if len(grid) != x.dim() - 2 or min(grid) < 1:
+        raise ValueError(f"grid needs a positive size for each of {x.dim() - 2} axes; got {grid}")
+    backends.record("spectral_conv", "reference")
+    with precision.full_precision(x):
+        return reference.spectral_conv(x, weight, shifts, grid).to(dtype)
 
 
 def fno_block(

@@ -4,6 +4,7 @@ A weight is real, ``(*modes, 2, in, out)``, with the real part first. Index ``j`
 with ``m`` modes is frequency ``j - m // 2``; on the last axis it is frequency ``j``.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -17,8 +18,11 @@ def frequencies(modes: Sequence[int], axis: int, device: torch.device) -> Tensor
     return torch.arange(lowest, lowest + modes[axis], device=device)
 
 
-def spectral_conv(x: Tensor, weight: Tensor, shifts: Sequence[int]) -> Tensor:
+def spectral_conv(
+    x: Tensor, weight: Tensor, shifts: Sequence[int], resized: Sequence[int] | None = None
+) -> Tensor:
     grid, modes = x.shape[2:], weight.shape[:-3]
+    result = resized or grid
     leading = range(len(grid) - 1)
     spectrum = torch.fft.rfft(x)[..., : modes[-1]]
     for axis in leading:
@@ -33,11 +37,14 @@ def spectral_conv(x: Tensor, weight: Tensor, shifts: Sequence[int]) -> Tensor:
         padded = spectrum.new_zeros(
             *spectrum.shape[: axis + 2], grid[axis], *spectrum.shape[axis + 3 :]
         )
-        spectrum = torch.fft.ifft(padded.index_add(axis + 2, written, spectrum), dim=axis + 2)
+        spectrum = torch.fft.ifft(
+            padded.index_add(axis + 2, written, spectrum), result[axis], axis + 2
+        )
     # NumPy's irfft ignores the imaginary parts at frequency 0 and at Nyquist; cuFFT need not.
-    has_imaginary_part = 2 * torch.arange(modes[-1], device=x.device) % grid[-1] != 0
+    has_imaginary_part = 2 * torch.arange(modes[-1], device=x.device) % result[-1] != 0
     spectrum = torch.complex(spectrum.real, spectrum.imag * has_imaginary_part)
-    return torch.fft.irfft(spectrum, n=grid[-1])
+    y = torch.fft.irfft(spectrum, n=result[-1])
+    return y if resized is None else y * (math.prod(result) / math.prod(grid))
 
 
 def fno_block(

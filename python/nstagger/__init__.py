@@ -6,7 +6,7 @@ The names in ``__all__``, here and in ``nn`` and ``problems``, are the public in
 from . import nn, problems
 from .analysis.accuracy import evaluate
 from .io.fields import read_fields
-from .nn import Stagger, StaggerFNO, convert
+from .nn import Stagger, StaggerFNO, accelerate, convert
 from .runtime.loading import load
 from .runtime.solver import OutOfRangeWarning, RolloutError, Solver
 from .training.run import train
@@ -19,6 +19,7 @@ __all__ = [
     "Stagger",
     "StaggerFNO",
     "__version__",
+    "accelerate",
     "convert",
     "evaluate",
     "load",

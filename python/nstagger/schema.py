@@ -47,7 +47,7 @@ def _convert(value: Any, hint: Any, where: str) -> Any:
         raise failures[0]
     if origin is Literal:
         if value not in options:
-            raise unknown(where, value, options)
+            raise unknown(where, value, map(str, options))
         return value
     if origin is tuple:
         if not isinstance(value, (list, tuple)):

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from unittest import mock
 
 import torch
 from hypothesis import strategies as st
+from torch.nn.functional import gelu
 
 import nstagger_kernels as nk
+from nstagger_kernels.pointwise import reference as pointwise
 
 EPSILON = torch.finfo(torch.float32).eps
 FEW = 64
@@ -28,7 +31,7 @@ class Case:
     def run(self, backend, dtype, device="cpu", jitter=None):
         """The result, then the gradient for each operand.
 
-        A ``jitter`` generator disturbs each operand and the cotangent by float32's epsilon.
+        A ``jitter`` generator disturbs each operand, the cotangent and GELU's Φ by rounding's size.
         """
 
         def disturbed(t):
@@ -39,7 +42,10 @@ class Case:
             )
 
         inputs = self.inputs(dtype, device)
-        with nk.use_backend(backend):
+        rough = mock.patch.object(
+            pointwise, "gelu", lambda x: gelu(x) + 2 * (disturbed(x) - x) if jitter else gelu(x)
+        )
+        with nk.use_backend(backend), rough:
             result = self.function(*map(disturbed, inputs))
         cotangent = torch.randn(result.shape, generator=torch.Generator().manual_seed(1))
         gradients = torch.autograd.grad(result, inputs, disturbed(cotangent.to(result)))
@@ -131,8 +137,8 @@ def mac(batch, frames, coarse, factors, loss):
 def allowance(case, truth, device="cpu"):
     """Per result, the error in L2 that docs/development.md allows a float32 kernel.
 
-    PyTorch's own error is one draw, which says little of a result with few numbers. So the rule adds
-    how far the result moves when each operand is rounded anew, which also covers sums that cancel.
+    PyTorch's own error is one draw, which says little of a result with few numbers. So the rule
+    adds how far the result moves when each operand is rounded anew. That covers sums that cancel.
     """
     plain = case.run("reference", torch.float32, device)
     generator = torch.Generator().manual_seed(2)

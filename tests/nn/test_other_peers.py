@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import tarfile
+import warnings
 import zipfile
 
 import numpy as np
@@ -13,6 +14,8 @@ import torch
 from scipy.special import erf
 
 import nstagger
+
+from .peers import Script
 
 WIDTH, MODES, DEPTH = 6, (3, 2, 3), 3
 LIFTS = [f"spec_encoder.lift_network.{i}.conv" for i in (0, 2)]
@@ -107,7 +110,46 @@ def test_original(tmp_path, grid, later):
         {"model_state_dict": {f"module.{k}": v for k, v in state.items()}}, tmp_path / "fno.pt"
     )
     expected = forward(x, lambda x: linear(state, lift, x), layer, head, padding)
-    torch.testing.assert_close(nstagger.convert(tmp_path / "fno.pt", padding=padding)(x), expected)
+    with pytest.warns(UserWarning, match="pass activation=" + ".*pass norm=" * later):
+        torch.testing.assert_close(
+            nstagger.convert(tmp_path / "fno.pt", padding=padding)(x), expected
+        )
+    with warnings.catch_warnings(action="error"):
+        nstagger.convert(tmp_path / "fno.pt", padding=padding, activation="gelu", norm=None)
+
+
+def test_a_live_script_shows_its_activation_and_padding_and_grid():
+    class GivenGrid(Script):
+        def forward(self, x, grid):
+            return self.on_grid(x, grid)
+
+    script, x = Script(torch.relu, 2), torch.randn(2, 4, 9, 8)
+    expected = script(x[:, :2].movedim(1, -1)).movedim(-1, 1)
+    torch.testing.assert_close(nstagger.convert(script)(x[:, :2]), expected)
+    with pytest.raises(ValueError, match="other outputs"):
+        nstagger.convert(script, activation="gelu")
+    with pytest.warns(UserWarning, match="last input channels"):
+        model = nstagger.convert(script := GivenGrid())
+    torch.testing.assert_close(model(x), script(*x.movedim(1, -1).split(2, -1)).movedim(-1, 1))
+
+
+def test_the_later_scripts_instance_norm():
+    state, x = original_state(1, later=True)[1], torch.randn(1, 2, 11)
+
+    def norm(x):
+        return (x - x.mean(-1, keepdims=True)) / np.sqrt(x.var(-1, keepdims=True) + 1e-5)
+
+    def mlp(name, x):
+        return linear(state, f"{name}.mlp2", gelu(linear(state, f"{name}.mlp1", x)))
+
+    def layer(i, x):
+        return mlp(f"mlp{i}", norm(spectral(state, f"conv{i}", norm(x)))) + linear(
+            state, f"w{i}", x
+        )
+
+    expected = forward(x, lambda x: linear(state, "p", x), layer, lambda x: mlp("q", x), [0])
+    model = nstagger.convert(state, padding=0, activation="gelu", norm="instance_norm")
+    torch.testing.assert_close(model(x), expected)
 
 
 def test_what_the_original_weights_do_not_tell_is_asked_for():
@@ -168,9 +210,10 @@ def test_physicsnemo(tmp_path, grid, as_tar):
         lambda x: linear(state, LIFTS[1], gelu(linear(state, LIFTS[0], x))),
         layer,
         head,
-        [8] * dims,
+        [8] * dims if as_tar else [5, 0, 0][:dims],
     )
-    write_mdlus(path, state, {"dimension": dims}, as_tar)
+    options = {} if as_tar else {"padding": [5], "activation_fn": "GELU"}
+    write_mdlus(path, state, {"dimension": dims, **options}, as_tar)
     torch.testing.assert_close(nstagger.convert(path)(x), expected)
     write_mdlus(path, state, {"padding_type": "reflect"}, as_tar)
     with pytest.raises(ValueError, match="padding_type"):

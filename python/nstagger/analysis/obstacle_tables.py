@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..io.atomic import write_bytes
+from ..atomic import write_bytes
 from ..runtime.solver import RolloutError, Solver
 from ..training.config import Config
 from .sweep import Train, measured

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..io.atomic import write_bytes
+from ..atomic import write_bytes
 from ..problems import Cavity, Periodic, Problem
 from ..runtime.solver import RolloutError, Solver
 from ..training.config import read_config

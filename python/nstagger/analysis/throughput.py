@@ -21,13 +21,14 @@ SGEMM_FLOPS = 2 * _SGEMM_SIZE**3
 
 @dataclass(frozen=True)
 class Workload:
-    """Four layers, three channels in and one out."""
+    """Four layers, and one channel out."""
 
     batch: int
     grid: tuple[int, ...]
     width: int = 64
     modes: int = 24
     channel_mlp: bool = False
+    inputs: int = 3
 
     def __str__(self) -> str:
         block = "default" if self.channel_mlp else "plain"
@@ -35,10 +36,10 @@ class Workload:
 
     @property
     def arguments(self) -> tuple[tuple[int, ...], int, int, int]:
-        return (self.modes,) * len(self.grid), 3, 1, self.width
+        return (self.modes,) * len(self.grid), self.inputs, 1, self.width
 
     def input(self, device: str | torch.device) -> Tensor:
-        return torch.randn(self.batch, 3, *self.grid, device=device)
+        return torch.randn(self.batch, self.inputs, *self.grid, device=device)
 
     def ours(self) -> StaggerFNO:
         return StaggerFNO(*self.arguments, use_channel_mlp=self.channel_mlp)
@@ -50,6 +51,16 @@ class Workload:
 
 
 FNO_SUITE = ((1, (32, 32)), (160, (32, 32)), (16, (64, 64)), (1, (300, 100)), (4, (256, 256)))
+# Sizes like those in public code.
+USERS_SUITE = [
+    Workload(32, (16, 16), 32, 16, True, 1),
+    Workload(16, (64, 64), 32, 16, True, 1),
+    Workload(4, (128, 128), 128, 16, True, 4),
+    Workload(2, (128, 128), 64, 64, True, 1),
+    Workload(20, (1024,), 64, 16, True, 2),
+    Workload(2, (64, 64, 40), 20, 16, True, 13),
+    Workload(1, (64, 64), 20, 12, True, 1),
+]
 QUICK_SUITE = [
     Workload(1, (32, 32)),
     Workload(32, (32, 32)),

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..atomic import write_bytes
 from ..limits import require_memory
-from .atomic import write_bytes
 
 FORMAT_VERSION = 1
 RUN_CHECKPOINT = "checkpoint.safetensors"

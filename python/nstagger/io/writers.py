@@ -14,9 +14,9 @@ from xml.etree import ElementTree
 import numpy as np
 from torch import Tensor
 
+from ..atomic import replacing, write_bytes
 from ..problems import Problem
 from ..problems.base import describe
-from .atomic import replacing, write_bytes
 from .containers import optional
 
 

@@ -1,8 +1,9 @@
 """Networks."""
 
+from .acceleration import accelerate
 from .architecture import Architecture
 from .compact_unet import CompactUNet
-from .conversion import convert
+from .conversion.converter import convert
 from .lordnet import LordNet
 from .spectral_conv import SpectralConv
 from .stagger import Stagger
@@ -17,5 +18,6 @@ __all__ = [
     "Stagger",
     "StaggerFNO",
     "UNet",
+    "accelerate",
     "convert",
 ]

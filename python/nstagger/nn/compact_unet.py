@@ -6,9 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-import nstagger_kernels as nk
-
-from .fno import Pointwise
+from .fno import Pointwise, gated_mlp
 from .sized import SizedNetwork, require_sizes
 
 
@@ -25,9 +23,12 @@ class _Block(nn.Module):
         self.mlp = Pointwise((outputs, 2 * outputs, outputs))
         self.gate = nn.Parameter(torch.ones(outputs))
 
+    def reset_parameters(self) -> None:
+        nn.init.ones_(self.gate)
+
     def forward(self, x: Tensor) -> Tensor:
         y = self.convolution(x)
-        return nk.pointwise_mlp(y, *self.mlp.operands(), residual=y, gate=self.gate)
+        return gated_mlp(self.mlp, y, y, self.gate)
 
 
 class CompactUNet(SizedNetwork):

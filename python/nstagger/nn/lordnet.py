@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-import nstagger_kernels as nk
 from nstagger_kernels.shapes import format_shape
 
 from ..limits import require_count
-from .fno import Pointwise
+from .fno import Pointwise, gated_mlp
 from .sized import SizedNetwork, require_sizes
 
 
@@ -30,6 +29,12 @@ class _Module(nn.Module):
         self.mixing = Pointwise((width, 2 * width, width))
         self.gate = nn.Parameter(torch.ones(width))
 
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        self.gate.fill_(1)
+        for factor in self.factors:
+            factor.copy_(_blurs(*factor.shape[:2]) * factor.shape[1])
+
     def forward(self, x: Tensor) -> Tensor:
         y = self.embedding(x).movedim(0, -1)
         # Each product takes the first grid axis and leaves it last, behind the batch.
@@ -37,7 +42,7 @@ class _Module(nn.Module):
             channels, n, _ = factor.shape
             y = torch.bmm(y.reshape(channels, n, -1).mT, factor / n)
         y = y.view(x.shape[1], x.shape[0], *x.shape[2:]).transpose(0, 1)
-        return nk.pointwise_mlp(y, *self.mixing.operands(), residual=x, gate=self.gate)
+        return gated_mlp(self.mixing, y, x, self.gate)
 
 
 class LordNet(SizedNetwork):

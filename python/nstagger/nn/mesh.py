@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-import nstagger_kernels as nk
-
 from ..limits import require_count, require_memory
 from .fno import Pointwise
 from .stagger import Stagger, select_lanes
@@ -144,6 +142,4 @@ class _LaneNetwork(nn.Module):
             x = skip(x) + torch.einsum(
                 "bsmo,snm->bsno", torch.einsum("bsmi,mio->bsmo", modes, mixing), synthesis[0]
             )
-        return nk.pointwise_mlp(x.flatten(0, 1).mT, *self.projection.operands()).unflatten(
-            0, lanes.shape[:2]
-        )
+        return self.projection(x.flatten(0, 1).mT).unflatten(0, lanes.shape[:2])

@@ -1,46 +1,48 @@
 """A spectral convolution with neuraloperator's interface."""
 
+import functools
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-import nstagger_kernels as nk
-from nstagger_kernels.shapes import check_field, mode_capacity
+from nstagger_kernels.shapes import check_field
 
-from .conversion.weights import planar
-from .fno import crop_modes, odd_axis_shifts, spectral_weight
+from .block import Parts, spectral_part
+from .conversion.weights import spectral_tensors
+from .factorization import Rank, factorization_name, ranks_for
+from .modes import acting_weight, kept_modes, odd_axis_shifts, resampled, scaled_grid
+from .spectral_layer import SpectralLayer
 
 # Each of these is accepted at the values given here alone.
-_FIXED = {
-    "complex_data": (False,),
-    "separable": (False,),
-    "factorization": (None, "dense", "Dense"),
-    "fno_block_precision": ("full",),
-    "resolution_scaling_factor": (None, 1),
-}
-# These only matter to factorised weights, or cancel at equal input and output size.
-_WITHOUT_EFFECT = {
-    "rank",
-    "fixed_rank_modes",
-    "implementation",
-    "decomposition_kwargs",
-    "fft_norm",
-    "enforce_hermitian_symmetry",
-}
+_FIXED = {"complex_data": (False,), "fno_block_precision": ("full",)}
+_WITHOUT_EFFECT = {"implementation", "decomposition_kwargs", "enforce_hermitian_symmetry"}
 
 
-class SpectralConv(nn.Module):
+@functools.cache
+def _shifts_odd_axes(their_layer: type[nn.Module]) -> bool:
+    """Their main branch has mended the fault and kept the version number, so it is asked."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.no_grad():
+        layer = their_layer(1, 1, (1, 1), bias=False)
+        answer = layer(torch.ones(1, 1, 3, 2, dtype=torch.float32))
+    return bool(answer.std() > 1e-3 * answer.abs().max())
+
+
+class SpectralConv(SpectralLayer):
     """For ``neuralop.models.FNO(conv_module=nstagger.nn.SpectralConv)``, or on its own.
 
-    It also loads the state of neuraloperator's own dense layer.
+    It takes the arguments of neuraloperator's layer, and loads that layer's state.
 
     Args:
         n_modes: As in neuraloperator. It may be set later, up to ``max_n_modes``.
-        odd_axis_shift: Write frequency ``k`` to ``k - 1`` on odd leading axes. That is a fault of
-            neuraloperator 2.0.0, kept by default so that its numbers stay the same.
+        odd_axis_shift: Write frequency ``k`` to ``k - 1`` on odd leading axes, a fault of
+            neuraloperator 2.0.0. By default as the imported neuraloperator does, or else true.
     """
+
+    resolution_scaling_factor: Sequence[float] | None = None
+    fft_norm = "forward"
 
     def __init__(
         self,
@@ -50,7 +52,15 @@ class SpectralConv(nn.Module):
         *,
         max_n_modes: int | Sequence[int] | None = None,
         bias: bool = True,
-        odd_axis_shift: bool = True,
+        odd_axis_shift: bool | None = None,
+        separable: bool = False,
+        factorization: str | None = None,
+        rank: Rank = 0.5,
+        fixed_rank_modes: bool | Sequence[int] | None = False,
+        resolution_scaling_factor: float | Sequence[float] | None = None,
+        init_std: float | str = "auto",
+        fft_norm: str = "forward",
+        device: torch.device | str | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -58,14 +68,35 @@ class SpectralConv(nn.Module):
             if name not in _WITHOUT_EFFECT and value not in _FIXED.get(name, ()):
                 raise ValueError(
                     f"nstagger's SpectralConv does not support {name}={value!r}; "
-                    "use neuraloperator's own layer for it"
+                    "use neuraloperator's own layer for it, and nstagger.accelerate"
                 )
+        if separable and in_channels != out_channels:
+            raise ValueError("a separable layer needs as many channels out as in")
+        self.in_channels, self.out_channels, self.fft_norm = in_channels, out_channels, fft_norm
         self.n_modes = n_modes
+        stored = [max_n_modes] if isinstance(max_n_modes, int) else max_n_modes
+        self.max_n_modes = list(stored or self._n_modes)
+        if isinstance(resolution_scaling_factor, (int, float)):
+            resolution_scaling_factor = [resolution_scaling_factor] * len(self._n_modes)
+        self.resolution_scaling_factor = resolution_scaling_factor
+        if odd_axis_shift is None:
+            theirs = sys.modules.get("neuralop.layers.spectral_convolution")
+            odd_axis_shift = theirs is None or _shifts_odd_axes(theirs.SpectralConv)
         self.odd_axis_shift = odd_axis_shift
-        self.max_n_modes = self._n_modes if max_n_modes is None else _listed(max_n_modes)
-        self.weight = spectral_weight(self.max_n_modes, in_channels, out_channels)
-        spread = (2 / (in_channels + out_channels)) ** 0.5
-        self.bias = nn.Parameter(spread * torch.randn(out_channels)) if bias else None
+        auto = 2 / (in_channels + out_channels)
+        self._variance = auto if init_std == "auto" else float(init_std) ** 2
+        channels = (in_channels,) if separable else (in_channels, out_channels)
+        kind, shape = factorization_name(factorization), (*channels, *self.max_n_modes)
+        ranks = ranks_for(kind, shape, rank, fixed_rank_modes) if kind else ()
+        self._make_weight(self.max_n_modes, channels, kind, ranks)
+        self.bias = nn.Parameter(torch.empty(out_channels)) if bias else None
+        self.reset_parameters()
+        self.to(device)
+
+    def reset_parameters(self) -> None:
+        self._reset_weight(self._variance)
+        if self.bias is not None:
+            nn.init.normal_(self.bias, std=self._variance**0.5)
 
     @property
     def n_modes(self) -> int | Sequence[int]:
@@ -74,33 +105,35 @@ class SpectralConv(nn.Module):
 
     @n_modes.setter
     def n_modes(self, value: int | Sequence[int]) -> None:
-        self._n_modes = mode_capacity(_listed(value))
+        self._n_modes = kept_modes(value)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_channels}, {self.out_channels}, kept_modes={tuple(self._n_modes)}"
 
     def transform(self, x: Tensor, output_shape: Sequence[int] | None = None) -> Tensor:
-        """neuraloperator calls this on its skip connections."""
-        if output_shape is not None and tuple(output_shape) != x.shape[2:]:
-            raise ValueError("output_shape is not supported; resample the input to that grid")
-        return x
+        """Resize as :meth:`forward` does. neuraloperator calls this on its skip connections."""
+        return resampled(x, scaled_grid(x.shape[2:], self.resolution_scaling_factor, output_shape))
 
     def forward(self, x: Tensor, output_shape: Sequence[int] | None = None) -> Tensor:
+        """``(B, in, *grid)`` to ``(B, out, *grid)``, or to another grid if one is asked for."""
         check_field(x)
-        grid = self.transform(x, output_shape).shape[2:]
-        if len(grid) != len(self._n_modes):
+        if len(grid := x.shape[2:]) != len(self._n_modes):
             raise ValueError(f"expected {len(self._n_modes)} grid axes, got shape {tuple(x.shape)}")
-        active = [min(pair) for pair in zip(self._n_modes, mode_capacity(grid), strict=True)]
+        resized = scaled_grid(grid, self.resolution_scaling_factor, output_shape)
+        if resized and self.fft_norm != "forward":
+            raise ValueError(f"a change of grid needs fft_norm='forward', not {self.fft_norm!r}")
+        weight = acting_weight(self.whole_weight(), self._n_modes, grid)
         shifts = odd_axis_shifts(grid) if self.odd_axis_shift else None
-        weight = crop_modes(self.weight, active)
-        return nk.fno_block(x, weight, None, self.bias, activations=0, shifts=shifts).contiguous()
+        parts = Parts(weight, self.bias, shifts, None, "gelu", (0, 0), grid=resized)
+        return spectral_part(x, parts).contiguous()
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
     ) -> None:
-        if f"{prefix}weight.tensor" in state_dict:
-            state_dict[f"{prefix}weight"] = planar(state_dict.pop(f"{prefix}weight.tensor"))
+        theirs = [key for key in state_dict if key.startswith(f"{prefix}weight.")]
+        stored = {key.removeprefix(f"{prefix}weight."): state_dict.pop(key) for key in theirs}
+        for key, value in spectral_tensors(stored, len(self._n_modes)).items():
+            state_dict[prefix + key] = value
         if f"{prefix}bias" in state_dict:
             state_dict[f"{prefix}bias"] = state_dict[f"{prefix}bias"].flatten()
         super()._load_from_state_dict(state_dict, prefix, *rest, **named)
-
-
-def _listed(value: int | Sequence[int]) -> list[int]:
-    return [value] if isinstance(value, int) else list(value)

@@ -26,6 +26,8 @@ class Stagger(nn.Module):
             axis, so that a shared module can tell the sub-grids apart.
     """
 
+    position_bounds: Sequence[Sequence[float]] = ()
+
     def __init__(
         self,
         module: nn.Module,
@@ -44,7 +46,7 @@ class Stagger(nn.Module):
         self.subgrid_count = math.prod(self.spatial_factors)
         require_count("the number of sub-grids", self.subgrid_count, most=65_536)
         copies = 0 if shared_weights else self.subgrid_count - 1
-        size = sum(parameter.nbytes for parameter in module.parameters())
+        size = sum(parameter.nbytes for parameter in module.parameters() if not parameter.is_meta)
         require_memory(copies * size, "one set of weights per sub-grid", "share the weights")
         self.subsolvers = nn.ModuleList([module, *(copy.deepcopy(module) for _ in range(copies))])
 
@@ -79,10 +81,7 @@ class Stagger(nn.Module):
                 f"expected lanes (batch, {len(chosen)}, channel, *coarse) for spatial_factors "
                 f"{self.spatial_factors}; got shape {tuple(lanes.shape)}"
             )
-        if self.positions != "none":
-            where = lane_coordinates(lanes, self.spatial_factors, self.positions == "closed")
-            where = where if subgrids is None else select_lanes(where, chosen)
-            lanes = torch.cat([lanes, where.expand(lanes.shape[0], *where.shape[1:])], 2)
+        lanes = self._with_positions(lanes, subgrids)
         if self.shared_weights:
             result = self.subsolvers[0](lanes.flatten(0, 1))
             result = result.view(*lanes.shape[:2], *result.shape[1:])
@@ -95,6 +94,16 @@ class Stagger(nn.Module):
                 f"{tuple(result.shape[3:])}; it must keep the grid, so pad its convolutions"
             )
         return result
+
+    def _with_positions(self, lanes: Tensor, subgrids: Sequence[int] | None) -> Tensor:
+        if self.positions == "none":
+            return lanes
+        where = lane_coordinates(lanes, self.spatial_factors, self.positions == "closed")
+        where = where if subgrids is None else select_lanes(where, subgrids)
+        if self.position_bounds:
+            axes = zip(where.unbind(2), self.position_bounds, strict=True)
+            where = torch.stack([low + (high - low) * axis for axis, (low, high) in axes], 2)
+        return torch.cat([lanes, where.expand(lanes.shape[0], *where.shape[1:])], 2)
 
     def resolved(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
         """The part of a state that a time step carries over and adds its increment to: all."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..io.atomic import write_bytes
+from ..atomic import write_bytes
 from ..io.checkpoint import RUN_CHECKPOINT
 
 _LOCK, _CONFIG, _METRICS = ".lock", "config.json", "metrics.jsonl"

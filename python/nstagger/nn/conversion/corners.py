@@ -3,19 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ..activations import ACTIVATIONS
 from ..architecture import Architecture
+from ..modes import joined_corners, planar
 from .weights import Transfer, refuse
 
 
 def is_original(state: Mapping[str, Any]) -> bool:
     return "conv0.weights1" in state
-
-
-def is_physicsnemo(state: Mapping[str, Any]) -> bool:
-    return "spec_encoder.spconv_layers.0.weights1" in state
 
 
 def read_original(
@@ -34,11 +31,7 @@ def read_original(
         if later:
             sources = [f"mlp{index}.mlp1", f"mlp{index}.mlp2"]
             mlp_width = transfer.layers(f"blocks.{index}.mlp", sources)[1]
-    if padding is None:
-        raise ValueError(
-            "the original FNO's weights do not say whether it pads; pass padding=0 (Navier-Stokes, "
-            "Burgers), padding=9 (Darcy) or padding=(0, 0, 6) (3D), as in your script's forward()"
-        )
+    padding = padding or (0,)
     architecture = Architecture(
         modes,
         lifting[0] - len(modes) * positions,
@@ -62,16 +55,13 @@ def read_physicsnemo(
             "a bare PhysicsNeMo state does not say its padding or activations; "
             "convert the .mdlus file or the live module"
         )
-    supported = {
-        "padding_type": ("constant",),
-        "activation_fn": ("gelu",),
-        "decoder_activation_fn": ("silu", "gelu", "relu", "tanh"),
-        "dimension": (2, 1, 3),
-    }
-    chosen = {name: options.get(name, allowed[0]) for name, allowed in supported.items()}
-    for name, value in chosen.items():
-        if value not in supported[name]:
-            raise refuse(name, value)
+    if (mode := options.get("padding_type", "constant")) != "constant":
+        raise refuse("padding_type", mode)
+    chosen = {}
+    for name, usual in (("activation_fn", "gelu"), ("decoder_activation_fn", "silu")):
+        chosen[name] = str(options.get(name, usual)).lower()
+        if chosen[name] not in ACTIVATIONS:
+            raise refuse(name, options[name])
     transfer = Transfer({k: v for k, v in state.items() if not k.endswith("device_buffer")})
     lifting = transfer.layers("lifting", [f"spec_encoder.lift_network.{i}.conv" for i in (0, 2)])
     hidden = range(transfer.count("decoder_net.layers.{}.linear.weight"))
@@ -85,8 +75,8 @@ def read_physicsnemo(
         names = f"spec_encoder.spconv_layers.{index}", f"spec_encoder.conv_layers.{index}"
         modes = _block(transfer, index, *names)
     padding, positions = options.get("padding", 8), options.get("coord_features", True)
-    if not isinstance(padding, int) and len(set(padding)) > 1:
-        raise refuse("padding", padding)
+    # Axes that a list does not reach are not padded.
+    cells = [padding] * len(modes) if isinstance(padding, int) else [*padding, 0, 0, 0]
     architecture = Architecture(
         modes,
         lifting[0] - len(modes) * positions,
@@ -95,24 +85,22 @@ def read_physicsnemo(
         depth,
         lifting=(lifting[1],),
         projection=tuple(projection[1:-1]),
+        activation=chosen["activation_fn"],
         projection_activation=chosen["decoder_activation_fn"],
         positions="closed" if positions else "none",
-        padding_cells=(padding if isinstance(padding, int) else padding[0],) * len(modes),
+        padding_cells=tuple(cells[: len(modes)]),
     )
     return architecture, transfer.finish()
 
 
 def _block(transfer: Transfer, index: int, spectral: str, skip: str) -> tuple[int, ...]:
     """Join a layer's corners, negative frequencies first. Returns its ``n_modes``."""
-
-    def corner(number: int) -> Tensor:
-        weight = transfer.take(f"{spectral}.weights{number}")
-        return weight if weight.is_complex() else torch.complex(weight[..., 0], weight[..., 1])
-
-    weight = corner(1)
-    if weight.dim() >= 4:
-        weight = torch.cat([corner(2), weight], 2)
-    if weight.dim() == 5:
-        weight = torch.cat([torch.cat([corner(4), corner(3)], 2), weight], 3)
-    transfer.block(index, weight, transfer.matrix(f"{skip}.weight"), transfer.take(f"{skip}.bias"))
+    first = transfer.remaining[f"{spectral}.weights1"]
+    dims = first.dim() - (2 if first.is_complex() else 3)
+    if not 1 <= dims <= 3:
+        raise refuse("dimension", dims)
+    count = 2 ** (dims - 1)
+    weight = joined_corners([transfer.take(f"{spectral}.weights{n + 1}") for n in range(count)])
+    tensors = {"skip": transfer.matrix(f"{skip}.weight"), "bias": transfer.take(f"{skip}.bias")}
+    transfer.put(f"blocks.{index}.", {"weight": planar(weight), **tensors})
     return *weight.shape[2:-1], max(1, 2 * (weight.shape[-1] - 1))

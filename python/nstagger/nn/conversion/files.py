@@ -3,8 +3,10 @@
 import io
 import json
 import pickle
+import re
 import tarfile
 import zipfile
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,14 @@ from typing import Any
 import torch
 
 from ...limits import require_memory
+from ...placeholders import require_content
+
+WRAPPERS = ("module", "_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
+_NESTS = ("model_state_dict", "state_dict", "model", "model_state", "net", "module")
+# A key that each kind of FNO has; what stands before it is the prefix.
+_ANCHOR = re.compile(
+    r"(|.*\.)(fno_blocks\.convs\.|conv0\.weights1$|spec_encoder\.spconv_layers\.0\.weights1$)"
+)
 
 
 def read_file(path: Path) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
@@ -22,6 +32,7 @@ def read_file(path: Path) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
             names = ", ".join(file.name for file in found) or "no *_state_dict.pt or *.mdlus"
             raise ValueError(f"{path} holds {names}; give the one file to convert")
         path = found[0]
+    require_content(path)
     require_memory(path.stat().st_size, f"loading {path}", "use a larger machine")
     try:
         if path.suffix == ".safetensors":
@@ -31,7 +42,12 @@ def read_file(path: Path) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         if path.suffix == ".mdlus":
             weights, arguments = _members(path, "model.pt", "args.json")
             return _load_tensors(weights), json.loads(arguments)["__args__"]
-        state = unwrap(_load_tensors(path.read_bytes()))
+        saved = _load_tensors(path.read_bytes())
+        state = {} if isinstance(saved, _StandIn) else unwrap(saved)
+        if not any(isinstance(value, torch.Tensor) for value in state.values()) and (
+            isinstance(saved, _StandIn) or any(isinstance(v, _StandIn) for v in state.values())
+        ):
+            raise pickle.UnpicklingError
         beside = path.with_name(path.name.removesuffix("_state_dict.pt") + "_metadata.pkl")
         if "_metadata" not in state and beside.is_file():
             return state, _load_tensors(beside.read_bytes())
@@ -51,25 +67,56 @@ def unwrap(saved: object) -> Mapping[str, Any]:
     """The state inside a training checkpoint, without the prefixes of DDP and torch.compile."""
     if not isinstance(saved, Mapping):
         raise ValueError(f"expected a state dict, found {type(saved).__name__}")
-    for key in ("model_state_dict", "state_dict", "model"):
+    for key in _NESTS:
         if isinstance(saved.get(key), Mapping):
             return unwrap(saved[key])
-    return {str(k).removeprefix("module.").removeprefix("_orig_mod."): v for k, v in saved.items()}
+    return {
+        ".".join(part for part in str(key).split(".") if part not in WRAPPERS): value
+        for key, value in saved.items()
+    }
+
+
+def locate(state: Mapping[str, Any], prefix: str | None) -> tuple[str, dict[str, Any], list[str]]:
+    """The FNO's prefix, its state without that, and the keys of other tensors."""
+    found = sorted({match[1] for key in state if (match := _ANCHOR.match(key))})
+    if not found:
+        raise ValueError(
+            "this is not an FNO of neuraloperator, the original scripts or PhysicsNeMo; its keys "
+            f"begin {list(state)[:4]}. nstagger.accelerate and nstagger.Stagger take any module"
+        )
+    if prefix is None and len(found) == 1:
+        prefix = found[0]
+    if prefix not in found:
+        raise ValueError(f"pass prefix= to choose an FNO; their keys begin with {found}")
+    own = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
+    others = [k for k, v in state.items() if not k.startswith(tuple(found)) and torch.is_tensor(v)]
+    return prefix, own, others
 
 
 def _load_tensors(data: bytes) -> Any:
-    """Each function or class that the file names becomes an empty class of the same name."""
+    """Each function or class that the file names becomes an inert class of the same name."""
     names: list[str] = []
     if zipfile.is_zipfile(io.BytesIO(data)):
         names = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(data))
-    stand_ins: list[Any] = [(type(name.rpartition(".")[2], (_Named,), {}), name) for name in names]
+    stand_ins: list[Any] = [
+        (type(name.rpartition(".")[2], (_StandIn,), {"stands_for": name}), name) for name in names
+    ]
     with torch.serialization.safe_globals(stand_ins):
         return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
-class _Named:
-    def __new__(cls, *_: object, **__: object) -> "_Named":
-        raise pickle.UnpicklingError(f"{cls.__name__} may be named, but not called")
+class _StandIn:
+    """Keeps an object's attributes, and does nothing."""
+
+    stands_for: str
+
+    def __new__(cls, *_: object, **__: object) -> Any:
+        # torch fills in the items of no other mapping.
+        return OrderedDict() if cls.__name__.lower().endswith("dict") else super().__new__(cls)
+
+    def __setstate__(self, state: object) -> None:
+        if isinstance(state, dict):
+            self.__dict__.update(state)
 
 
 def _members(path: Path, *names: str) -> list[bytes]:

@@ -3,19 +3,26 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, view_as_real
 
-
-def planar(weight: Tensor) -> Tensor:
-    """Complex ``(in, out, *modes)`` to real ``(*modes, 2, in, out)``."""
-    return torch.stack([weight.real, weight.imag]).movedim((0, 1, 2), (-3, -2, -1))
+from ..modes import as_complex, planar
 
 
 def refuse(option: str, value: object) -> ValueError:
     return ValueError(
-        f"cannot convert a model with {option}={value!r}: StaggerFNO would give other outputs"
+        f"cannot convert a model with {option}={value!r}: StaggerFNO would give other outputs. "
+        "nstagger.accelerate speeds a live model up as it is"
     )
+
+
+def spectral_tensors(stored: Mapping[str, Tensor], dims: int) -> dict[str, Tensor]:
+    """From the state of a TensorLy weight to that of a ``SpectralLayer``."""
+    if "tensor" in stored:
+        weight = as_complex(stored["tensor"])
+        return {"weight": planar(weight, weight.dim() - dims).contiguous()}
+    # A core or a vector comes first, then "factors.factor_0" and so on.
+    names = sorted(stored, key=lambda name: (len(name), name))
+    return {f"factors.{i}": view_as_real(as_complex(stored[name])) for i, name in enumerate(names)}
 
 
 class Transfer:
@@ -40,6 +47,11 @@ class Transfer:
             raise ValueError(f"the checkpoint lacks {key!r}; it is incomplete or another variant")
         return self.remaining.pop(key).detach()
 
+    def under(self, prefix: str) -> dict[str, Tensor]:
+        """Take all tensors with this prefix, by the rest of their keys."""
+        keys = [key for key in self.remaining if key.startswith(prefix)]
+        return {key.removeprefix(prefix): self.take(key) for key in keys}
+
     def matrix(self, key: str) -> Tensor:
         """The weight of a linear layer or a 1x1 convolution."""
         weight = self.take(key)
@@ -55,9 +67,8 @@ class Transfer:
             self.result[f"{target}.layers.{index}.bias"] = self.take(f"{source}.bias")
         return [matrices[0].shape[1], *(matrix.shape[0] for matrix in matrices)]
 
-    def block(self, index: int, weight: Tensor, skip: Tensor, bias: Tensor) -> None:
-        for name, value in (("weight", planar(weight)), ("skip", skip), ("bias", bias.flatten())):
-            self.result[f"blocks.{index}.{name}"] = value
+    def put(self, prefix: str, tensors: Mapping[str, Tensor]) -> None:
+        self.result |= {prefix + name: tensor for name, tensor in tensors.items()}
 
     def finish(self) -> dict[str, Tensor]:
         if self.remaining:

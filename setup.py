@@ -125,7 +125,12 @@ if __name__ == "__main__":
         packages=find_packages("python") + find_packages(include=["nstagger_kernels*"]),
         package_dir={"nstagger": "python/nstagger", "nstagger_kernels": "nstagger_kernels"},
         package_data={
-            "nstagger": ["py.typed", "presets/*.toml", "pretrained/*.safetensors"],
+            "nstagger": [
+                "py.typed",
+                "presets/*.toml",
+                "analysis/*.toml",
+                "pretrained/*.safetensors",
+            ],
             "nstagger_kernels": ["py.typed"],
         },
         include_package_data=False,

@@ -15,8 +15,8 @@ import torch
 
 import nstagger
 from nstagger.analysis.cost import gmacs
-from nstagger.analysis.wakes import PAPERS_SCENES
 from nstagger.problems import Channel
+from nstagger.problems.channel.wakes import PAPERS_SCENES
 
 PROBLEM = Channel(grid=(150, 50))
 NETWORKS: dict[str, dict[str, Any]] = {

@@ -27,7 +27,7 @@ def growth(job: Callable[[], object]) -> int:
 def prepare(kind: str, *sizes: int) -> Callable[[], object]:
     if kind == "rollout":
         solver = nstagger.load("periodic")
-        solver._stepper.increment_scale.zero_()  # far past its horizon, it must not diverge
+        solver.stepper.increment_scale.zero_()  # far past its horizon, it must not diverge
         states = solver.problem.sample(16)
         return lambda: solver.rollout(states, sizes[0], sizes[0])
     workload = Workload(sizes[0], sizes[1:3], channel_mlp=bool(sizes[3]))

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import nstagger
-from nstagger.training.config import read_config
+from nstagger.training.config_files import read_config
 from nstagger.training.trainer import Trainer
 
 pytestmark = pytest.mark.benchmark(group="beside a busy process")

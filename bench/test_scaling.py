@@ -73,7 +73,7 @@ def test_threads(race, benchmark, shape, run):
 def test_tenfold(race, benchmark, what):
     if what == "steps":
         solver = nstagger.load("periodic")
-        solver._stepper.increment_scale.zero_()  # far past its horizon, it must not diverge
+        solver.stepper.increment_scale.zero_()  # far past its horizon, it must not diverge
         small, large = (
             partial(solver.rollout, solver.problem.sample(16), steps, steps)
             for steps in (400, 4000)

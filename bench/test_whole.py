@@ -6,7 +6,7 @@ import pytest
 
 import nstagger
 from nstagger.analysis.throughput import on_reference, relative_error
-from nstagger.training.config import read_config
+from nstagger.training.config_files import read_config
 from nstagger.training.trainer import Trainer
 
 pytestmark = pytest.mark.benchmark(group="whole jobs, against the reference back end")

@@ -44,7 +44,7 @@ def is_observed() -> bool:
 def _counting_flops() -> bool:
     if torch.compiler.is_compiling() or not _dispatch_modes():
         return False
-    modes = getattr(_python_dispatch, "_get_current_dispatch_mode_stack", list)()
+    modes: list[Any] = getattr(_python_dispatch, "_get_current_dispatch_mode_stack", list)()
     return any("FlopCounter" in type(mode).__name__ for mode in modes)
 
 

@@ -6,10 +6,11 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import nstagger
 import nstagger_kernels as nk
-from nstagger.analysis import accuracy, advice, cost, sweep
+from nstagger.analysis import advice, cost, sweep
 from nstagger.nn import Architecture
-from nstagger.problems import Diffusion, Periodic
-from nstagger.training.config import read_config
+from nstagger.problems import Cavity, Diffusion, Periodic
+from nstagger.training.config_files import read_config
+from nstagger.training.idle_settings import refuse_idle_settings
 from nstagger.training.networks import new_stepper
 
 
@@ -107,19 +108,50 @@ def test_errors_and_interpolation(tiny_solver):
         )
     space = report["interpolation"]["space"]
     assert space["solver"]["omega"] < space["interpolation"]["omega"]
-    ramp = (torch.arange(6.0)[:, None] + 10 * torch.arange(7.0))[None, None, None]
-    assert torch.allclose(accuracy._fill_from_first_subgrid(ramp, (2, 3), periodic=False), ramp)
+    ramp = (torch.arange(6.0)[:, None] + 10 * torch.arange(7.0))[None, None]
+    layout = nstagger.Stagger(torch.nn.Identity(), (2, 3))
+    assert torch.allclose(layout.interpolated(ramp, periodic=False), ramp)
 
 
 @pytest.mark.parametrize(
-    ("name", "rows"), [("paper-periodic", 12), ("paper-cavity", 8), ("paper-periodic256", 9)]
+    ("name", "count"),
+    [
+        *[("periodic", 12), ("cavity", 8), ("periodic256", 9)],
+        *[("channel-unet", 10), ("channel-fno", 6), ("channel-lordnet", 7)],
+        *[(f"channel3d-{network}", 3) for network in ("unet", "fno", "lordnet")],
+    ],
 )
-def test_the_paper_presets_reach_every_row(name, rows):
-    table = sweep.paper_rows(read_config(name).problem)
-    assert len(table) == rows
-    for period, factor in table:
-        config = read_config(
-            name, {"model.temporal_factor": period, "model.spatial_factors": [factor] * 2}
+def test_the_paper_presets_reach_every_row(name, count, monkeypatch):
+    monkeypatch.setattr("nstagger.limits.memory_limit", lambda: 80e9)
+    table, rows = sweep.paper_table(read_config(f"paper-{name}"))
+    assert len(rows) == count
+    for row in rows:
+        config = read_config(f"paper-{name}", row.settings(table))
+        refuse_idle_settings(config)
+        with torch.device("meta"):
+            model = new_stepper(config).model
+        assert (model.temporal_factor, model.spatial_factors) == row[:2]
+    assert sweep.paper_table(read_config("demo", {"problem.grid": 32})) == ({}, {})
+
+
+@pytest.mark.parametrize("problem", [Periodic(16), Cavity(12, 1e-2, spin_up=0.2)], ids=repr)
+def test_each_classical_rival_converges_to_the_classical_solver(problem):
+    states = problem.sample(2)
+    truth = problem.solve(states, 40, 40)[:, 1]
+    errors = [
+        [((rival.run(states) - truth).norm() / truth.norm()).item() for rival in family]
+        for family in (list(each)[-2:] for each in problem.rivals(40))
+    ]
+    assert errors[0][-1] == 0
+    assert errors[-1][-1] < 1e-4
+    assert all(each[-1] < 0.02 for each in errors)
+
+
+def test_the_race_quotes_a_classical_method_that_is_as_accurate(tiny_solver):
+    report = nstagger.evaluate(tiny_solver, count=2, speed=True)
+    for entry in (report["race"]["one state"], report["race"]["batch"]):
+        assert all(
+            entry["classical error"][k] <= report["race"]["error"][k] for k in ("psi", "omega")
         )
-        assert new_stepper(config).model.architecture.kept_modes == (24, 12)
-    assert sweep.paper_rows(Periodic(32)) == {}
+        assert entry["ratio"] == entry["classical seconds"] / entry["network seconds"]
+        assert entry["classical"] in str(report)

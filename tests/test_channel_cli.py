@@ -6,8 +6,9 @@ import torch
 from PIL import Image
 
 import nstagger
-from nstagger.analysis import control, wakes
+from nstagger.analysis import control
 from nstagger.problems import Channel
+from nstagger.problems.channel import wakes
 
 from .helpers import TINY_CHANNEL
 
@@ -37,7 +38,7 @@ def test_a_solid_channel_is_solved_and_drawn_in_slices(run, tmp_path):
     options = "--obstacle", "ball", "--steps", 1, "--format", "vtk", "--json"
     report = run("solve", "channel3d", "--set", "problem.grid=[40,20,20]", *options)
     assert report["backends"] == ["cpu"]
-    assert [(tmp_path / name).stat().st_size > 100 for name in report["files"]] == [True] * 3
+    assert [(tmp_path / name).stat().st_size > 50 for name in report["files"]] == [True] * 4
 
 
 def test_evaluate_states_its_window_and_both_losses(run, channel_run, tmp_path):
@@ -57,7 +58,7 @@ def test_evaluate_states_its_window_and_both_losses(run, channel_run, tmp_path):
 
 def test_control_differentiates_through_the_solver(channel_run):
     solver = nstagger.load(channel_run)
-    solver._stepper.double()
+    solver.stepper.double()
     (low, _), (_, slope), (high, _) = (
         control.frequency_and_slope(solver, 0.3 + change, settling=0, watched=30)
         for change in (-0.003, 0, 0.003)
@@ -95,8 +96,8 @@ def test_a_sweep_puts_its_rows_beside_the_papers(run, monkeypatch):
         ("solve channel --obstacle wall.npy", "resize it"),
         ("solve SMALL --obstacle block --count 2", "one scene"),
         ("solve SMALL --inflow nan", "finite"),
-        ("solve periodic --obstacle box", "for a channel"),
-        ("evaluate periodic --inflow 0.3", "for a channel"),
+        ("solve periodic --obstacle box", "does not apply to Periodic"),
+        ("evaluate periodic --inflow 0.3", "does not apply to Periodic"),
         ("control periodic", "use the `channel` solver"),
     ],
 )

@@ -6,7 +6,7 @@ from hypothesis import given
 
 import nstagger
 import nstagger_kernels as nk
-from nstagger.training.config import read_config
+from nstagger.training.config_files import read_config
 from nstagger.training.trainer import Trainer
 
 from .helpers import TINY

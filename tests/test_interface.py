@@ -8,7 +8,7 @@ import pytest
 import typer.main
 
 from nstagger.cli import app
-from nstagger.training.config import read_config
+from nstagger.training.config_files import read_config
 
 from .helpers import ROOT, finish, start
 
@@ -22,7 +22,7 @@ def described(parameter):
 
 def test_each_name_takes_the_arguments_that_it_took():
     for name, before in RELEASED["names"].items():
-        found = pkgutil.resolve_name(name)
+        found = pkgutil.resolve_name(name.replace(".", ":", 1))
         if before is None:
             continue
         parameters = [

@@ -7,8 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nstagger.analysis import control, wakes
+from nstagger.analysis import control
 from nstagger.problems import Channel
+from nstagger.problems.channel import wakes
 
 
 def wave(cycles, length):

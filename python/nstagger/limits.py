@@ -47,3 +47,8 @@ def require_positive(name: str, value: object, *, or_zero: bool = False) -> None
             return
     kind = "a number of at least 0" if or_zero else "a positive number"
     raise ValueError(f"{name} must be {kind}; got {value!r}")
+
+
+def require_number(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number; got {value!r}")

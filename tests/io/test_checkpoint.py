@@ -82,7 +82,7 @@ def test_any_cut_or_flipped_bit_is_named(tiny_run, tmp_path, where, cut):
     at = int(where**3 * len(data))  # mostly in the header
     data[at] ^= 2
     (tmp_path / "bad").write_bytes(data[:at] if cut else data)
-    with pytest.raises(ValueError, match=r"corrupt|not an nstagger checkpoint|newer"):
+    with pytest.raises(ValueError, match=r"corrupt|is empty|not an nstagger checkpoint|newer"):
         nstagger.load(tmp_path / "bad")
 
 

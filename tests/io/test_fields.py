@@ -223,6 +223,6 @@ def test_a_file_that_does_not_fit_the_problem_is_reported(tmp_path):
         with pytest.raises(ValueError, match=message):
             StateFile(path, "vorticity", None, problem).states(slice(2), 0)
     with pytest.raises(ValueError, match=r"0\.1 apart"):
-        StateFile(path, "vorticity", None, problem, consecutive=True)
+        StateFile(path, "vorticity", None, problem).steps_between_frames(1)
     with pytest.raises(ValueError, match="boundaries are periodic"):
         StateFile(path, "vorticity", None, Cavity(32))

@@ -60,14 +60,16 @@ def test_a_lord_module_is_a_kronecker_product_per_channel(formula):
 def test_the_u_net_has_the_papers_gmacs(grid, paper):
     with torch.device("meta"):
         network = UNet(len(grid), *{2: (6, 2), 3: (8, 4)}[len(grid)])
-    assert network_macs(network, grid) / 1e9 == pytest.approx(paper, rel=0.1)
+    assert network_macs(network, network.sizes["in_channels"], grid) / 1e9 == pytest.approx(
+        paper, rel=0.1
+    )
 
 
 def test_lordnet_is_counted_layer_by_layer():
     """Its layout was chosen to fit the paper's GMACs, so those would check nothing."""
     lifting, head = 3 * 4, 4 * 8 + 8 * 2
     module = (4 * 16 + 16 * 4) + 4 * (5 + 7) + (4 * 8 + 8 * 4)
-    assert network_macs(LordNet((5, 7), 3, 2, 4), (5, 7)) == 35 * (lifting + 2 * module + head)
+    assert network_macs(LordNet((5, 7), 3, 2, 4), 3, (5, 7)) == 35 * (lifting + 2 * module + head)
 
 
 def test_the_positional_encoding_tells_all_points_apart():

@@ -67,7 +67,7 @@ def test_gather_and_scatter_are_inverse_with_uneven_lanes():
     problem = scattered(50, 1)
     lanes = next(count for count in (3, 4, 5) if problem.shape[0] % count)
     model = MeshStagger(*problem.shape, lanes, 4, (2, 4, 2), 1, 1)
-    model.fit_to(problem.neighbours(), problem.mesh_modes(4))
+    model.fit_to(problem)
     x = torch.randn(3, 2, *problem.shape)
     assert torch.equal(model.merge(model.split(x)), x)
     torch.testing.assert_close(
@@ -93,3 +93,42 @@ def test_unusable_meshes(tmp_path, cells, message):
     meshio.write_points_cells(path, points, cells) if cells else path.write_text("not a mesh")
     with pytest.raises(ValueError, match=message):
         MeshDiffusion.from_file(path)
+
+
+def square(n, jitter):
+    """Right triangles, with their inner vertices moved by up to this share of a cell."""
+    line = np.linspace(0, 1, n + 1)
+    points = np.stack(np.meshgrid(line, line, indexing="ij"), -1)
+    points[1:-1, 1:-1] += np.random.default_rng(n).uniform(-1, 1, (n - 1, n - 1, 2)) * jitter / n
+    low = (np.arange(n)[:, None] * (n + 1) + np.arange(n)).reshape(-1, 1)
+    corners = np.array([[0, n + 1, n + 2], [0, 1, n + 2]])  # of both orientations
+    return points.reshape(-1, 2), np.concatenate([low + each for each in corners])
+
+
+@pytest.mark.parametrize(("jitter", "stretch"), [(0, 1), (0.25, 1), (0.2, 0.2)])
+def test_second_order_on_any_triangles(jitter, stretch):
+    errors = []
+    for n in (8, 16, 32):
+        points, cells = square(n, jitter)
+        points[:, 1] *= stretch
+        problem = MeshDiffusion(tuple(points.ravel()), tuple(cells.ravel().tolist()), 1.0, 1e-3)
+        start = torch.tensor(np.cos(np.pi * points[cells].mean(1)[:, 0]))[None, None]
+        frames = problem.solve(start, 100)
+        assert problem.residual(frames).abs().max() < 1e-7
+        exact = start * np.exp(-0.1 * np.pi**2)
+        errors.append(((frames[:, -1] - exact).norm() / exact.norm()).item())
+    assert errors[-1] < 2e-3
+    assert (np.diff(np.log2(errors)) < -1.7).all()
+
+
+def test_meshes_as_generators_write_them(tmp_path):
+    points, cells = square(3, 0)
+    rounded = np.column_stack([points, 2 + 4e-16 * (np.arange(len(points)) % 2)])
+    blocks = [("line", cells[:2, :2]), ("triangle", cells), ("triangle", cells[:3, ::-1])]
+    for order in ([0, 1, 2], [0, 2, 1]):
+        meshio.write(tmp_path / "a.vtu", meshio.Mesh(rounded[:, order], blocks))
+        found = MeshDiffusion.from_file(tmp_path / "a.vtu").triangles()
+        assert all(map(np.array_equal, found, (points, cells)))
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(rounded, blocks[:1]))
+    with pytest.raises(ValueError, match=r"no faces.*physical group"):
+        MeshDiffusion.from_file(tmp_path / "a.vtu")

@@ -117,20 +117,21 @@ def test_a_scene_that_cannot_work_is_refused(mask, message):
         PROBLEM.start(mask)
 
 
-def test_a_plate_too_thin_for_3d_is_refused():
-    with pytest.raises(ValueError, match="one cell thick"):
-        Channel((48, 24, 20)).start(mask_of(np.s_[20, 8:16]))
+def test_a_plate_too_thin_for_3d_is_thickened():
+    problem = Channel((48, 24, 20))
+    with pytest.warns(UserWarning, match="thick"):
+        thin = problem.start(mask_of(np.s_[20, 8:16]))
+    assert torch.equal(thin, problem.start(mask_of(np.s_[20:22, 8:16])))
 
 
 @pytest.mark.parametrize(
     ("name", "save", "message"),
     [
         ("a.png", lambda path: picture(mask_of()).save(path), "empty"),
-        ("a.png", lambda path: picture().resize((96, 48)).save(path), "96x48 pixels.*48x24"),
-        ("a.png", lambda path: path.write_bytes(b""), "cannot be read as an image"),
+        ("a.png", lambda path: path.write_bytes(b"no picture"), "cannot be read as an image"),
         ("a.npy", lambda path: np.save(path, np.array([{}])), "not a plain .npy"),
-        ("a.npy", lambda path: path.write_bytes(b""), "not a plain .npy"),
-        ("cilinder", lambda path: None, "an image or a .npy mask that exists"),
+        ("a.npy", lambda path: path.write_bytes(b""), "is empty"),
+        ("cilinder", lambda path: None, "a surface or a .npy mask that exists"),
     ],
 )
 def test_a_bad_file_is_named(tmp_path, name, save, message):

@@ -1,13 +1,11 @@
 """The real executors, against a recording stand-in for CUDA."""
 
-from types import SimpleNamespace
-
 import pytest
 import torch
 
 from nstagger.runtime.executors import GraphReplay, Streams
-from nstagger.training.config import read_config
-from nstagger.training.windows import SolvedWindows
+from nstagger.training.config_files import read_config
+from nstagger.training.trainer import Trainer
 
 from ..helpers import TINY
 from .recording_cuda import RecordingCuda
@@ -25,22 +23,25 @@ def two_steps(stepper, lanes, monkeypatch, skipped_wait=None):
     monkeypatch.setattr(
         torch.Tensor, "record_stream", lambda tensor, stream: cuda.record_stream(tensor, stream)
     )
-    step = Streams(stepper, cuda)
+    step = Streams(stepper.on_lanes, cuda)
     with cuda:
-        return cuda, step(step(lanes.clone()))
+        return cuda, step(step(lanes.clone())[:, :, 0])
 
 
 def test_every_read_follows_its_write_and_crossing_memory_is_marked(
     tiny_solver, lanes, monkeypatch
 ):
-    stepper = tiny_solver._stepper
+    stepper = tiny_solver.stepper
     cuda, found = two_steps(stepper, lanes, monkeypatch)
     assert next(cuda.waits) == WAITS
     assert len({stream for stream, _ in cuda.writes.values()}) == 5
     assert cuda.unordered == cuda.syncs == []
     assert len(cuda.crossed) == WAITS
     assert cuda.crossed <= cuda.marked
-    expected, parameters = stepper(stepper(lanes)), list(stepper.parameters())
+    expected, parameters = (
+        stepper.on_lanes(stepper.on_lanes(lanes)[:, :, 0]),
+        list(stepper.parameters()),
+    )
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(
         *(torch.autograd.grad(y.square().sum(), parameters) for y in (found, expected))
@@ -49,29 +50,32 @@ def test_every_read_follows_its_write_and_crossing_memory_is_marked(
 
 @pytest.mark.parametrize("wait", range(WAITS))
 def test_without_any_one_wait_a_read_is_unordered(tiny_solver, lanes, monkeypatch, wait):
-    assert two_steps(tiny_solver._stepper, lanes, monkeypatch, wait)[0].unordered
+    assert two_steps(tiny_solver.stepper, lanes, monkeypatch, wait)[0].unordered
 
 
 @torch.no_grad()
 def test_a_graph_is_captured_once_and_replayed_on_new_lanes(tiny_solver, lanes):
-    stepper, calls = tiny_solver._stepper, []
-    expected = [stepper(lanes), stepper(stepper(lanes))]
-    stepper.register_forward_hook(lambda *_: calls.append(1))
+    def advance(lanes):
+        return tiny_solver.stepper.on_lanes(lanes)[:, :, 0]
+
+    expected, calls = advance(advance(advance(lanes))), []
+    tiny_solver.model.subsolvers[0].register_forward_hook(lambda *_: calls.append(1))
     with RecordingCuda() as cuda:
-        step = GraphReplay(stepper, cuda)
-        first = step(lanes.clone())
-        second = step(first)
-    torch.testing.assert_close([first, second], expected)
+        step = GraphReplay(advance, cuda)
+        found = step(step(step(lanes.clone())))
+    torch.testing.assert_close(found, expected)
     assert len(calls) == 2  # the warm-up and the capture
     assert cuda.unordered == cuda.syncs == []
 
 
-def test_the_loss_and_its_gradient_never_read_a_value_back(tiny_solver, lanes):
-    data, window = SolvedWindows(read_config(TINY), tiny_solver._stepper), lanes[None]
-    data.windows = SimpleNamespace(batch=lambda _: (window, window[:, :1], window[:, :0]))
-    with RecordingCuda() as cuda:
-        loss = data.losses(tiny_solver._stepper, [0])
-        loss.sum().backward()
-        assert cuda.syncs == []
-        loss.item()
-    assert len(cuda.syncs) == 1
+def test_training_by_a_graph_follows_the_weights_and_the_batches(monkeypatch):
+    def losses(**options):
+        trainer = Trainer(read_config(TINY), torch.device("cpu"), **options)
+        trainer.prepare_data()
+        with cuda:
+            return torch.stack([trainer.step() for _ in range(5)])
+
+    cuda = RecordingCuda()
+    expected = losses()
+    monkeypatch.setattr("nstagger.training.trainer.gpu_for", lambda *_: cuda)
+    torch.testing.assert_close(losses(cuda_graph=True), expected)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nstagger
-from nstagger.analysis.accuracy import relative_errors
+from nstagger.problems.assessment import relative_errors
 from nstagger.runtime import rollout
 from nstagger.runtime.loading import shipped_solvers
 
@@ -16,7 +16,7 @@ def plain_rollout(solver, states, steps):
     """Frame n from frame n - s_T, one whole frame at a time."""
     frames = list(solver.problem.solve(states, 3).unbind(1))
     while len(frames) <= steps:
-        frames.append(solver.model.merge(solver._stepper(solver.model.split(frames[-4]))))
+        frames.append(solver.stepper(frames[-4]))
     return torch.stack(frames[: steps + 1], 1)
 
 
@@ -79,7 +79,7 @@ def test_unfamiliar_states_and_divergence_are_reported(tiny_solver):
     with pytest.raises(nstagger.RolloutError, match="initial state"):
         tiny_solver.rollout(1000 * states, 4, 4)
     for scale, message in ((1e4, "times the largest"), (math.nan, "not finite")):
-        tiny_solver._stepper.increment_scale.fill_(scale)
+        tiny_solver.stepper.increment_scale.fill_(scale)
         with pytest.raises(nstagger.RolloutError, match=f"diverged: frame 4 .*{message}"):
             tiny_solver.rollout(states, 8, 4)
 

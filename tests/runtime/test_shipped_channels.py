@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import nstagger
-from nstagger.analysis import wakes
+from nstagger.problems.channel import wakes
 
 pytestmark = pytest.mark.filterwarnings("error::nstagger.OutOfRangeWarning")
 

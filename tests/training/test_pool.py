@@ -2,19 +2,18 @@
 
 import json
 
-import numpy as np
 import pytest
 import torch
 
 import nstagger
-from nstagger.analysis import obstacle_tables
 from nstagger.io.checkpoint import read_checkpoint
 from nstagger.training import run
-from nstagger.training.config import read_config
-from nstagger.training.networks import new_stepper
+from nstagger.training.config_files import read_config
+from nstagger.training.folder import read_metrics
 from nstagger.training.trainer import Trainer
 
 from ..helpers import TINY, TINY_CHANNEL
+from .helpers import losses_of
 
 SEPARATE = {"model.joint_frames": False, "data.noise": 0.0, "model.temporal_factor": 3}
 SOLID = {
@@ -52,7 +51,7 @@ def test_the_pool_takes_the_predictions_grows_and_renews_itself():
     trainer = prepared({"data.noise": 0.0})
     before = entries(trainer)
     with torch.no_grad():
-        expected = trainer.stepper.advance(trainer.stepper, before[:, 0])[:, -1]
+        expected = trainer.stepper(before[:, 0])
     trainer.step()
     changed = (entries(trainer) != before).flatten(1).any(1)
     assert changed.sum() == 2
@@ -70,7 +69,7 @@ def test_a_flow_that_goes_wrong_is_drawn_afresh():
     trainer = prepared({"data.trajectories": 2})
     trainer.stepper.increment_scale.mul_(1e6)
     trainer.step()
-    assert trainer.stepper.steepness(entries(trainer)[:, 0]) < 1
+    assert trainer.stepper.steepness(entries(trainer)[:, 0]).max() < 1
 
 
 def test_the_correction_ties_predicted_frames_together():
@@ -89,10 +88,10 @@ def test_the_loss_is_that_of_the_frames_which_a_rollout_gives():
     for overrides in ({}, SEPARATE):
         trainer = prepared(overrides)
         problem, window = trainer.config.problem, entries(trainer)[5]
-        later = trainer.stepper.advance(trainer.stepper, window).flatten(0, 1)
+        later = trainer.stepper.frames(window).flatten(0, 1)
         losses = problem.losses(torch.cat([window[-1:], later])[None]).mean(1)
         torch.testing.assert_close(
-            trainer.data.losses(trainer.stepper, np.array([5])),
+            losses_of(trainer, 5),
             losses[:, 0] + 20 * losses[:, 1],
             rtol=1e-3,
             atol=0,
@@ -148,27 +147,10 @@ def test_every_network_trains_loads_and_rolls_out(tmp_path, overrides):
 
 @pytest.mark.parametrize("network", ["unet", "compact_unet", "lordnet"])
 def test_the_networks_serve_other_problems_too(tmp_path, network):
-    overrides = {"model.network": network, "training.steps": 2}
+    overrides = {"model.network": network, "model.n_modes": [12, 12], "training.steps": 2}
     trained = nstagger.train(TINY, tmp_path, overrides=overrides)
     states = trained.problem.sample(1)
     assert torch.equal(nstagger.load(tmp_path).rollout(states, 8), trained.rollout(states, 8))
-
-
-@pytest.mark.parametrize(
-    ("name", "rows"),
-    [("channel-unet", 10), ("channel-fno", 6), ("channel-lordnet", 7)]
-    + [(f"channel3d-{network}", 3) for network in ("unet", "fno", "lordnet")],
-)
-def test_the_paper_presets_reach_every_row(name, rows, monkeypatch):
-    monkeypatch.setattr("nstagger.limits.memory_limit", lambda: 80e9)
-    table = obstacle_tables.paper_rows(read_config(f"paper-{name}"))
-    assert len(table) == rows
-    for row in table:
-        with torch.device("meta"):
-            model = new_stepper(
-                read_config(f"paper-{name}", obstacle_tables.row_settings(row))
-            ).model
-        assert (model.temporal_factor, model.spatial_factors) == row[:2]
 
 
 def test_one_key_of_the_training_problem_can_be_set():
@@ -179,7 +161,14 @@ def test_one_key_of_the_training_problem_can_be_set():
 @pytest.mark.parametrize(
     ("config", "overrides", "message"),
     [
-        (TINY, {"model.joint_frames": True}, "does not apply to Periodic"),
+        (TINY, {"model.extra_inputs": ["vorticity"]}, "does not apply to Periodic"),
+        (TINY, {"data.noise": 0.1}, 'data.noise does not apply with data.source = "windows"'),
+        (TINY, {"data.source": "pool"}, 'data.windows does not apply with data.source = "pool"'),
+        (TINY, {"data.key": "u"}, "data.key does not apply without data.file"),
+        (TINY, {"training.decay_every": 5}, "training.schedule"),
+        (TINY_CHANNEL, {"model.n_modes": [9, 9]}, "n_modes does not apply to the network"),
+        (TINY_CHANNEL, {"model.lifting_ratio": 1}, "lifting_ratio does not apply"),
+        (TINY_CHANNEL, {"data.correction": 3}, "does not apply with model.joint_frames"),
         (TINY_CHANNEL, {"training.smoothing": 1.0}, "does not apply to Channel"),
         (TINY_CHANNEL, {"model.extra_inputs": ["vortisity"]}, "did you mean 'vorticity'"),
         (TINY_CHANNEL, {"model.joint_frames": False}, "unlink"),
@@ -189,6 +178,67 @@ def test_one_key_of_the_training_problem_can_be_set():
         (TINY_CHANNEL, {"model.spatial_factors": [5, 1]}, "not divisible"),
     ],
 )
-def test_bad_settings(config, overrides, message):
+def test_bad_settings(tmp_path, config, overrides, message):
     with pytest.raises(ValueError, match=message):
-        new_stepper(read_config(config, overrides))
+        nstagger.train(config, tmp_path / "run", overrides=overrides)
+
+
+def test_a_stored_run_resumes_with_a_setting_that_is_now_refused(tmp_path):
+    nstagger.train(TINY_CHANNEL, tmp_path, overrides={"training.steps": 1})
+    stored = json.loads((tmp_path / "config.json").read_text())
+    stored["model"]["n_modes"] = [9, 9]
+    (tmp_path / "config.json").write_text(json.dumps(stored))
+    assert (
+        nstagger.train(stored, tmp_path, overrides={"training.steps": 2}, resume=True).info["steps"]
+        == 2
+    )
+
+
+@pytest.mark.parametrize("network", ["fno", "unet", "compact_unet", "lordnet"])
+def test_every_networks_first_predictions_hardly_change_a_flow(network):
+    trainer = prepared({"model.network": network, "data.trajectories": 2})
+    states = entries(trainer)[:, 0]
+    assert (trainer.stepper(states) - states)[:, 0].square().mean().sqrt() < 0.01
+
+
+@pytest.mark.parametrize("overrides", [{}, {"model.joint_frames": False, "data.noise": 0.0}])
+def test_a_channel_trains_on_windows_too(tmp_path, overrides):
+    windows = {
+        "data.source": "windows",
+        "data.noise": 0.0,
+        "data.trajectories": 2,
+        "data.horizon": 4,
+    }
+    solver = nstagger.train(TINY_CHANNEL, tmp_path, overrides={**windows, **overrides})
+    losses = [row["loss"] for row in read_metrics(tmp_path)]
+    assert losses[-1] < losses[0]
+    assert nstagger.load(tmp_path).rollout(solver.problem.sample(1), 3).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("problem", "model"),
+    [
+        ({"name": "periodic", "grid": 16}, {"joint_frames": True}),
+        ({"name": "periodic", "grid": 16}, {}),
+        ({"name": "cavity", "grid": 16, "viscosity": 0.01, "spin_up": 0.5}, {"joint_frames": True}),
+    ],
+    ids=["joint", "separate", "cavity"],
+)
+def test_any_problem_learns_from_a_pool(tmp_path, monkeypatch, problem, model):
+    config = {
+        "problem": problem,
+        "model": {
+            "n_modes": [6, 6],
+            "hidden_channels": 8,
+            "n_layers": 2,
+            "temporal_factor": 4,
+            **model,
+        },
+        "data": {"source": "pool", "trajectories": 16, "horizon": 24},
+        "training": {"steps": 150, "batch": 4, "optimizer": "soap"},
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr(nstagger.problems.Periodic, "march", None)  # the cavity's spins its states up
+        solver = nstagger.train(config, tmp_path)
+    report = nstagger.evaluate(solver, count=4)
+    assert report["error_k"]["psi"] < 0.2 * report["baselines"]["keep the initial state"]["psi"]

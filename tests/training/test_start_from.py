@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import nstagger
-from nstagger.training.config import read_config
+from nstagger.training.config_files import read_config
 
 from ..helpers import TINY, TINY_CHANNEL
 
@@ -38,6 +38,21 @@ def test_a_source_that_does_not_fit_is_refused(tmp_path, source, message):
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         nstagger.train(TINY, tmp_path / "run", overrides={"training.start_from": source})
     assert not (tmp_path / "run").exists()
+
+
+def test_scales_that_were_loaded_stay_when_the_time_step_changes(tmp_path):
+    nstagger.train(TINY_CHANNEL, tmp_path / "first", overrides={"training.steps": 1})
+    overrides = {
+        "training.start_from": str(tmp_path / "first"),
+        "training.steps": 1,
+        "problem.dt": 2,
+    }
+    overrides["data.problem"] = {"inflow": [0.2, 0.3]}
+    returned = nstagger.train(TINY_CHANNEL, tmp_path / "second", overrides=overrides)
+    states = returned.problem.sample(1)
+    assert torch.equal(
+        returned.rollout(states, 4), nstagger.load(tmp_path / "second").rollout(states, 4)
+    )
 
 
 def test_a_path_is_relative_to_its_config_and_a_shipped_name_is_no_path(tmp_path):

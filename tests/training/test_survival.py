@@ -55,15 +55,15 @@ def test_signals_and_kills_then_resume(tmp_path):
     assert not list(tmp_path.rglob("*.partial"))
 
 
-@pytest.mark.parametrize("optimizer", ["adam", "soap"])
-def test_ctrl_c_between_checkpoints(tmp_path, optimizer):
+@pytest.mark.parametrize(("optimizer", "sent"), [("adam", "SIGINT"), ("soap", "SIGHUP")])
+def test_ctrl_c_or_a_lost_terminal_between_checkpoints(tmp_path, optimizer, sent):
     settings = {"overrides": {"training.optimizer": optimizer, "training.steps": 50}}
     nstagger.train(TINY, tmp_path / "whole", **settings)
     with pytest.raises(Interrupted):
         nstagger.train(
             TINY,
             tmp_path / "run",
-            progress=at_step(30, lambda: os.kill(os.getpid(), signal.SIGINT)),
+            progress=at_step(30, lambda: os.kill(os.getpid(), signal.Signals[sent])),
             **settings,
         )
     assert 30 <= nstagger.load(tmp_path / "run").info["steps"] < 40

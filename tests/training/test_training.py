@@ -7,12 +7,14 @@ import torch
 
 import nstagger
 import nstagger_kernels as nk
-from nstagger.training.config import presets, read_config
+from nstagger.training.config_files import presets, read_config
 from nstagger.training.folder import read_metrics
+from nstagger.training.idle_settings import refuse_idle_settings
 from nstagger.training.networks import new_stepper
 from nstagger.training.trainer import Trainer
 
 from ..helpers import TINY
+from .helpers import losses_of
 
 
 def prepared(**overrides):
@@ -35,13 +37,13 @@ def test_a_run_learns_and_leaves_its_record(tiny_run, tiny_solver):
 def test_the_loss_covers_the_link_and_every_predicted_frame():
     trainer = prepared(training__link_weight=1)
     problem, model = trainer.config.problem, trainer.stepper.model
-    inputs, last, labels = trainer.data.windows.batch(np.array([3]))
+    inputs, last, labels = trainer.data.batch(np.array([3]))
     assert (inputs.shape[1], labels.shape[1]) == (4, 0)
     assert torch.equal(last[:, 0], inputs[:, 3])
     truth = problem.solve(model.merge(inputs[:, 0]), 7)[0]
 
     def loss(predicted):
-        return trainer.data.losses(lambda *_: model.split(predicted), np.array([3]))[0]
+        return losses_of(trainer, 3, lambda *_: model.split(predicted)[:, :, None])[0]
 
     assert loss(truth[4:]) < 1e-10
     noisy = truth[4:] + 1e-3 * torch.randn(4, 1, 16, 16)
@@ -93,6 +95,10 @@ def test_training_on_the_kernels_follows_the_reference(backend):
     "overrides",
     [
         {"model.shared_weights": False, "model.use_channel_mlp": True},
+        {
+            "model.joint_frames": True,
+            "model.options": {"norm": "group_norm", "factorization": "cp"},
+        },
         {"model.spatial_factors": [1, 1], "model.temporal_factor": 1},
         {"problem.name": "cavity", "model.learned_channels": 2, "training.smoothing": 0.5},
     ],
@@ -112,16 +118,14 @@ def test_a_file_gives_initial_states_inputs_and_labels(tmp_path):
     data = {"data__file": str(path), "data__layout": "ntcxy"}
     for use in ("initial_states", "frames"):
         trainer = prepared(**data, data__use=use)
-        inputs = trainer.data.windows.batch(np.array([8]))[
-            0
-        ]  # the second trajectory's first window
+        inputs = trainer.data.batch(np.array([8]))[0]  # the second trajectory's first window
         torch.testing.assert_close(trainer.stepper.model.merge(inputs[0]), frames[1, :4])
     mixed = prepared(**data, data__use="frames", training__supervised_weight=0.5)
-    inputs, _, labels = mixed.data.windows.batch(np.array([8]))
+    inputs, _, labels = mixed.data.batch(np.array([8]))
     assert torch.equal(mixed.stepper.model.merge(labels[0]), frames[1, 4:8])
-    loss = mixed.data.losses(mixed.stepper, np.array([8]))[0]
-    misfit = (mixed.stepper(inputs[0]) - labels[0]) / problem.dt
-    with_physics = trainer.data.losses(mixed.stepper, np.array([8]))[0]
+    loss = losses_of(mixed, 8)[0]
+    misfit = (mixed.stepper.on_lanes(inputs[0])[:, :, 0] - labels[0]) / problem.dt
+    with_physics = losses_of(trainer, 8, mixed.stepper.on_lanes)[0]
     torch.testing.assert_close(loss, with_physics + 0.5 * misfit.square().mean())
 
 
@@ -137,8 +141,9 @@ def test_tensorboard(tmp_path):
 
 @pytest.mark.parametrize("name", presets())
 def test_every_preset_builds(name):
-    config = read_config(name)
-    assert new_stepper(config).model.temporal_factor == config.model.temporal_factor
+    refuse_idle_settings(config := read_config(name))
+    with torch.device("meta"):
+        assert new_stepper(config).model.temporal_factor == config.model.temporal_factor
 
 
 @pytest.mark.parametrize(

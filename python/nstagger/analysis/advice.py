@@ -1,18 +1,20 @@
 """Choosing factors: what a sub-grid loses (Proposition 3.1), and how far information travels."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
+from nstagger_kernels.shapes import format_shape
 from nstagger_kernels.stencils import laplacian
 
+from ..io.fields import FieldFile
 from ..limits import require_memory
 from ..nn.positions import coordinates
-from ..problems import Problem
-from ..problems.scenic import SceneProblem
+from ..problems import Diffusion, Problem
+from ..report import Chart, Report, Table
+from ..stepping import STEPPERS
 
 _SPATIAL_FACTORS = (1, 2, 3, 4, 6, 8, 16)
 _TEMPORAL_FACTORS = (1, 2, 5, 10, 20, 40, 100)
@@ -84,12 +86,19 @@ def reach_of_data(frames: Tensor) -> dict[int, float]:
     return {period: speed * period for period in _TEMPORAL_FACTORS}
 
 
-def advise(source: Problem | Tensor) -> dict[str, Any]:
+def sample_of(file: FieldFile) -> Tensor:
+    """The first samples and frames, as many as :func:`advise` can use."""
+    most = max(8, min(MOST_SNAPSHOTS, 2**26 // math.prod(file.shape[2:])))
+    times = min(file.shape[1], max(4, most // file.shape[0]))
+    return file.read(slice(min(most // times, file.shape[0])), slice(times))
+
+
+def advise(source: Problem | Tensor) -> Report:
     """For a problem, or for data ``(N, T, C, *grid)``: the largest factors that pass both tests."""
     if isinstance(source, Problem):
         if source.neighbours() is not None:
             raise ValueError("advice needs a regular grid; on a mesh, try 2 to 8 lanes")
-        if isinstance(source, SceneProblem):
+        if not STEPPERS[source.stepper_kind].lanes_are_independent:
             raise ValueError(
                 "advice is for lanes that exchange nothing; for a channel, start from the factors "
                 "of the `channel` and `channel3d` presets"
@@ -109,17 +118,44 @@ def advise(source: Problem | Tensor) -> dict[str, Any]:
             f"{len(snapshots)} fields are too few to show the full rank; the spatial factors may "
             "be too large"
         )
-    return {
-        "spatial_factors": max((f for f in kept if kept[f] == rank), key=math.prod),
-        "temporal_factor": max(
-            (period for period, cells in reach.items() if cells <= limit), default=1
+    report = Report(
+        {
+            "spatial_factors": max((f for f in kept if kept[f] == rank), key=math.prod),
+            "temporal_factor": max(
+                (period for period, cells in reach.items() if cells <= limit), default=1
+            ),
+            "rank": rank,
+            "rank_kept": [{"factors": factors, "rank": value} for factors, value in kept.items()],
+            "reach_limit": limit,
+            "reach": [
+                {"temporal_factor": period, "cells": cells} for period, cells in reach.items()
+            ],
+            "notes": notes,
+        }
+    )
+    factors, period = list(report["spatial_factors"]), report["temporal_factor"]
+    advisable = f"spatial_factors = {factors}, temporal_factor = {period}"
+    report.tables = [
+        Table("", ["spatial factors", f"rank kept, of {rank}"], list(kept.items())),
+        Table(
+            "",
+            ["s_T", f"cells reached (limit {limit:g})"],
+            [(t, f"{c:.3g}") for t, c in reach.items()],
         ),
-        "rank": rank,
-        "rank_kept": [{"factors": factors, "rank": value} for factors, value in kept.items()],
-        "reach_limit": limit,
-        "reach": [{"temporal_factor": period, "cells": cells} for period, cells in reach.items()],
-        "notes": notes,
-    }
+        Table("\n".join([f"Largest advisable: {advisable}", *(f"Note: {note}" for note in notes)])),
+    ]
+    ranks = {"rank": ([format_shape(factors) for factors in kept], list(kept.values()))}
+    cells = {"reach": (list(reach), list(reach.values()))}
+    report.charts = [
+        Chart("Rank kept by the worst sub-grid", "spatial factors", "rank", ranks, ""),  # type: ignore[arg-type]
+        Chart("How far information travels", "s_T", "cells", cells, "", [limit]),  # type: ignore[arg-type]
+    ]
+    if isinstance(source, Diffusion):  # the paper's example
+        report["bandwidth"] = counts = bandwidth_curve(source.grid, source.grid + 8)
+        line = {"entries": (range(len(counts)), counts)}
+        title = "Transfer matrix, explicit diffusion"
+        report.charts.append(Chart(title, "steps", "non-zero entries in a row", line, ""))  # type: ignore[arg-type]
+    return report
 
 
 def bandwidth_curve(grid: int, steps: int) -> list[int]:

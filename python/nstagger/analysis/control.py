@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+import nstagger_kernels as nk
+
 from ..limits import require_count, require_positive
 from ..problems import Channel
-from ..runtime.exchange import ExchangeStepper
+from ..problems.channel.wakes import cross_flow, wake_probe
+from ..report import Chart, Report, Table, percent
 from ..runtime.solver import Solver
-from .wakes import cross_flow, wake_probe
 
 WATCHED_STEPS = 200
 _HIGHEST_FREQUENCY = 14
@@ -31,16 +33,15 @@ def spectral_centroid(signal: Tensor) -> Tensor:
     return (power * torch.arange(len(power), device=signal.device)).sum() / power.sum()
 
 
-def _parts(solver: Solver) -> tuple[Channel, ExchangeStepper]:
-    problem, stepper = solver.problem, solver._stepper
-    if not (isinstance(problem, Channel) and isinstance(stepper, ExchangeStepper)):
+def _channel_of(solver: Solver) -> Channel:
+    if not isinstance(problem := solver.problem, Channel):
         raise ValueError(
             f"control steers a channel's inflow, but this solver is for {type(problem).__name__}; "
             "use the `channel` solver"
         )
     if problem.dims != 2:
         raise ValueError("control is for 2D channels; use the `channel` solver")
-    return problem, stepper
+    return problem
 
 
 def frequency_and_slope(
@@ -51,20 +52,19 @@ def frequency_and_slope(
     The derivative is that of speeding up the settled flow together with its inflow. Only one state
     per network call is kept for the backward pass.
     """
-    problem, stepper = _parts(solver)
-    period = solver.model.temporal_factor
-    kept = 1 if stepper.joint_frames else period
-    state = problem.start("block", inflow).to(stepper.largest_state)
+    problem, stepper = _channel_of(solver), solver.stepper
+    period, kept = stepper.steps, stepper.steps // stepper.frames_per_call
+    state = problem.start("block", inflow).to(next(stepper.parameters()))
     probe = wake_probe(problem, state[0])
     assert probe is not None
-    if stepper.joint_frames:
+    if kept == 1:
         window = solver.rollout(state, settling, max(settling, 1))[0, -1:]
     else:
         frames = enumerate(solver.stream(state, settling + kept - 1))
         window = torch.cat([frame for step, frame in frames if step >= settling])
 
     def call(given: Tensor) -> tuple[Tensor, Tensor]:
-        later = stepper.advance(stepper, given).flatten(0, 1)
+        later = stepper.frames(given).flatten(0, 1)
         return later[-kept:].clone(), cross_flow(problem, later, probe)
 
     factor = window.new_ones((), requires_grad=True)
@@ -122,7 +122,49 @@ def steer(
 
 def inflow_limits(solver: Solver) -> tuple[float, float]:
     """The positive speeds that the solver is meant for."""
-    slowest, fastest = sorted(_parts(solver)[0].inflow)
+    slowest, fastest = sorted(_channel_of(solver).inflow)
     if fastest <= 0:
         raise ValueError("control needs a solver that was trained on positive inflows")
     return max(slowest, fastest / 10), fastest
+
+
+def control(
+    solver: Solver,
+    target: float,
+    inflow: float,
+    tolerance: float,
+    iterations: int,
+    settling: int,
+    say: Callable[[str], None],
+) -> Report:
+    """The whole experiment. ``say`` gets a line for each iteration."""
+    limits, history = inflow_limits(solver), []
+
+    def measure(speed: float) -> tuple[float, float]:
+        return frequency_and_slope(solver, speed, settling=settling)
+
+    with nk.record_backends() as calls:
+        for row in steer(measure, target, inflow, limits, tolerance, iterations):
+            history.append(row)
+            say(
+                f"iteration {len(history)}: inflow {row['inflow']:.4f} gives frequency "
+                f"{row['frequency']:.3f}"
+            )
+    last, backends = history[-1], sorted({backend for _, backend in calls})
+    report = Report(
+        target=target, **last, iterations=len(history), history=history, backends=backends
+    )
+    report.tables.append(
+        Table(
+            f"An inflow of {last['inflow']:.4f} sheds {last['frequency']:.3f} times in 200 steps, "
+            f"{percent(abs(last['frequency'] / target - 1))} from the target, after "
+            f"{len(history)} iteration(s) (back end: {', '.join(backends)})."
+        )
+    )
+    for name, unit, levels in (
+        ("frequency", "cycles per 200 steps", [target]),
+        ("inflow", "speed", []),
+    ):
+        line = range(1, len(history) + 1), [row[name] for row in history]
+        report.charts.append(Chart(name, "iteration", unit, {name: line}, "", levels))
+    return report

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-import nstagger_kernels as nk
 from nstagger_kernels.shapes import coarse_grid
 
 from ..nn import Architecture, Stagger, StaggerFNO
-from ..nn.sized import SizedNetwork
-from ..nn.stepper import Stepper
+from ..nn.registry import build_model
+from ..report import Report, Table
 from ..runtime.solver import Solver
 from .timing import hardware, interleaved
 
@@ -29,7 +28,7 @@ def fno_macs(architecture: Architecture, grid: Sequence[int]) -> float:
     )
 
 
-def network_macs(network: SizedNetwork, grid: Sequence[int]) -> float:
+def network_macs(network: nn.Module, channels: int, grid: Sequence[int]) -> float:
     """Products and convolutions of one call. As in the paper, a transposed convolution counts at
     the size of its output, which is 8 times its real work in the 3D U-Net.
     """
@@ -40,42 +39,50 @@ def network_macs(network: SizedNetwork, grid: Sequence[int]) -> float:
     counter = FlopCounterMode(
         display=False, custom_mapping={torch.ops.aten.convolution: convolution}
     )
-    with torch.device("meta"):
-        sizes: dict[str, Any] = network.sizes | ({"grid": grid} if "grid" in network.sizes else {})
-        hollow = type(network)(**sizes)
-        with nk.use_backend("reference"), counter:
-            hollow.eval()(torch.empty(1, network.sizes["in_channels"], *grid))
+    with counter:
+        network.eval()(next(network.parameters()).new_empty(1, channels, *grid))
     return counter.get_total_flops() / 2
 
 
 def gmacs(
     model: Stagger, grid: Sequence[int], steps: int, unit: float = 1e9, joint_frames: bool = False
 ) -> dict[str, float]:
-    """For a rollout of ``steps``. The paper's FNO figures are per lane, in units of ``2**30``."""
+    """For a rollout of ``steps``; empty for a network that cannot be counted on a grid.
+
+    The paper's FNO figures are per lane, in units of ``2**30``.
+    """
+    description = model.description or {}
 
     def macs(shape: Sequence[int]) -> float:
-        if isinstance(model, StaggerFNO):
-            return fno_macs(model.architecture, shape) / unit
-        network = model.subsolvers[0]
-        assert isinstance(network, SizedNetwork)
-        return network_macs(network, shape) / unit
+        if "architecture" in description:
+            return fno_macs(Architecture(**description["architecture"]), shape) / unit
+        sizes = description["sizes"]
+        with torch.device("meta"):
+            resized = sizes | ({"grid": shape} if "grid" in sizes else {})
+            hollow = build_model(description | {"sizes": resized, "shared_weights": True})
+        return network_macs(hollow.subsolvers[0], sizes["in_channels"], shape) / unit
 
-    per_call = macs(coarse_grid(grid, model.spatial_factors))
+    try:
+        per_call, whole = macs(coarse_grid(grid, model.spatial_factors)), macs(grid)
+    except (KeyError, ValueError, RuntimeError, NotImplementedError):
+        return {}  # a mesh's network, or a user's that needs real values
     per_lane = per_call * math.ceil(steps / model.temporal_factor)
     return {
         "one lane": per_lane,
         "all lanes": per_lane
         * model.subgrid_count
         * (1 if joint_frames else model.temporal_factor),
-        "unstaggered": macs(grid) * steps,
+        "unstaggered": whole * steps,
     }
 
 
-def speed_ups(solver: Solver, state: Tensor, steps: int, rounds: int = 3) -> dict[str, Any]:
+def add_speed_ups(report: Report, solver: Solver, state: Tensor, rounds: int = 3) -> None:
     """Seconds for one state, and their ratios to the same network unstaggered and to the classical
-    solver. "Every frame" includes the classical solver's warm-up of ``s_T - 1`` steps.
+    solver at the problem's own ``dt``. "Every frame" includes the classical warm-up.
     """
-    plain, origin = _unstaggered(solver), (0,) * len(solver.model.spatial_factors)
+    if (plain := _unstaggered(solver)) is None:
+        return
+    steps, origin = report["steps"], (0,) * len(solver.model.spatial_factors)
 
     def every_frame(which: Solver) -> None:
         collections.deque(which.stream(state, steps), maxlen=0)
@@ -93,7 +100,7 @@ def speed_ups(solver: Solver, state: Tensor, steps: int, rounds: int = 3) -> dic
         rounds,
     )
     rivals = {"one lane": "last frame", "last frame": "last frame", "every frame": "every frame"}
-    return {
+    report["speed"] = speed = {
         "hardware": hardware(state.device),
         "seconds": times,
         "against unstaggered": {
@@ -101,18 +108,29 @@ def speed_ups(solver: Solver, state: Tensor, steps: int, rounds: int = 3) -> dic
         },
         "against classical": {k: times["classical solver"] / times[k] for k in rivals},
     }
+    ratios: Any = speed["against unstaggered"], speed["against classical"]
+    rows = [
+        (name, f"{1e3 * seconds:.1f}", *(f"{r[name]:.3g}x" if name in r else "" for r in ratios))
+        for name, seconds in times.items()
+    ]
+    header = "", "ms", "speed-up on unstaggered", "on classical at the same dt"
+    report.tables.append(Table(f"\nTime for one state on {speed['hardware']}:", header, rows))
 
 
-def _unstaggered(solver: Solver) -> Solver:
+def _unstaggered(solver: Solver) -> Solver | None:
     """For timing only: the same arithmetic on the whole grid, scaled to change nothing."""
-    trained, problem = solver._stepper, solver.problem
-    assert isinstance(trained, Stepper)
-    assert isinstance(trained.model, StaggerFNO)
-    model = StaggerFNO.from_architecture(trained.model.architecture)
+    trained = solver.stepper
+    if not (isinstance(trained.model, StaggerFNO) and trained.lanes_are_independent):
+        return None
+    with torch.random.fork_rng(devices=[]):
+        model = StaggerFNO.from_architecture(trained.model.architecture)
     model.subsolvers[0] = trained.model.subsolvers[0]
-    stepper = Stepper(
-        model, problem.channels, problem.features(), problem.free_points(), **trained.options
-    )
-    stepper.state_scale, stepper.largest_state = trained.state_scale, trained.largest_state
+    stepper = type(trained)(model, solver.problem, **trained.options).to(solver.device)
+    scales = {
+        name: value
+        for name, value in trained.state_dict().items()
+        if name.endswith(("_scale", "_state"))
+    }
+    stepper.load_state_dict(scales, strict=False)
     stepper.increment_scale.zero_()
-    return Solver(stepper, problem, {}).to(trained.state_scale.device)
+    return Solver(stepper, solver.problem, {})

@@ -1,129 +1,127 @@
-"""One training run per pair of factors, beside the paper's tables."""
+"""One training run per choice of factors, beside the paper's tables."""
 
 import json
+import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..atomic import write_bytes
-from ..problems import Cavity, Periodic, Problem
+from ..problems.registry import describe
+from ..report import Table, percent
 from ..runtime.solver import RolloutError, Solver
-from ..training.config import read_config
-from .accuracy import evaluate
+from ..training.config import Config
+from .evaluation import evaluate
 
 Train = Callable[[Path, dict[str, Any]], Solver]
 
-# Huang, Shi et al. (2023), appendix: s_T -> (Error-1, Error-k) at spatial factors 1, 2 and 4.
-_PAPER: dict[Problem, dict[int, list[tuple[float, float]]]] = {
-    Periodic(): {
-        1: [(5.8e-6, 0.0011939), (7.4e-6, 0.0016352)],
-        5: [(2.97e-5, 0.0012140), (3.08e-5, 0.0016848)],
-        10: [(6.26e-5, 0.0013126), (6.54e-5, 0.0016719)],
-        20: [(1.074e-4, 0.0011042), (1.321e-4, 0.0017580)],
-        25: [(1.623e-4, 0.0013976), (1.833e-4, 0.0017831)],
-        40: [(2.501e-4, 0.0012091), (2.545e-4, 0.0012931)],
-    },
-    Cavity(): {
-        1: [(1.82e-5, 0.00228), (1.78e-5, 0.00283)],
-        27: [(3.76e-4, 0.00255), (5.38e-4, 0.00390)],
-        54: [(8.78e-4, 0.00404), (1.18e-3, 0.00420)],
-        108: [(1.86e-3, 0.00461), (2.30e-3, 0.00478)],
-    },
-    Periodic(256, 1e-4): {
-        1: [(2.46e-4, 5.01e-2), (1.93e-4, 4.77e-2), (2.38e-4, 4.93e-2)],
-        5: [(9.91e-4, 4.67e-2), (9.89e-4, 4.66e-2), (1.36e-3, 5.00e-2)],
-        10: [(2.87e-3, 5.04e-2), (2.67e-3, 4.84e-2), (3.03e-3, 5.09e-2)],
-    },
-}
+
+class Row(NamedTuple):
+    period: int
+    factors: tuple[int, ...]
+    extra_input: str = ""
+
+    def settings(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        found = {"model.temporal_factor": self.period, "model.spatial_factors": list(self.factors)}
+        if table.get("varies_inputs"):
+            found["model.extra_inputs"] = [self.extra_input] if self.extra_input else []
+        return found
+
+    def folder(self, table: Mapping[str, Any]) -> str:
+        factors = self.factors if table.get("varies_inputs") else self.factors[:1]
+        return f"t{self.period}-s{'x'.join(map(str, factors))}-{self.extra_input}".rstrip("-")
 
 
-def paper_rows(problem: Problem) -> dict[tuple[int, int], tuple[float, float]]:
-    """By (s_T, spatial factor); empty for a problem that the paper did not run."""
-    table = next((rows for known, rows in _PAPER.items() if known == problem), {})
-    return {(period, 2**i): errors for period, row in table.items() for i, errors in enumerate(row)}
+def paper_table(config: Config) -> tuple[dict[str, Any], dict[Row, Any]]:
+    """The paper's table for this config, and its figures by row. Both are empty if it has none."""
+    known = describe(config.problem) | {
+        "network": config.network,
+        "dims": len(config.problem.shape),
+    }
+    for table in tomllib.loads(Path(__file__).with_name("paper_tables.toml").read_text())["table"]:
+        if all(known.get(key) == value for key, value in table["where"].items()):
+            figures = {}
+            for period, factors, extra, *values in table["rows"]:
+                named = dict(zip(table["columns"], values, strict=True))
+                figures[Row(period, tuple(factors), extra)] = (
+                    named if table.get("varies_inputs") else values
+                )
+            return table, figures
+    return {}, {}
 
 
 def sweep(
-    config: str,
-    out: Path,
-    overrides: Mapping[str, Any],
-    temporal: Sequence[int],
-    spatial: Sequence[int],
-    train: Train,
+    config: Config, out: Path, temporal: Sequence[int], spatial: Sequence[int], train: Train
 ) -> list[dict[str, Any]]:
-    """Run the chosen rows, or all the paper's, and write ``table.md``. Finished work is kept.
+    """Run the rows with these ``s_T`` and these factors along x, or all the paper's, and write
+    ``table.md``. Finished work is kept.
 
     ``train(folder, overrides)`` must resume a run that it finds there.
     """
-    problem = read_config(config, overrides).problem
-    paper = paper_rows(problem)
-    chosen = [
-        (period, factor)
-        for period in temporal or sorted({row[0] for row in paper})
-        for factor in spatial or sorted({row[1] for row in paper})
-    ]
+    table, paper = paper_table(config)
+    chosen: set[Row] = set()
+    for period in temporal or {row.period for row in paper}:
+        for factor in spatial or {row.factors[0] for row in paper}:
+            rows = {row for row in paper if (row.period, row.factors[0]) == (period, factor)}
+            if not rows and (not table.get("varies_inputs") or (temporal and spatial)):
+                rows = {Row(period, (factor,) * len(config.problem.shape))}
+            chosen |= rows
     if not chosen:
-        raise ValueError("the paper has no table for this problem; give --temporal and --spatial")
-    rows = []
-    for period, factor in sorted({*paper, *chosen}):
-        folder, factors = out / f"t{period}-s{factor}", [factor] * len(problem.shape)
-        settings = {**overrides, "model.temporal_factor": period, "model.spatial_factors": factors}
-        solver = train(folder, settings) if (period, factor) in chosen else None
-        result = measured(folder, solver, _errors)
-        rows.append(
+        raise ValueError("the paper has no such row for this config; give --temporal and --spatial")
+    results = []
+    for row in sorted({*paper, *chosen}):
+        folder = out / row.folder(table)
+        solver = train(folder, row.settings(table)) if row in chosen else None
+        results.append(
             {
-                "temporal_factor": period,
-                "spatial_factors": factors,
-                "ours": result,
-                "paper": paper.get((period, factor)),
+                "temporal_factor": row.period,
+                "spatial_factors": row.factors,
+                "extra_input": row.extra_input,
+                "ours": _measured(folder, solver, table.get("evaluate", {})),
+                "paper": paper.get(row),
             }
         )
-    write_bytes(out / "table.md", markdown(rows).encode())
-    return rows
+    write_bytes(out / "table.md", _table(results, table.get("columns")).markdown().encode())
+    return results
 
 
-def measured(
-    folder: Path, solver: Solver | None, measure: Callable[[Solver], dict[str, Any]]
+def _measured(
+    folder: Path, solver: Solver | None, options: Mapping[str, Any]
 ) -> dict[str, Any] | None:
     """A row's stored result, measured anew if its solver has trained since."""
     path = folder / "errors.json"
     result = json.loads(path.read_bytes()) if path.is_file() else None
     if solver is not None and (result is None or result["steps_trained"] != solver.info["steps"]):
         result = {"steps_trained": solver.info["steps"], "seconds": solver.info["seconds"]}
-        result |= measure(solver)
+        try:
+            result |= evaluate(solver, **options).headline
+        except RolloutError:
+            result |= {"error_1": None, "error_k": None} if solver.problem.predictable else {}
         write_bytes(path, json.dumps(result).encode())
     return result
 
 
-def _errors(solver: Solver) -> dict[str, Any]:
-    try:
-        report = evaluate(solver)
-    except RolloutError:
-        return {"error_1": None, "error_k": None}
-    return {name: report[name] for name in ("error_1", "error_k")}
+def _table(results: list[dict[str, Any]], columns: Sequence[str] | None) -> Table:
+    measured = [name for row in results for name in row["ours"] or ()]
+    columns = columns or [
+        n for n in dict.fromkeys(measured) if n not in ("steps_trained", "seconds")
+    ]
 
-
-def markdown(rows: list[dict[str, Any]]) -> str:
-    def ours(result: dict[str, Any] | None, name: str) -> str:
-        if result is None or result[name] is None:
-            return "not run" if result is None else "diverged"
-        return ", ".join(
-            f"{field} {100 * value:.3g}%"
-            for field, value in sorted(result[name].items(), reverse=True)
+    def cell(name: str, value: Any) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{k} {percent(v)}" for k, v in sorted(value.items(), reverse=True))
+        return (
+            "diverged" if value is None else percent(value) if "error" in name else f"{value:.2e}"
         )
 
-    lines = ["| s_T | factors | Error-1 | paper | Error-k | paper |", "|---|---|---|---|---|---|"]
-    for row in rows:
-        first, last = (
-            (f"{100 * value:.3g}%" for value in row["paper"]) if row["paper"] else ("", "")
-        )
-        cells = (
-            row["temporal_factor"],
-            tuple(row["spatial_factors"]),
-            ours(row["ours"], "error_1"),
-            first,
-            ours(row["ours"], "error_k"),
-            last,
-        )
-        lines.append(f"| {' | '.join(map(str, cells))} |")
-    return "\n".join(lines) + "\n"
+    rows = []
+    for row in results:
+        paper = row["paper"].values() if isinstance(row["paper"], dict) else row["paper"]
+        cells = [row["temporal_factor"], row["spatial_factors"], row["extra_input"]]
+        for name, published in zip(columns, paper or [None] * len(columns), strict=True):
+            cells.append("not run" if row["ours"] is None else cell(name, row["ours"].get(name)))
+            cells.append("" if published is None else cell(name, published))
+        rows.append(cells)
+    return Table(
+        "", ["s_T", "factors", "extra input", *(x for n in columns for x in (n, "paper"))], rows
+    )

@@ -13,6 +13,7 @@ import nstagger_kernels as nk
 from nstagger_kernels.shapes import format_shape
 
 from ..nn import Architecture, StaggerFNO, convert
+from ..report import Report, Table
 from .timing import Work, hardware, interleaved
 
 _SGEMM_SIZE = 1536
@@ -115,7 +116,7 @@ def forward_flops(architecture: Architecture, batch: int, grid: tuple[int, ...])
     return 2.0 * batch * (math.prod(grid) * architecture.pointwise_weight_count + blocks)
 
 
-def quick_report(device: torch.device) -> dict[str, Any]:
+def quick_report(device: torch.device) -> Report:
     """About a minute: smaller batches than the suite's, and no compiled rival."""
     has_peer, rows = importlib.util.find_spec("neuralop") is not None, []
     with nk.record_backends() as calls:
@@ -144,11 +145,30 @@ def quick_report(device: torch.device) -> dict[str, Any]:
                     "sgemm_share": rate * times["sgemm"] / SGEMM_FLOPS if counted else None,
                 }
             )
-    return {
-        "hardware": hardware(device),
-        "backends": sorted({backend for _, backend in calls}),
-        "rival": "neuraloperator, eager"
-        if has_peer
-        else "the reference back end (neuraloperator is not installed)",
-        "rows": rows,
-    }
+    report = Report(
+        {
+            "hardware": hardware(device),
+            "backends": sorted({backend for _, backend in calls}),
+            "rival": "neuraloperator, eager"
+            if has_peer
+            else "the reference back end (neuraloperator is not installed)",
+            "rows": rows,
+        }
+    )
+    title = (
+        f"{report['hardware']}; back end {', '.join(report['backends'])}; against {report['rival']}"
+    )
+    header = "workload", "pass", "ms", "ratio", "difference", "of SGEMM"
+    report.tables.append(Table(title, header, list(map(_cells, rows))))
+    return report
+
+
+def _cells(row: dict[str, Any]) -> tuple[str, ...]:
+    return (
+        row["workload"],
+        row["pass"].replace("_", " + "),
+        f"{1e3 * row['seconds']:.1f}",
+        f"{row['ratio']:.1f}x",
+        f"{row['error']:.0e}",
+        f"{row['sgemm_share']:.0%}" if row["sgemm_share"] else "",
+    )

@@ -1,15 +1,17 @@
-"""The ``nstagger`` command."""
+"""The ``nstagger`` command. Its modules import torch only once a command runs."""
 
+import contextlib
+import dis
 import os
 import sys
 import warnings
+from typing import Annotated, Any
 
-import torch.distributed as dist
 import typer
 
-from nstagger_kernels import BackendError
-
-from . import controlling, inspecting, measuring, simulating, training
+from ..version import __version__
+from . import inspecting, measuring, simulating, training
+from .output import Tolerant
 
 app = typer.Typer(
     help="Train and run staggered neural PDE solvers.",
@@ -24,7 +26,7 @@ for command in (
     simulating.simulate,
     simulating.solve,
     measuring.evaluate,
-    controlling.control,
+    measuring.control,
     training.sweep,
     measuring.advise,
     inspecting.inspect,
@@ -33,28 +35,55 @@ for command in (
 ):
     app.command()(command)
 
-_EXPLAINED = (
-    ValueError,
-    TypeError,
-    OSError,
-    MemoryError,
-    ImportError,
-    FloatingPointError,
-    BackendError,
-)
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"nstagger {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show it.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _explanation(error: Exception) -> str:
+    """Our own ``raise`` statements and the system's errors name their cause. Others are faults."""
+    last: Any = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    frame = last.tb_frame
+    deliberate = dis.opname[frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    if isinstance(error, OSError | MemoryError) or (
+        deliberate and frame.f_globals.get("__name__", "").startswith("nstagger")
+    ):
+        return str(error)
+    if type(error).__name__ == "OutOfMemoryError":
+        return "the GPU's memory is full; use fewer states, a smaller batch or a smaller model"
+    return (
+        f"unexpected {type(error).__name__}: {error}. This is a fault in a program, not in your "
+        "input; set NSTAGGER_TRACEBACK=1 to see where"
+    )
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Bad input ends with one message; ``NSTAGGER_TRACEBACK=1`` shows where it was raised."""
-    explained = (*_EXPLAINED, getattr(dist, "DistError", BackendError))
-    with warnings.catch_warnings():
+    for stream in (sys.stdout, sys.stderr):
+        if getattr(stream, "errors", None) in ("strict", "surrogateescape"):
+            getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    tolerant: Any = Tolerant(sys.stderr)
+    with warnings.catch_warnings(), contextlib.redirect_stderr(tolerant):
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr
         )
         try:
             app(arguments, prog_name="nstagger")
-        except explained as error:
+        except Exception as error:
             if os.environ.get("NSTAGGER_TRACEBACK"):
                 raise
-            print(f"error: {error}", file=sys.stderr)
+            print(f"error: {_explanation(error)}", file=sys.stderr)
             sys.exit(1)

@@ -4,18 +4,12 @@ import platform
 from pathlib import Path
 from typing import Annotated, Any
 
-import torch
 from typer import Argument
 
-import nstagger_kernels as nk
-
-from ..io.fields import FieldFile
-from ..nn import StaggerFNO
-from ..problems import Periodic
-from ..runtime.loading import load, shipped_solvers
-from ..training.config import presets
+from ..report import Table
 from ..version import __version__
-from . import shared
+from . import options
+from .output import print_json
 
 
 def _print_pairs(report: dict[str, Any]) -> None:
@@ -26,12 +20,17 @@ def _print_pairs(report: dict[str, Any]) -> None:
 
 def inspect(
     path: Annotated[str, Argument(help="A data file, or a solver.")],
-    key: shared.Key = None,
-    layout: shared.Layout = None,
-    as_json: shared.AsJson = False,
+    key: options.Key = None,
+    layout: options.Layout = None,
+    as_json: options.AsJson = False,
 ) -> None:
     """Show how a data file's axes are read, or how a solver was trained."""
-    if path in shipped_solvers() or Path(path).is_dir() or path.endswith(".safetensors"):
+    from ..io.fields import FieldFile
+    from ..io.labelled import is_zarr
+    from ..runtime.loading import load, shipped_solvers
+
+    is_run = Path(path).is_dir() and not is_zarr(Path(path))
+    if path in shipped_solvers() or is_run or path.endswith(".safetensors"):
         solver = load(path)
         tables = {name: table for name, table in solver.info["config"].items() if name != "problem"}
         report = {"problem": repr(solver.problem), **tables, **solver.info}
@@ -48,19 +47,33 @@ def inspect(
                 "mean": finite.mean().item(),
                 "max": finite.max().item(),
             }
-    (shared.print_json if as_json else _print_pairs)(report)
+    (print_json if as_json else _print_pairs)(report)
 
 
 def _active_backends(device: str) -> dict[str, str]:
     """What really runs, seen by running it."""
+    import torch
+
+    import nstagger_kernels as nk
+
+    from ..nn import StaggerFNO
+
     model = StaggerFNO((4, 4), 1, 1, 4, 1, spatial_factors=(2, 2)).to(device)
     with nk.record_backends() as calls:
-        Periodic(grid=8).residual(model(torch.zeros(2, 1, 8, 8, device=device))[None])
+        frames = model(torch.zeros(2, 1, 8, 8, device=device))[None]
+        nk.vorticity_loss(frames, factors=(1, 1), spacing=1, dt=1, viscosity=1)
     return dict(sorted(calls))
 
 
-def doctor(as_json: shared.AsJson = False) -> None:
+def doctor(as_json: options.AsJson = False) -> None:
     """Show what was built, which back ends run here, and why the others do not."""
+    import torch
+
+    import nstagger_kernels as nk
+
+    from ..runtime.loading import shipped_solvers
+    from ..training.config_files import presets
+
     status = nk.backend_status()
     active = {
         device: _active_backends(device)
@@ -72,7 +85,7 @@ def doctor(as_json: shared.AsJson = False) -> None:
         "python": platform.python_version(),
     }
     if as_json:
-        return shared.print_json(
+        return print_json(
             {
                 "versions": versions,
                 "backends": status,
@@ -86,7 +99,7 @@ def doctor(as_json: shared.AsJson = False) -> None:
         (name, "yes" if entry["available"] else "no", entry["detail"])
         for name, entry in status.items()
     ]
-    shared.print_table(["back end", "runs", ""], rows)
+    print(Table("", ["back end", "runs", ""], rows))
     for device, ops in active.items():
-        shared.print_table([f"op on {device}", "back end"], ops.items())
+        print(Table("", [f"op on {device}", "back end"], ops.items()))
     _print_pairs({"solvers": ", ".join(shipped_solvers()), "presets": ", ".join(presets())})

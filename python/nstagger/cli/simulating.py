@@ -1,31 +1,22 @@
 """``simulate`` and ``solve``."""
 
 import collections
-import dataclasses
-import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
-import torch
-from torch import Tensor
 from typer import Option
 
-import nstagger_kernels as nk
-
 from .. import schema
-from ..analysis.accuracy import even_spacing, relative_errors, trained_horizon, unseen_states
-from ..io.states import StateFile
-from ..io.writers import Series, writer_for
 from ..limits import require_count
-from ..problems import Channel, Problem
-from ..problems.base import frame_numbers
-from ..problems.channel import scenes
-from ..runtime.loading import load
-from ..training.config import read_config
-from . import shared
+from . import options
+from .output import print_json
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ..problems import Problem
+    from ..report import Report
 
 Steps = Annotated[int | None, Option(help="Time steps. By default the horizon of training.")]
 Every = Annotated[int | None, Option(help="Keep every such frame. By default 10 to 50 frames.")]
@@ -35,154 +26,126 @@ States = Annotated[
 ]
 Obstacle = Annotated[
     str | None,
-    Option(help="In a channel: a scene such as cylinder or pipe, a PNG, or a .npy mask."),
+    Option(help="A scene such as cylinder or pipe, a picture, a .npy mask, or an STL or OBJ file."),
 ]
-Format = Annotated[str, Option("--format", help="Of the frames: npz, h5, or vtk for ParaView.")]
+Size = Annotated[float | None, Option(help="The obstacle's longest side, in cells.")]
+Place = Annotated[str | None, Option(help="The obstacle's centre in cells, such as 75,50.")]
+Angle = Annotated[float | None, Option(help="Turn the obstacle anticlockwise, in degrees.")]
+Format = Annotated[
+    str, Option("--format", help="Of the frames: npz, h5, nc for NetCDF, or vtk for ParaView.")
+]
 
-_SUFFIXES = {"npz": "npz", "h5": "h5", "vtk": "pvd"}
-
-
-def _picture_frames(problem: Problem) -> int:
-    """A vortex street needs many to look smooth, and a 3D frame is large."""
-    return {2: 50, 3: 10}[problem.dims] if isinstance(problem, Channel) else 25
-
-
-def picture_spacing(problem: Problem, steps: int, period: int) -> int:
-    """Whole network calls if they make a film; otherwise frames between them too."""
-    require_count("steps", steps, least=0, most=10**9)
-    return even_spacing(steps, period if steps >= 10 * period else 1, _picture_frames(problem))
+_SUFFIXES = {"npz": "npz", "h5": "h5", "nc": "nc", "netcdf": "nc", "vtk": "pvd"}
 
 
 def _initial_states(
-    problem: Problem,
-    count: int,
-    seed: int,
-    source: tuple[Path | None, str | None, str | None],
-    obstacle: str | None,
-    inflow: float | None,
-) -> Tensor:
-    """``source`` is a data file with its key and layout."""
+    problem: "Problem", count: int, seed: int, source: tuple[Any, ...], **starting: Any
+) -> "Tensor":
+    """``source`` is a data file with its key and layout; ``starting`` are the problem's options."""
+    from ..io.states import StateFile
+
     require_count("--count", count)
     file, key, layout = source
-    if file is None and (key or layout):
-        raise ValueError("--key and --layout describe a data file; give it with --states")
-    if obstacle is not None or inflow is not None:
-        if not isinstance(problem, Channel) or file is not None:
-            raise ValueError("--obstacle and --inflow are for a channel without --states")
-        if inflow is not None:
-            problem = dataclasses.replace(problem, inflow=(inflow, inflow))
-        if obstacle in scenes.RANDOM[problem.dims]:
-            problem = dataclasses.replace(problem, scenes=(obstacle,))
-        elif obstacle is not None:
-            if count > 1:
-                raise ValueError(f"{obstacle} is one scene; leave --count out")
-            return problem.start(obstacle) if inflow is None else problem.start(obstacle, inflow)
-    if file is not None:
-        return StateFile(file, key, layout, problem).states(slice(count), 0)
-    return unseen_states(problem, count, seed)
+    starting["place"] = options.numbers("--place", starting["place"], float) or None
+    if file is None:
+        if key or layout:
+            raise ValueError("--key and --layout describe a data file; give it with --states")
+        return problem.initial_states(count, seed, **starting)
+    for name in (name for name, value in starting.items() if value is not None):
+        raise ValueError(f"--{name} does not apply with --states; leave one out")
+    return StateFile(file, key, layout, problem).first_states(count)
 
 
-def _frames_path(out: Path | None, stem: str, kind: str, overwrite: bool) -> Path:
+def _run_into(
+    out: Path | None,
+    stem: str,
+    kind: str,
+    overwrite: bool,
+    as_json: bool,
+    run: Callable[[Path], "Report"],
+) -> None:
+    """``run`` gets the path for the frames."""
+    from ..analysis.recording import PICTURES
+    from ..io.results import results
+
     if kind not in _SUFFIXES:
         raise schema.unknown("format", kind, _SUFFIXES)
-    name = f"frames.{_SUFFIXES[kind]}"
-    return shared.results_folder(out, stem, (name, "fields.png", "animation.gif"), overwrite) / name
-
-
-def _write(path: Path, series: Series) -> tuple[list[int], Tensor, dict[str, Any]]:
-    """Stream the frames to disk. Returns a few of the first sample, their steps, and a report."""
-    steps = sorted(
-        series.steps[:: -math.ceil(len(series.steps) / (_picture_frames(series.problem) + 1))]
-    )
-    kept, source, seconds = [], series.frames, 0.0
-
-    def tapped() -> Iterator[Tensor]:
-        nonlocal seconds
-        for step in series.steps:
-            start = time.perf_counter()
-            frame = next(source).cpu()
-            seconds += time.perf_counter() - start
-            if step in steps:
-                kept.append(frame[0].clone())
-            yield frame
-
-    series.frames = tapped()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with nk.record_backends() as calls:
-        writer_for(path)(path, series)
-    backends = sorted({backend for _, backend in calls}) or ["reference"]
-    return (
-        steps,
-        torch.stack(kept),
-        {
-            "last_step": steps[-1],
-            "frames": len(series.steps),
-            "seconds": seconds,
-            "backends": backends,
-        },
-    )
-
-
-def _finish(report: dict[str, Any], files: list[Path], as_json: bool) -> None:
+    names = [
+        *dict.fromkeys(f"frames.{suffix}" for suffix in _SUFFIXES.values()),
+        "frames_vtk",
+        *PICTURES,
+    ]
+    with results(out, stem, names, overwrite) as (draft, folder):
+        report = run(draft / f"frames.{_SUFFIXES[kind]}")
+    report["files"] = [str(folder / path.name) for path in report["files"]]
     if as_json:
-        return shared.print_json({**report, "files": list(map(str, files))})
-    print(
-        f"{report['frames']} frames up to step {report['last_step']} in {report['seconds']:.3g} s "
-        f"(back end: {', '.join(report['backends'])})."
-    )
-    if "error" in report:
-        errors = ", ".join(
-            f"{name} {shared.percent(value)}" for name, value in report["error"].items()
-        )
-        print(f"Error of the first state's last frame, against the classical solver: {errors}.")
-    print("Wrote:", *files, sep="\n  ")
+        return print_json(report)
+    print(report, "Wrote:", sep="\n", end="")
+    print("", *report["files"], sep="\n  ")
 
 
 def simulate(
-    name: shared.SolverName,
+    name: options.SolverName,
     steps: Steps = None,
     every: Every = None,
     count: Count = 1,
-    seed: shared.Seed = 0,
+    seed: options.Seed = 0,
     obstacle: Obstacle = None,
-    inflow: shared.Inflow = None,
+    inflow: options.Inflow = None,
+    size: Size = None,
+    place: Place = None,
+    angle: Angle = None,
     states: States = None,
-    key: shared.Key = None,
-    layout: shared.Layout = None,
+    key: options.Key = None,
+    layout: options.Layout = None,
     subgrid: Annotated[
         str | None, Option(help="Run one coarse sub-grid alone, such as 0,0.")
     ] = None,
     compare: Annotated[
         bool | None,
-        Option(help="Draw the classical solution beside it: by default, except in a channel."),
+        Option(
+            help="Draw the classical solution beside it: by default, unless the flow is chaotic."
+        ),
     ] = None,
-    out: shared.Out = None,
+    out: options.Out = None,
     kind: Format = "npz",
-    overwrite: shared.Overwrite = False,
-    device: shared.Device = "cpu",
-    executor: shared.Executor = "batched",
-    cuda_graph: Annotated[
-        bool, Option("--cuda-graph", help="Replay each step as a CUDA graph.")
-    ] = False,
-    as_json: shared.AsJson = False,
+    overwrite: options.Overwrite = False,
+    device: options.Device = "cpu",
+    executor: options.Executor = "batched",
+    cuda_graph: options.CudaGraph = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """Run a trained solver, and draw it. Under torchrun, the ranks share the lanes."""
-    from ..viz.fields import draw_flow
+    import torch
 
-    place = shared.checked_device(device)
-    solver = load(name, place)
+    from ..analysis.recording import picture_spacing, record
+    from ..io.writers import Series
+    from ..nn.positions import subgrid_of
+    from ..problems.frames import frame_numbers
+    from ..runtime.loading import load
+    from . import launching
+
+    solver = load(name, launching.checked_device(device))
     problem, factors = solver.problem, solver.model.spatial_factors
-    steps = trained_horizon(solver) if steps is None else steps
-    every = (
-        picture_spacing(problem, steps, solver.model.temporal_factor) if every is None else every
+    steps = solver.horizon if steps is None else steps
+    every = picture_spacing(problem, steps, solver.stepper.steps) if every is None else every
+    offsets = tuple(options.numbers("--subgrid", subgrid, int)) or None
+    starting = {
+        "obstacle": obstacle,
+        "inflow": inflow,
+        "size": size,
+        "place": place,
+        "angle": angle,
+    }
+    start = _initial_states(problem, count, seed, (states, key, layout), **starting).to(
+        solver.device
     )
-    offsets = tuple(shared.whole_numbers("--subgrid", subgrid)) or None
-    if offsets and problem.neighbours() is not None:
-        raise ValueError(
-            "--subgrid needs a regular grid; on a mesh, use Solver.rollout(subgrid=...)"
-        )
-    start = _initial_states(problem, count, seed, (states, key, layout), obstacle, inflow).to(place)
-    with shared.launched_group(place) as group:
+
+    def truth(wanted: list[int]) -> "Tensor":
+        frames = torch.cat(list(problem.frames_at(start[:1], wanted)))
+        return subgrid_of(frames, offsets, factors) if offsets else frames
+
+    with launching.launched_group(solver.device) as group:
         frames = solver.stream(
             start,
             steps,
@@ -192,64 +155,63 @@ def simulate(
             cuda_graph=cuda_graph,
             group=group,
         )
-        if not shared.is_first_rank():
+        if not launching.is_first_rank():
             collections.deque(frames, maxlen=0)
             return
-        path = _frames_path(out, f"simulate-{Path(name).stem}", kind, overwrite)
-        series = Series(
-            problem, frames, frame_numbers(steps, every), offsets, factors if offsets else None
+        series = Series(problem, frames, frame_numbers(steps, every), offsets, offsets and factors)
+        compared = truth if (problem.predictable if compare is None else compare) else None
+        _run_into(
+            out,
+            f"simulate-{Path(name).stem}",
+            kind,
+            overwrite,
+            as_json,
+            lambda path: record(path, series, "prediction", start, compared),
         )
-        shown_steps, found, report = _write(path, series)
-
-    shown = {"prediction": found}
-    if compare or (compare is None and not isinstance(problem, Channel)):
-        truth = torch.cat(list(problem.frames_at(start[:1], shown_steps))).cpu()
-        if offsets:
-            truth = solver.model.split(truth)[:, int(np.ravel_multi_index(offsets, factors))]
-            report["error"] = {"state": ((found[-1] - truth[-1]).norm() / truth[-1].norm()).item()}
-        else:
-            report["error"] = {
-                k: v[-1] for k, v in relative_errors(problem, found[None], truth[None]).items()
-            }
-        shown["truth"] = truth
-    _finish(
-        report, [path, *draw_flow(path.parent, problem, shown_steps, shown, bool(offsets))], as_json
-    )
 
 
 def solve(
-    config: shared.ConfigName,
+    config: options.ConfigName,
     steps: Steps = None,
     every: Every = None,
     count: Count = 1,
-    seed: shared.Seed = 0,
+    seed: options.Seed = 0,
     obstacle: Obstacle = None,
-    inflow: shared.Inflow = None,
+    inflow: options.Inflow = None,
+    size: Size = None,
+    place: Place = None,
+    angle: Angle = None,
     states: States = None,
-    key: shared.Key = None,
-    layout: shared.Layout = None,
-    settings: shared.Settings = None,
-    out: shared.Out = None,
+    key: options.Key = None,
+    layout: options.Layout = None,
+    settings: options.Settings = None,
+    out: options.Out = None,
     kind: Format = "npz",
-    overwrite: shared.Overwrite = False,
-    device: shared.Device = "cpu",
-    as_json: shared.AsJson = False,
+    overwrite: options.Overwrite = False,
+    device: options.Device = "cpu",
+    as_json: options.AsJson = False,
 ) -> None:
     """Run the classical solver of a config's problem, and draw it."""
-    from ..viz.fields import draw_flow
+    from ..analysis.recording import picture_spacing, record
+    from ..io.writers import Series
+    from ..problems.frames import frame_numbers
+    from ..training.config_files import read_config
+    from .launching import checked_device
 
-    chosen = read_config(config, shared.overrides(settings))
+    chosen = read_config(config, options.overrides(settings))
     problem, steps = chosen.problem, chosen.data.horizon if steps is None else steps
     wanted = frame_numbers(steps, picture_spacing(problem, steps, 1) if every is None else every)
-    path = _frames_path(out, f"solve-{Path(config).stem}", kind, overwrite)
-    start = _initial_states(problem, count, seed, (states, key, layout), obstacle, inflow).to(
-        shared.checked_device(device)
-    )
-    shown_steps, found, report = _write(
-        path, Series(problem, problem.frames_at(start, wanted), wanted)
-    )
-    _finish(
-        report,
-        [path, *draw_flow(path.parent, problem, shown_steps, {"classical solver": found})],
-        as_json,
-    )
+    starting = {
+        "obstacle": obstacle,
+        "inflow": inflow,
+        "size": size,
+        "place": place,
+        "angle": angle,
+    }
+
+    def run(path: Path) -> "Report":
+        start = _initial_states(problem, count, seed, (states, key, layout), **starting)
+        frames = problem.frames_at(start.to(checked_device(device)), wanted)
+        return record(path, Series(problem, frames, wanted), "classical solver", start)
+
+    _run_into(out, f"solve-{Path(config).stem}", kind, overwrite, as_json, run)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..atomic import write_bytes
 from ..limits import require_memory
+from ..placeholders import require_content
 
 FORMAT_VERSION = 1
 RUN_CHECKPOINT = "checkpoint.safetensors"
@@ -31,6 +32,7 @@ def write_checkpoint(path: Path, description: dict[str, Any], tensors: dict[str,
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     from safetensors import SafetensorError, safe_open
 
+    require_content(path)
     require_memory(path.stat().st_size, f"loading {path}", "use a larger machine")
     try:
         with safe_open(path, framework="pt") as file:

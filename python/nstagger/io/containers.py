@@ -1,13 +1,12 @@
 """The arrays inside a data file, by name, unread. No format here can run code."""
 
-import contextlib
 import importlib
+import importlib.util
 import math
 import pickle
 import struct
 import zipfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,44 +14,37 @@ import numpy as np
 import torch
 
 from ..limits import require_memory
+from ..optional import optional
+from ..placeholders import require_content
+from . import labelled
+from .stored import Container, Refused, Stored, named_damage
 from .tables import read_table
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-@dataclass
-class Stored:
-    """An array that is read only when it is indexed, by a tuple of slices."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], np.ndarray]
-    attributes: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass
-class Container:
-    format: str
-    arrays: dict[str, Stored]
-    attributes: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-
-def optional(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        package = module.partition(".")[0]
-        raise ImportError(f"this needs `pip install {package}` (the `{extra}` extra)") from None
+# Read as bare HDF5, a file with any of these attributes would lose its meaning.
+_NETCDF_MARKS = (
+    "_NCProperties",
+    "_Netcdf4Dimid",
+    "scale_factor",
+    "add_offset",
+    "_FillValue",
+    "missing_value",
+)
 
 
 def open_container(path: Path) -> Container:
     """The format is told by the content, since names often mislead."""
+    if path.is_dir():
+        if not labelled.is_zarr(path):
+            raise ValueError(f"{path} is a folder but no Zarr store; give the data file in it")
+        with named_damage(path):
+            return labelled.open_zarr(path)
+    require_content(path)
     with path.open("rb") as file:
         head = file.read(520)
-    if not head:
-        raise ValueError(f"{path} is empty")
-    with _named_damage(path):
+    with named_damage(path):
+        if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+            return labelled.open_netcdf(path, classic=True)
         if head.startswith(b"\x93NUMPY"):
             with path.open("rb") as file:
                 return Container("npy", {"": _npy(path, file, 0, path.stat().st_size)})
@@ -61,6 +53,8 @@ def open_container(path: Path) -> Container:
         if head.startswith(b"MATLAB"):
             return _matlab5(path)
         if head.startswith(b"PK"):
+            if labelled.is_zarr(path):
+                return labelled.open_zarr(path)
             with zipfile.ZipFile(path) as archive:
                 if any(name.endswith("data.pkl") for name in archive.namelist()):
                     return _torch(path, zipped=True)
@@ -71,22 +65,8 @@ def open_container(path: Path) -> Container:
     return Container("text", {"": _in_memory(values)}, notes=notes)
 
 
-class _Refused(ValueError):
-    pass
-
-
-@contextlib.contextmanager
-def _named_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (_Refused, MemoryError, ImportError, PermissionError):
-        raise
-    except Exception as error:  # each library has failures of its own
-        raise ValueError(f"{path} is truncated or corrupt ({error}); copy it again") from None
-
-
-def _pickled(path: Path) -> _Refused:
-    return _Refused(
+def _pickled(path: Path) -> Refused:
+    return Refused(
         f"{path} holds pickled objects, and opening those could run code; save plain numeric "
         "arrays or tensors"
     )
@@ -108,7 +88,7 @@ def _whole_on_demand(
             require_memory(
                 size, f"unpacking {path}", "save it as .npy or HDF5, which are read in part"
             )
-            with _named_damage(path):
+            with named_damage(path):
                 loaded.append(load())
         return loaded[0][index]
 
@@ -129,7 +109,7 @@ def _npy(path: Path, file: IO[bytes], start: int, size: int) -> Stored:
         raise _pickled(path)
     promised, offset = math.prod(shape) * dtype.itemsize, file.tell()
     if promised > size - offset:
-        raise _Refused(
+        raise Refused(
             f"{path} is truncated or corrupt: its header promises {promised / 1e9:,.3g} GB, in "
             f"{size:,} bytes"
         )
@@ -161,7 +141,7 @@ def _npz(path: Path, archive: zipfile.ZipFile) -> Container:
             file.seek(0)
             arrays[name] = _npy(path, file, start, member.file_size)
     if not arrays:
-        raise _Refused(
+        raise Refused(
             f"{path} is a zip archive without arrays; save a spreadsheet as CSV, or unpack it"
         )
     return Container("npz", arrays)
@@ -203,7 +183,9 @@ def _matlab5(path: Path) -> Container:
 
 
 def _hdf5(path: Path, matlab: bool) -> Container:
-    h5py = optional("h5py", "data")
+    if not (matlab or importlib.util.find_spec("h5py")) and importlib.util.find_spec("netCDF4"):
+        return labelled.open_netcdf(path, classic=False)
+    h5py = optional("h5py", "data", f"{path}, which is HDF5 or NetCDF-4,")
     arrays = {}
 
     def add(name: str, node: Any) -> None:
@@ -213,7 +195,7 @@ def _hdf5(path: Path, matlab: bool) -> Container:
             return  # its values lie in other files, which the user did not name
 
         def read(index: tuple[slice, ...]) -> np.ndarray:
-            with _named_damage(path), h5py.File(path, "r") as file:
+            with named_damage(path), h5py.File(path, "r") as file:
                 return file[name][index[::-1]].T if matlab else file[name][index]
 
         # MATLAB is column-major, so HDF5 sees all of its axes reversed.
@@ -227,4 +209,9 @@ def _hdf5(path: Path, matlab: bool) -> Container:
         boundaries = file.get("boundary_conditions")
         if isinstance(boundaries, h5py.Group):
             attributes["bc_types"] = [node.attrs.get("bc_type", "") for node in boundaries.values()]
+    marks = {name for array in arrays.values() for name in array.attributes} | {*attributes}
+    if not matlab and not marks.isdisjoint(_NETCDF_MARKS):
+        container = labelled.open_netcdf(path, classic=False)
+        container.arrays = {k: a for k, a in container.arrays.items() if k in arrays}
+        return container
     return Container("matlab" if matlab else "hdf5", arrays, attributes)

@@ -1,34 +1,18 @@
 """What the well-known writers mean by their arrays' axes. A key's name alone never decides."""
 
-from dataclasses import dataclass, field, replace
+import contextlib
+import json
+from dataclasses import replace
 
 import numpy as np
 
-from .containers import Container, Stored
-
-
-@dataclass
-class Variable:
-    """
-    Attributes:
-        layout: A letter per stored axis (n, t, c, x, y, z), if the writer is known.
-        quantity: What it is, where the writer says.
-        dt: Time between frames.
-        extent: The domain's side lengths.
-    """
-
-    stored: Stored
-    layout: str | None = None
-    quantity: str | None = None
-    periodic: bool | None = None
-    dt: float | None = None
-    extent: tuple[float, ...] | None = None
-    notes: list[str] = field(default_factory=list)
+from .dimensions import labelled_variables
+from .stored import Container, Stored, Variable, values_of
 
 
 def interpret(container: Container) -> tuple[str, dict[str, Variable], str | None]:
     """The writer's name, the file's fields by key, and the key to take when none is given."""
-    for recognise in (_nstagger, _the_well, _pdebench, _pdearena, _fno, _neuraloperator):
+    for recognise in (_nstagger, _labelled, _the_well, _pdebench, _pdearena, _fno, _neuraloperator):
         if found := recognise(container):
             return found
     layouts = {1: "x", 2: "xy"} if container.format == "text" else {}
@@ -41,21 +25,8 @@ def interpret(container: Container) -> tuple[str, dict[str, Variable], str | Non
 _Found = tuple[str, dict[str, Variable], str | None] | None
 
 
-def _values(stored: Stored | None, last_axis_only: bool = True) -> np.ndarray:
-    if (
-        stored is None
-        or stored.dtype.kind not in "fiuU"
-        or np.prod(stored.shape, dtype=float) > 1e7
-    ):
-        return np.empty(0)
-    index = [slice(0, 1) if last_axis_only else slice(None)] * (len(stored.shape) - 1) + [
-        slice(None)
-    ]
-    return np.asarray(stored.read(tuple(index[: len(stored.shape)]))).ravel()
-
-
-def _step(stored: Stored | None, last_axis_only: bool = True) -> float | None:
-    values = _values(stored, last_axis_only)
+def _step(stored: Stored | None) -> float | None:
+    values = values_of(stored)
     return float(values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else None
 
 
@@ -73,11 +44,22 @@ def _text(value: object) -> str:
 
 def _nstagger(container: Container) -> _Found:
     arrays = container.arrays
-    marks = [*_values(arrays.get("nstagger_layout")), container.attributes.get("nstagger_layout")]
+    marks = [*values_of(arrays.get("nstagger_layout")), container.attributes.get("nstagger_layout")]
     if "frames" not in arrays or marks[0] is None:
         return None
-    frames = Variable(arrays["frames"], _text(marks[0]), dt=_step(arrays.get("time")))
+    frames = Variable(arrays["frames"], _text(marks[0]), times=values_of(arrays.get("time")))
+    # xarray keeps our attributes when it reorders or slices an array, so its dimensions decide.
+    frames = labelled_variables(container).get("frames", frames)
+    recorded = [*values_of(arrays.get("problem")), container.attributes.get("problem")][0]
+    with contextlib.suppress(ValueError):
+        table = json.loads(_text(recorded))
+        frames.problem = table if isinstance(table, dict) else None
     return "nstagger", {"frames": frames}, "frames"
+
+
+def _labelled(container: Container) -> _Found:
+    variables = labelled_variables(container)
+    return (container.format, variables, None) if variables else None
 
 
 def _the_well(container: Container) -> _Found:
@@ -95,12 +77,32 @@ def _the_well(container: Container) -> _Found:
             leading = "".join(
                 letter for letter, flag in varies.items() if stored.attributes.get(flag, True)
             )
-            components = len(stored.shape) - len(leading) - len(axes)
-            layout = leading + axes + "c" * components
-            variables[key] = Variable(
-                stored, layout, name, periodic, _step(arrays.get("dimensions/time")), extent
-            )
+            stored = _spread(stored, len(leading), [arrays.get(f"dimensions/{a}") for a in axes])
+            layout = leading + axes + "c" * (len(stored.shape) - len(leading) - len(axes))
+            times = values_of(arrays.get("dimensions/time")) if "t" in leading else np.empty(0)
+            variables[key] = Variable(stored, layout, name, periodic, times, extent)
     return "The Well", variables, None
+
+
+def _spread(stored: Stored, leading: int, axes: list[Stored | None]) -> Stored:
+    """A field of The Well on the whole grid. Where it is constant, its axis is absent or 1 long."""
+    varies = np.broadcast_to(stored.attributes.get("dim_varying", True), len(axes))
+    constant = [leading + a for a in range(len(axes)) if not varies[a]]
+    shape = list(stored.shape)
+    full = [axis.shape[-1] if axis else 1 for axis in axes]
+    expected = [n if v else 1 for n, v in zip(full, varies, strict=True)]
+    if not constant or shape[leading : leading + len(axes)] == full:
+        return stored
+    absent = [] if shape[leading : leading + len(axes)] == expected else constant
+    for axis in constant:
+        shape[axis : axis + (axis not in absent)] = [full[axis - leading]]
+
+    def read(index: tuple[slice, ...]) -> np.ndarray:
+        own = [slice(None) if a in constant else s for a, s in enumerate(index) if a not in absent]
+        sizes = [len(range(n)[s]) for n, s in zip(shape, index, strict=True)]
+        return np.broadcast_to(np.expand_dims(stored.read(tuple(own)), absent), sizes)
+
+    return replace(stored, shape=tuple(shape), read=read)
 
 
 def _pdebench(container: Container) -> _Found:
@@ -108,15 +110,13 @@ def _pdebench(container: Container) -> _Found:
     if container.format != "hdf5":
         return None
     if {"velocity", "particles", "force"} <= arrays.keys():
-        layouts, dt = {"velocity": "ntxyc", "particles": "ntxyc", "force": "nxyc"}, None
+        layouts = {"velocity": "ntxyc", "particles": "ntxyc", "force": "nxyc"}
         variables = {
             key: Variable(arrays[key], layout, key, False) for key, layout in layouts.items()
         }
         written = int(container.attributes.get("latestIndex", arrays["velocity"].shape[1] - 1)) + 1
-        if len(times := _values(arrays.get("t"))[:written]) > 1:
-            dt = float(times[1] - times[0])
         for variable in (variables["velocity"], variables["particles"]):
-            variable.dt, shape = dt, variable.stored.shape
+            variable.times, shape = values_of(arrays.get("t"))[:written], variable.stored.shape
             if 0 < written < shape[1]:
                 variable.stored = replace(variable.stored, shape=(shape[0], written, *shape[2:]))
                 variable.notes.append(f"only {written} of {shape[1]} frames were written")
@@ -135,18 +135,27 @@ def _pdebench(container: Container) -> _Found:
         # The diffusion-reaction writer, with its two species, stores y before x.
         reacting = len(first.shape) == 4 and first.shape[-1] == 2
         stored = Stored((len(samples), *first.shape), first.dtype, read)
-        variable = Variable(stored, dt=_step(arrays.get(grid + "t")))
+        variable = Variable(stored, times=values_of(arrays.get(grid + "t")))
+        axes = "".join(axis for axis in "xyz" if grid + axis in arrays)
+        sizes = tuple(arrays[grid + axis].shape[-1] for axis in axes)
+        for order, step in ((axes, 1), (axes[::-1], -1)):
+            if axes and first.shape[1:-1] == sizes[::step] and variable.layout is None:
+                variable.layout = f"nt{order}c"
+                variable.coordinates = {
+                    2 + i: values_of(arrays[grid + a]) for i, a in enumerate(order)
+                }
         if reacting:
+            variable.coordinates = {}
             variable.layout, variable.periodic, variable.quantity = "ntyxc", False, "concentration"
         return "PDEBench", {"data": variable}, "data"
     if "x-coordinate" in arrays:
-        axes, dt = (
-            "".join(a for a in "xyz" if f"{a}-coordinate" in arrays),
-            _step(arrays.get("t-coordinate")),
-        )
+        axes = "".join(a for a in "xyz" if f"{a}-coordinate" in arrays)
+        times = values_of(arrays.get("t-coordinate"))
         by_rank = {len(axes) + 1: "n" + axes, len(axes) + 2: "nt" + axes}
         fields = {key: a for key, a in arrays.items() if len(a.shape) > 1}
-        variables = {k: Variable(a, by_rank.get(len(a.shape)), dt=dt) for k, a in fields.items()}
+        variables = {
+            k: Variable(a, by_rank.get(len(a.shape)), times=times) for k, a in fields.items()
+        }
         return "PDEBench", variables, None
     return None
 
@@ -156,10 +165,14 @@ def _pdearena(container: Container) -> _Found:
     for group in ("train", "valid", "test"):
         quantities = {f"{group}/u": "smoke", f"{group}/vx": "velocity", f"{group}/vy": "velocity"}
         if quantities.keys() <= arrays.keys():
-            dts = _values(arrays.get(f"{group}/dt"))
+            dts = values_of(arrays.get(f"{group}/dt"))
             for key, quantity in quantities.items():
                 variables[key] = Variable(
-                    arrays[key], "ntxy", quantity, False, float(dts[0]) if len(dts) else None
+                    arrays[key],
+                    "ntxy",
+                    quantity,
+                    False,
+                    np.outer(dts[:1], range(arrays[key].shape[1])).ravel(),
                 )
                 if quantity == "velocity":
                     variables[key].notes.append("the values lie on cell faces, not centres")
@@ -172,15 +185,15 @@ def _fno(container: Container) -> _Found:
         return None
     if len(later.shape) != 4 or later.shape[:3] != start.shape:
         return None
-    dt = _step(container.arrays.get("t"), last_axis_only=False)
+    times = values_of(container.arrays.get("t"), last_axis_only=False)
     variables = {
-        "a": Variable(start, "nxy", "vorticity", True, None, (1.0, 1.0)),
+        "a": Variable(start, "nxy", "vorticity", True, extent=(1.0, 1.0)),
         "u": Variable(
             later,
             "nxyt",
             "vorticity",
             True,
-            dt,
+            times,
             (1.0, 1.0),
             ["it begins after t = 0, which is in 'a'"],
         ),

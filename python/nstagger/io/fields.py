@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from torch import Tensor
 from .. import schema
 from ..limits import require_memory
 from .containers import open_container
-from .conventions import Variable, interpret
+from .conventions import interpret
+from .stored import Variable
 
 _AXES = {"n": "sample", "t": "time", "c": "channel", "x": "x", "y": "y", "z": "z"}
 
@@ -32,7 +34,7 @@ def read_fields(
     """Read fields as ``(N, T, C, *grid)``: float64 if they are stored so, else float32.
 
     Args:
-        path: .npy, .npz, .pt, MATLAB v5 or v7.3, HDF5, or one field as CSV or text.
+        path: .npy, .npz, .pt, MATLAB, HDF5, NetCDF, Zarr, or one field as CSV or text.
         key: The array's name, where there are several.
         layout: A letter per stored axis, such as ``"nxyt"``: n sample, t time, c channel, and
             x, y, z. Needed unless the file's writer is known. For MATLAB, in MATLAB's order.
@@ -70,6 +72,16 @@ class FieldFile:
             for axis in _AXES
             if axis in "ntc" or axis in self.layout
         )
+        self.coordinates = {self.layout[axis]: x for axis, x in self.variable.coordinates.items()}
+        times = self.coordinates.pop("t", self.variable.times)
+        self.times = (
+            times[: self.shape[1]].astype(float) if times.dtype.kind in "fiu" else np.empty(0)
+        )
+
+    @property
+    def dt(self) -> float | None:
+        """The mean time between frames, if the file says."""
+        return float(np.ptp(self.times)) / (len(self.times) - 1) if len(self.times) > 1 else None
 
     def __str__(self) -> str:
         return f"{self.key!r} in {self.path}" if self.key else str(self.path)
@@ -83,6 +95,12 @@ class FieldFile:
                 raise ValueError(
                     f"{self} has {shape[position]} {_AXES[axis]}(s); choose some with an ascending "
                     f"slice, not {chosen}"
+                )
+            if chosen.stop is not None and chosen.stop > shape[position]:
+                warnings.warn(
+                    f"{self} has {shape[position]} {_AXES[axis]}(s), fewer than the {chosen.stop} "
+                    "asked for",
+                    stacklevel=3,
                 )
             index[axis], shape[position] = (
                 slice(picked.start, picked.stop, picked.step),
@@ -112,8 +130,10 @@ class FieldFile:
             "read as (N, T, C, *grid)": list(self.shape),
             "quantity": variable.quantity,
             "periodic": variable.periodic,
-            "time between frames": variable.dt,
+            "time between frames": self.dt,
             "domain": variable.extent,
+            "coordinates": {a: [x[0].item(), x[-1].item()] for a, x in self.coordinates.items()}
+            or None,
             "notes": self.notes,
         }
 
@@ -148,6 +168,12 @@ class FieldFile:
         shape = self.variable.stored.shape
         legend = "one letter per axis: n sample, t time, c channel, then x, y, z as needed"
         layout = given.lower() if given else self.variable.layout or {1: "x"}.get(len(shape))
+        names = self.variable.stored.dimensions
+        if layout is None and names and not names[0].startswith("phony"):
+            raise AmbiguousFile(
+                f"{self} has the dimensions {', '.join(names)}, which do not tell its axes; give "
+                f"layout ({legend})"
+            )
         if layout is None and len(shape) == 2:
             layout = "xy"
             self.notes.append("taken as one field; for samples of a line, give layout 'nx'")

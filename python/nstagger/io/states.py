@@ -1,13 +1,19 @@
 """A data file as states of a problem, once it is seen to fit."""
 
+import json
 import math
 import os
+import warnings
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from nstagger_kernels.shapes import format_shape
 
 from ..problems import Problem
+from ..problems.assessment import DEFAULT_COUNT
+from ..problems.registry import describe
 from .fields import FieldFile
 
 # Across the edge of a periodic field, values step about as much as between their neighbours.
@@ -15,25 +21,73 @@ _LARGEST_SEAM = 4.0
 
 
 class StateFile:
-    """``consecutive`` demands frames one time step of the problem apart."""
-
     def __init__(
         self,
         path: str | os.PathLike[str],
         key: str | None,
         layout: str | None,
         problem: Problem,
-        consecutive: bool = False,
     ) -> None:
         self._file, self._problem = FieldFile(path, key, layout), problem
         self.sample_count, self.frame_count = self._file.shape[:2]
         if misfits := self._misfits():
             raise ValueError(f"{self._file} does not fit {problem}: {'; '.join(misfits)}")
-        if consecutive:
-            self.steps_between_frames(1)
 
     def states(self, samples: slice, frame: int) -> Tensor:
-        states = self._file.read(samples, slice(frame, frame + 1))[:, 0]
+        return self._checked(self._file.read(samples, slice(frame, frame + 1))[:, 0], frame)
+
+    def first_states(self, count: int) -> Tensor:
+        self._require_samples(count)
+        return self.states(slice(count), 0)
+
+    def trajectories(
+        self, count: int | None, steps: int | None, every: int, horizon: int
+    ) -> Tensor:
+        """``(N, T, C, *grid)``. By default the usual amounts, as far as the file has them."""
+        self._require_samples(count or 1)
+        last = (self.frame_count - 1) * every
+        if steps is not None and steps > last:
+            raise ValueError(
+                f"{self._file} ends at step {last}, before step {steps}; ask for fewer"
+            )
+        if steps is None and last < horizon:
+            warnings.warn(
+                f"{self._file} ends at step {last}, before the horizon, {horizon}", stacklevel=2
+            )
+        wanted = max(1, min(last, horizon) // every) if steps is None else math.ceil(steps / every)
+        samples = slice(count or min(DEFAULT_COUNT, self.sample_count))
+        frames = self._file.read(samples, slice(min(wanted + 1, self.frame_count)))
+        for number, states in enumerate(frames.unbind(1)):
+            self._checked(states, number)
+        return frames
+
+    def steps_between_frames(self, claimed: int | None) -> int:
+        """For a file that is to hold trajectories of the problem. Its times, its recorded problem
+        and its first two frames must all agree with that, and with ``claimed``.
+        """
+        self._require_same_equation()
+        stored, dt, gaps = self._file.dt, self._problem.dt, np.diff(self._file.times)
+        if stored is None:
+            if claimed is None:
+                raise ValueError(
+                    f"{self._file} does not say how far apart its frames are; give --every"
+                )
+            self._compare_first_frames(claimed)
+            return claimed
+        if not _is_even(self._file.times):
+            raise ValueError(
+                f"the frames of {self._file} are from {gaps.min():g} to {gaps.max():g} apart; "
+                "keep evenly spaced ones, or use the file for initial states only"
+            )
+        steps = claimed or max(1, round(stored / dt))
+        if not math.isclose(stored, steps * dt, rel_tol=1e-3):
+            raise ValueError(
+                f"the frames of {self._file} are {stored:g} apart, not {steps} step(s) of "
+                f"dt={dt:g}; change dt, or use the file for initial states only"
+            )
+        return steps
+
+    def _checked(self, states: Tensor, frame: int) -> Tensor:
         try:
             self._problem.check_states(states)
         except ValueError as error:
@@ -42,22 +96,46 @@ class StateFile:
             self._require_seamless(states)
         return states
 
-    def steps_between_frames(self, claimed: int | None) -> int:
-        """From the file's own times if it has any; they must agree with ``claimed``."""
-        stored, dt = self._file.variable.dt, self._problem.dt
-        if stored is None:
-            if claimed is None:
-                raise ValueError(
-                    f"{self._file} does not say how far apart its frames are; give --every"
-                )
-            return claimed
-        steps = claimed or max(1, round(stored / dt))
-        if not math.isclose(stored, steps * dt, rel_tol=1e-3):
+    def _require_samples(self, count: int) -> None:
+        if count > self.sample_count:
             raise ValueError(
-                f"the frames of {self._file} are {stored:g} apart, not {steps} step(s) of "
-                f"dt={dt:g}; change dt, or use the file for initial states only"
+                f"{self._file} has {self.sample_count} sample(s), not {count}; ask for fewer"
             )
-        return steps
+
+    def _require_same_equation(self) -> None:
+        recorded, problem = self._file.variable.problem, self._problem
+        if recorded is None:
+            return
+        ours, theirs = (
+            json.loads(json.dumps(describe(problem))),
+            {**problem.former_defaults, **recorded},
+        )
+        # Frames from a shorter time step are a better truth, and their spacing is checked apart.
+        differences = [
+            f"{key} {theirs[key]!r:.40}, not {value!r:.40}"
+            for key, value in ours.items()
+            if theirs.get(key, value) != value and key not in (*problem.sampling_settings, "dt")
+        ]
+        if differences:
+            raise ValueError(
+                f"{self._file} was solved with {'; '.join(differences)}; make it again with this "
+                "problem's settings, or use it for initial states only"
+            )
+
+    def _compare_first_frames(self, steps: int) -> None:
+        if self.frame_count < 2:
+            return
+        first, second = (self.states(slice(1), frame) for frame in (0, 1))
+        solved = next(self._problem.frames_at(first, [steps]))
+        stored, expected = (torch.dist(later, first).item() for later in (second, solved))
+        if torch.dist(second, solved) > 0.25 * expected + 1e-5 * first.norm():
+            warnings.warn(
+                f"the frames of {self._file} do not look {steps} step(s) of "
+                f"dt={self._problem.dt:g} apart: the first changes by {stored:.3g} where the "
+                f"equation gives {expected:.3g}. Check their spacing, the layout and the "
+                "problem's settings",
+                stacklevel=3,
+            )
 
     def _misfits(self) -> list[str]:
         problem, known = self._problem, self._file.variable
@@ -75,6 +153,18 @@ class StateFile:
         if known.extent and problem.unit_box and any(abs(side - 1) > 0.05 for side in known.extent):
             sides = " by ".join(f"{side:g}" for side in known.extent)
             found.append(f"its domain is {sides}, so its spacing is not that of the unit box")
+        for name, n in zip("xyz", problem.shape, strict=False):
+            x = self._file.coordinates.get(name, np.empty(0))
+            if len(x) != n or problem.triangles() is not None:
+                continue
+            side = float(x[-1] - x[0]) / (n - 1) * (n - (not problem.periodic))
+            if not _is_even(x):
+                found.append(f"its {name} coordinates are not evenly spaced (resample it)")
+            elif problem.unit_box and abs(side - 1) > 0.3 / n:
+                found.append(
+                    f"its domain is {side:.4g} long in {name}, not 1 (rescale it, and check for a "
+                    "repeated end line)"
+                )
         if known.quantity and problem.quantity and known.quantity != problem.quantity:
             found.append(f"it holds {known.quantity}, not {problem.quantity}")
         return found
@@ -87,8 +177,14 @@ class StateFile:
                     f"{self._file} jumps across the {name} boundary, so it is not periodic as "
                     f"{self._problem} is"
                 )
-            if steps[0] < 1e-5 * min(steps[1], steps[-1]) and states.select(axis, 0).any():
+            if steps[0] < 1e-4 * min(steps[1], steps[-1]):
                 raise ValueError(
                     f"{self._file} repeats its first {name} line at the end; a periodic grid "
                     "holds x_i = i / N, so drop the last line"
                 )
+
+
+def _is_even(values: np.ndarray) -> bool:
+    """Up to the rounding of float32."""
+    gaps = np.diff(values.astype(float))
+    return bool(np.ptp(gaps) <= 0.01 * gaps.mean() + 3e-7 * np.abs(values).max())

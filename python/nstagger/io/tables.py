@@ -39,7 +39,9 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
         notes.append(f"line {header[0]} is a title or header")
     if not rows:
         raise ValueError(f"{path} holds no row of numbers; expected a table with a row per x")
-    rows = _without_labels(rows, header, notes)
+    if header is not None and delimiter is not None:
+        _require_filled_columns(path, rows, header)
+    rows = _without_labels(path, rows, header, notes)
     values = _numbers(path, rows, delimiter)
     if values.shape[1] == 1:
         return values[:, 0], notes
@@ -76,7 +78,18 @@ def _is_data(cells: list[str], width: int) -> bool:
     )
 
 
-def _without_labels(rows: list[_Row], header: _Row | None, notes: list[str]) -> list[_Row]:
+def _require_filled_columns(path: Path, rows: list[_Row], header: _Row) -> None:
+    """An empty margin is harmless, but not under a heading of its own."""
+    for column, name in enumerate(header[1] if sum(map(bool, header[1])) > 1 else ()):
+        if name and not any(cells[column : column + 1] not in ([], [""]) for _, cells in rows):
+            raise ValueError(
+                f"{path}: column {column + 1}, {name!r}, has no values; fill it in or remove it"
+            )
+
+
+def _without_labels(
+    path: Path, rows: list[_Row], header: _Row | None, notes: list[str]
+) -> list[_Row]:
     """Drop empty margins, and the row and column numbers that pandas writes."""
 
     def counts(cells: list[str]) -> bool:
@@ -90,6 +103,7 @@ def _without_labels(rows: list[_Row], header: _Row | None, notes: list[str]) -> 
     below_is_whole = all(cell.lstrip("+-").isdigit() for _, cells in rows[1:3] for cell in cells)
     if len(rows) > 1 and counts(first[1:] if first[:1] == [""] else first) and not below_is_whole:
         header, rows = rows[0], rows[1:]
+        _require_filled_columns(path, rows, header)
         notes.append(f"line {header[0]} numbers the columns")
     numbered = len(first) > 1 and counts([cells[0] for _, cells in rows if cells])
     if numbered and (not below_is_whole or (header is not None and header[1][:1] == [""])):

@@ -1,4 +1,4 @@
-"""Results as .npz, HDF5 or VTK, written frame by frame so that none need be kept."""
+"""Results as .npz, HDF5, NetCDF or VTK, written frame by frame so that none need be kept."""
 
 import base64
 import itertools
@@ -15,9 +15,9 @@ import numpy as np
 from torch import Tensor
 
 from ..atomic import replacing, write_bytes
+from ..optional import optional
 from ..problems import Problem
-from ..problems.base import describe
-from .containers import optional
+from ..problems.registry import describe
 
 
 @dataclass
@@ -33,16 +33,36 @@ class Series:
     offsets: tuple[int, ...] | None = None
     strides: tuple[int, ...] | None = None
 
+    def __post_init__(self) -> None:
+        if self.offsets is not None and self.problem.triangles() is not None:
+            raise ValueError("a lane of a mesh cannot be written; use Solver.rollout(subgrid=...)")
+
+    @property
+    def axes(self) -> list[tuple[float, float]]:
+        """The first point and the spacing along each axis of a regular grid."""
+        problem, ones = self.problem, [1] * len(self.problem.shape)
+        cells = [
+            1 / (n - (not problem.periodic)) if problem.unit_box else 1.0 for n in problem.shape
+        ]
+        placing = zip(cells, self.offsets or [0] * len(ones), self.strides or ones, strict=True)
+        return [(h * offset, h * stride) for h, offset, stride in placing]
+
     @property
     def times(self) -> np.ndarray:
         return np.array(self.steps) * self.problem.dt
 
 
 def writer_for(path: Path) -> Callable[[Path, Series], None]:
-    writers = {".npz": _write_npz, ".h5": _write_hdf5, ".hdf5": _write_hdf5, ".pvd": _write_vtk}
+    writers = {
+        ".npz": _write_npz,
+        ".h5": _write_hdf5,
+        ".hdf5": _write_hdf5,
+        ".nc": _write_netcdf,
+        ".pvd": _write_vtk,
+    }
     if path.suffix.lower() not in writers:
         raise ValueError(
-            f"cannot write {path}; end its name in .npz, .h5 or .pvd (VTK, for ParaView)"
+            f"cannot write {path}; end its name in .npz, .h5, .nc or .pvd (VTK, for ParaView)"
         )
     return writers[path.suffix.lower()]
 
@@ -95,6 +115,34 @@ def _write_hdf5(path: Path, series: Series) -> None:
             frames[:, index] = array
 
 
+def _write_netcdf(path: Path, series: Series) -> None:
+    h5netcdf = optional("h5netcdf", "netcdf", "writing NetCDF")
+    first, arrays = _arrays(series)
+    mesh = series.problem.triangles()
+    coordinates = {"time": ("time", series.times)}
+    if mesh is None:
+        for name, n, (start, step) in zip("xyz", first.shape[2:], series.axes, strict=False):
+            coordinates[name] = name, start + step * np.arange(n)
+    else:
+        centroids = mesh[0][mesh[1]].mean(1)
+        coordinates |= {name: ("cell", centroids[:, axis]) for axis, name in enumerate("xy")}
+    grid = list(dict.fromkeys(dimension for dimension, _ in coordinates.values()))[1:]
+    names = "sample", "time", "channel", *grid
+    with replacing(path) as partial, h5netcdf.File(partial, "w") as file:
+        file.attrs["nstagger_layout"] = "ntc" + "xyz"[: first.ndim - 2]
+        file.attrs["problem"] = json.dumps(describe(series.problem))
+        sizes = len(first), len(series.steps), *first.shape[1:]
+        file.dimensions = dict(zip(names, sizes, strict=True))
+        for name, (dimension, values) in coordinates.items():
+            file.create_variable(name, (dimension,), data=values).attrs["axis"] = name[0].upper()
+        frames = file.create_variable("frames", names, first.dtype)
+        frames.attrs["long_name"] = series.problem.quantity or "state"
+        if mesh is not None:
+            frames.attrs["coordinates"] = "x y"
+        for index, array in enumerate(arrays):
+            frames[:, index] = array
+
+
 def _write_vtk(path: Path, series: Series) -> None:
     """A collection file, and a folder beside it with one dataset per sample and frame."""
     folder = path.with_name(f"{path.stem}_vtk")
@@ -135,10 +183,10 @@ def _image_data(series: Series, fields: dict[str, Tensor]) -> ElementTree.Elemen
     def three(values: list[float], rest: float) -> list[str]:
         return [repr(value) for value in values + [rest] * (3 - len(values))]
 
-    problem, grid = series.problem, next(iter(fields.values())).shape
-    cell = [1 / (n - (not problem.periodic)) if problem.unit_box else 1.0 for n in problem.shape]
-    origin = [h * i for h, i in zip(cell, series.offsets or [0] * len(cell), strict=True)]
-    spacing = [h * s for h, s in zip(cell, series.strides or [1] * len(cell), strict=True)]
+    grid, (origin, spacing) = (
+        next(iter(fields.values())).shape,
+        map(list, zip(*series.axes, strict=True)),
+    )
     extent = " ".join(f"0 {last}" for last in three([n - 1 for n in grid], 0))
     root = ElementTree.Element(
         "VTKFile", type="ImageData", version="1.0", byte_order="LittleEndian", header_type="UInt64"
@@ -151,13 +199,17 @@ def _image_data(series: Series, fields: dict[str, Tensor]) -> ElementTree.Elemen
         Spacing=" ".join(three(spacing, 1)),
     )
     piece = ElementTree.SubElement(image, "Piece", Extent=extent)
-    points = ElementTree.SubElement(piece, "PointData", Scalars=next(iter(fields)))
+    groups: dict[str, ElementTree.Element] = {}
     for name, field in fields.items():
+        kind = "CellData" if name in series.problem.cell_fields() else "PointData"
+        field = field[(slice(-1),) * field.dim()] if kind == "CellData" else field
+        if kind not in groups:
+            groups[kind] = ElementTree.SubElement(piece, kind, Scalars=name)
         data = (
             field.numpy().astype(f"<f{field.itemsize}").tobytes(order="F")
         )  # VTK's x runs fastest
         array = ElementTree.SubElement(
-            points, "DataArray", type=f"Float{8 * field.itemsize}", Name=name, format="binary"
+            groups[kind], "DataArray", type=f"Float{8 * field.itemsize}", Name=name, format="binary"
         )
         array.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
     return root

@@ -5,6 +5,7 @@ from .architecture import Architecture
 from .compact_unet import CompactUNet
 from .conversion.converter import convert
 from .lordnet import LordNet
+from .registry import register_network
 from .spectral_conv import SpectralConv
 from .stagger import Stagger
 from .stagger_fno import StaggerFNO
@@ -20,4 +21,5 @@ __all__ = [
     "UNet",
     "accelerate",
     "convert",
+    "register_network",
 ]

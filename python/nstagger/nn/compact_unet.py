@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .fno import Pointwise, gated_mlp
-from .sized import SizedNetwork, require_sizes
+from .grid_network import GridNetwork, require_sizes
 
 
 class _Block(nn.Module):
@@ -31,7 +31,7 @@ class _Block(nn.Module):
         return gated_mlp(self.mlp, y, y, self.gate)
 
 
-class CompactUNet(SizedNetwork):
+class CompactUNet(GridNetwork):
     """One block per level on the way down and one on the way up, with added skips.
 
     It has no normalisation and a linear path through every level, which suits the elliptic part

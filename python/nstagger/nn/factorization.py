@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from ..limits import require_count, require_positive
 Rank = float | int | str | Sequence[int]
 
 
-def factorization_name(name: str | None) -> str | None:
+def factorization_name(name: str | None) -> Any:
     """In lower case, and None for a dense weight."""
     plain = str(name or "dense").lower().removeprefix("complex")
     if plain not in (known := ("dense", "tucker", "cp", "tt")):
@@ -43,6 +44,7 @@ def ranks_for(
     rank = 1.0 if rank == "same" else rank
     whole = [0] if fixed is True else list(fixed or ())
     count = {"tucker": len(shape), "cp": 1, "tt": len(shape) - 1}[kind]
+    ranks: list[Any]
     if isinstance(rank, Sequence):
         ranks = list(rank[1:-1] if kind == "tt" else rank)
     elif not isinstance(rank, float):

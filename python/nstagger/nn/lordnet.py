@@ -9,7 +9,7 @@ from nstagger_kernels.shapes import format_shape
 
 from ..limits import require_count
 from .fno import Pointwise, gated_mlp
-from .sized import SizedNetwork, require_sizes
+from .grid_network import GridNetwork, require_sizes
 
 
 def _blurs(channels: int, n: int) -> Tensor:
@@ -45,7 +45,7 @@ class _Module(nn.Module):
         return gated_mlp(self.mixing, y, x, self.gate)
 
 
-class LordNet(SizedNetwork):
+class LordNet(GridNetwork):
     """Each module is ``x + MLP(spatial(MLP(x)))``. The defaults are the paper's sizes.
 
     Args:
@@ -79,6 +79,10 @@ class LordNet(SizedNetwork):
         self.lifting = Pointwise((in_channels, width))
         self.blocks = nn.Sequential(*(_Module(grid, width) for _ in range(n_layers)))
         self.projection = Pointwise((width, 2 * width, out_channels))
+
+    @property
+    def head(self) -> nn.Module:
+        return self.projection.layers[-1]
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_input(x)

@@ -1,6 +1,7 @@
 """Staggering on an irregular mesh: cells are coloured into lanes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -77,20 +78,23 @@ class MeshStagger(Stagger):
         super().__init__(
             _LaneNetwork(inputs, width, outputs, modes, layers), (lanes,), temporal_factor
         )
-        self.sizes = {
-            "cells": cells,
-            "lanes": lanes,
-            "modes": modes,
-            "widths": list(widths),
-            "layers": layers,
-        }
         self.register_buffer("members", torch.zeros(lanes, length, dtype=torch.long))
         self.register_buffer("places", torch.zeros(cells, dtype=torch.long))
         self.register_buffer("synthesis", torch.zeros(1, lanes, length, modes))
         self.register_buffer("analysis", torch.zeros(1, lanes, modes, length))
 
-    def fit_to(self, neighbours: Tensor, modes: Tensor) -> None:
-        """Colour the mesh, and take its modes ``(cells, modes)``. Both are saved with the model."""
+    def check_grid(self, grid: Sequence[int]) -> None:
+        if tuple(grid) != self.places.shape:
+            raise ValueError(f"this model is for {len(self.places)} cells, not {tuple(grid)}")
+
+    def interpolated(self, fields: Tensor, periodic: bool) -> Tensor | None:
+        return None
+
+    def fit_to(self, problem: Any) -> None:
+        """Colour the problem's mesh, and take its modes. Both are saved with the model."""
+        if (neighbours := problem.neighbours()) is None:
+            raise ValueError(f"the mesh network needs a mesh, and {problem} has none; use fno")
+        modes = problem.mesh_modes(self.synthesis.shape[-1])
         (lanes, length), cells = self.members.shape, len(self.places)
         colours = colour_cells(neighbours, cells, lanes)
         for lane in range(lanes):
@@ -133,6 +137,10 @@ class _LaneNetwork(nn.Module):
         )
         self.skips = nn.ModuleList(nn.Linear(width, width) for _ in range(layers))
         self.projection = Pointwise((width, 2 * width, outputs))
+
+    @property
+    def head(self) -> nn.Module:
+        return self.projection.layers[-1]
 
     def forward(self, lanes: Tensor, analysis: Tensor, synthesis: Tensor) -> Tensor:
         x = self.lifting(lanes.mT)

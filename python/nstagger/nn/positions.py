@@ -42,8 +42,13 @@ def _build(
 ) -> Tensor:
     fine = coordinates(grid, closed, dtype, device)
     offsets = itertools.product(*map(range, factors))
-    parts = [(..., *map(slice, first, grid, factors)) for first in offsets]
-    return torch.stack([fine[part] for part in parts])[None]
+    return torch.stack([subgrid_of(fine, first, factors) for first in offsets])[None]
+
+
+def subgrid_of(fields: Tensor, offsets: Sequence[int], factors: Sequence[int]) -> Tensor:
+    """A view of one sub-grid of the last axes."""
+    axes = [slice(first, None, step) for first, step in zip(offsets, factors, strict=True)]
+    return fields[(slice(None),) * (fields.dim() - len(axes)) + (*axes,)]
 
 
 _remembered = functools.lru_cache(maxsize=8)(_build)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +27,8 @@ class Stagger(nn.Module):
             axis, so that a shared module can tell the sub-grids apart.
     """
 
+    # How a checkpoint describes it, if it was built by name.
+    description: dict[str, Any] | None = None
     position_bounds: Sequence[Sequence[float]] = ()
 
     def __init__(
@@ -104,6 +107,28 @@ class Stagger(nn.Module):
             axes = zip(where.unbind(2), self.position_bounds, strict=True)
             where = torch.stack([low + (high - low) * axis for axis, (low, high) in axes], 2)
         return torch.cat([lanes, where.expand(lanes.shape[0], *where.shape[1:])], 2)
+
+    def check_grid(self, grid: Sequence[int]) -> None:
+        """Raise unless it can run on this grid."""
+        coarse_grid(grid, self.spatial_factors)
+
+    def fit_to(self, problem: Any) -> None:
+        """Take what a new network needs to know of the domain. On a regular grid, nothing."""
+
+    def interpolated(self, fields: Tensor, periodic: bool) -> Tensor | None:
+        """``(B, C, *grid)`` filled in linearly from its first sub-grid; None if there is no other.
+
+        Past the last coarse point lies the first, or the wall.
+        """
+        for axis, factor in enumerate(self.spatial_factors, 2):
+            n = fields.shape[axis]
+            index = torch.arange(n, device=fields.device)
+            below = index // factor * factor
+            above = below + factor if periodic else (below + factor).clamp(max=n - 1)
+            share = ((index - below) / (above - below).clamp(min=1)).to(fields)
+            ends = [fields.index_select(axis, at % n) for at in (below, above)]
+            fields = torch.lerp(ends[0], ends[1], share.view(-1, *[1] * (fields.dim() - axis - 1)))
+        return fields if self.subgrid_count > 1 else None
 
     def resolved(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
         """The part of a state that a time step carries over and adds its increment to: all."""

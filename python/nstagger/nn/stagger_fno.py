@@ -134,6 +134,8 @@ class StaggerFNO(Stagger):
     def _redesign(self, **changes: Any) -> None:
         for network in self._networks:
             network.redesign(**changes)
+        if self.description is not None:
+            self.description["architecture"] = dataclasses.asdict(self.architecture)
 
     def __getattr__(self, name: str) -> Any:
         if name in _PARTS:

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from nstagger_kernels.shapes import format_shape
 
-from .sized import SizedNetwork, require_sizes
+from .grid_network import GridNetwork, require_sizes
 
 
 def _flat_block(*widths: int) -> nn.Sequential:
@@ -28,7 +28,7 @@ def _solid_block(inputs: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(*_normalised(first), *_normalised(second)[:2])
 
 
-class UNet(SizedNetwork):
+class UNet(GridNetwork):
     """Double convolutions with batch norm, max-pooling, and concatenated skips.
 
     The defaults are the paper's sizes: width 20 with 4 poolings in 2D, and 15 with 5 in 3D.

@@ -7,5 +7,15 @@ from .diffusion import Diffusion
 from .mesh import MeshDiffusion
 from .periodic import Periodic
 from .random_field import random_field
+from .scene_problem import SceneProblem
 
-__all__ = ["Cavity", "Channel", "Diffusion", "MeshDiffusion", "Periodic", "Problem", "random_field"]
+__all__ = [
+    "Cavity",
+    "Channel",
+    "Diffusion",
+    "MeshDiffusion",
+    "Periodic",
+    "Problem",
+    "SceneProblem",
+    "random_field",
+]

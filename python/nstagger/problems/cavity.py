@@ -1,8 +1,9 @@
 """The lid-driven cavity, in vorticity-stream form."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -13,7 +14,8 @@ from nstagger_kernels.stencils import vorticity, zero_walls
 
 from ..limits import require_count, require_positive
 from .base import Layout, Problem
-from .constants import constant
+from .caching import cached_tensor
+from .explicit import Rival, runge_kutta, step_counts
 from .implicit import march_crank_nicolson
 from .random_field import random_field
 
@@ -42,6 +44,7 @@ class Cavity(Problem):
     field_sigma: float = 512.0
     periodic: ClassVar[bool] = False
     quantity: ClassVar[str | None] = "stream function"
+    sampling_settings: ClassVar[tuple[str, ...]] = ("spin_up", "field_sigma")
 
     def __post_init__(self) -> None:
         require_count("grid", self.grid, least=4)
@@ -61,7 +64,7 @@ class Cavity(Problem):
 
     def residual(self, frames: Tensor) -> Tensor:
         """On the inner nodes: ``(B, T - 1, 1, N - 2, N - 2)``."""
-        self._check_shape(frames, "batch", "time")
+        self.check_shape(frames, "batch", "time")
         return nk.vorticity_residual(frames, **self._scheme((1, 1)))[:, :, None, 1:-1, 1:-1]
 
     def lane_loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
@@ -88,6 +91,42 @@ class Cavity(Problem):
 
         modes = self._to_modes(start) * eigenvalues
         return march_crank_nicolson(modes, decay, evaluate, self.dt, states.dtype)
+
+    def state_change(self, residual: Tensor, like: Tensor) -> Tensor:
+        eigenvalues = self._eigenvalues(like)
+        gain = self.dt / (1 + self.dt / 2 * self.viscosity * eigenvalues) / eigenvalues
+        inner = torch.nn.functional.pad(residual[:, 0], (1, 1, 1, 1))
+        return self._from_modes(self._to_modes(inner) * gain)
+
+    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
+        yield from super().rivals(steps)
+        yield [
+            Rival(f"Runge-Kutta 4, {count} steps", partial(self._explicit, steps * self.dt, count))
+            for count in step_counts(steps)
+        ]
+
+    def _explicit(self, time: float, count: int, states: Tensor) -> Tensor:
+        start = states[:, 0].float()
+        sines, inverse = self._sines(start), 1 / self._eigenvalues(start)
+        scheme = {"spacing": self.spacing, "viscosity": self.viscosity, "lid_speed": _LID_SPEED}
+
+        def tendency(psi: Tensor) -> Tensor:
+            modes = sines.T @ (nk.vorticity_tendency(psi, None, **scheme) @ sines)  # type: ignore[arg-type]
+            return sines @ (modes.mul_(inverse) @ sines.T)
+
+        return runge_kutta(start, tendency, time, count)[:, None]
+
+    def unfamiliar(self, states: Tensor) -> list[str]:
+        if not self.spin_up:
+            return []
+        # The speed beside the lid after the spin-up, by Stokes's first problem.
+        usual = math.erfc(self.spacing / 4 / math.sqrt(self.viscosity * self.spin_up)) * _LID_SPEED
+        if states[:, 0, :, -2].mean(1).abs().min() > 0.25 * usual * self.spacing:
+            return []
+        return [
+            "the fluid at the lid is nearly at rest, but training saw it after a spin-up of "
+            f"{self.spin_up:g}"
+        ]
 
     def free_points(self) -> Tensor:
         return zero_walls(torch.ones(self.shape))
@@ -128,14 +167,14 @@ class Cavity(Problem):
         sines = self._sines(modes)
         return sines @ (modes @ sines.T)
 
-    @constant
+    @cached_tensor
     def _sines(self) -> Tensor:
         """Orthonormal eigenvectors of the second difference, ``(N, N - 2)``; zero on the walls."""
         k = torch.arange(1, self.grid - 1, dtype=torch.float64)
         inner = math.sqrt(2 * self.spacing) * torch.sin(math.pi * self.spacing * k[:, None] * k)
         return torch.nn.functional.pad(inner, (0, 0, 1, 1))
 
-    @constant
+    @cached_tensor
     def _eigenvalues(self) -> Tensor:
         k = torch.arange(1, self.grid - 1, dtype=torch.float64)
         axis = (2 / self.spacing * torch.sin(math.pi * self.spacing * k / 2)) ** 2

@@ -10,7 +10,7 @@ from nstagger_kernels.stencils import laplacian
 
 from ..limits import require_count, require_positive
 from .base import Problem
-from .constants import periodic_eigenvalues
+from .periodic import periodic_eigenvalues
 from .random_field import random_field
 
 
@@ -31,7 +31,7 @@ class Diffusion(Problem):
         return random_field(count, self.shape, seed).float()
 
     def residual(self, frames: Tensor) -> Tensor:
-        self._check_shape(frames, "batch", "time")
+        self.check_shape(frames, "batch", "time")
         midpoint = (frames[:, 1:] + frames[:, :-1]) / 2
         return frames.diff(dim=1) / self.dt - self.diffusivity * laplacian(midpoint, 1 / self.grid)
 

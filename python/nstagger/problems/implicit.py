@@ -67,21 +67,26 @@ def march_crank_nicolson(
         yield state
 
 
+def improved(defect: Callable[[Tensor], Tensor], guess: Tensor, iterations: int) -> Tensor:
+    """Fixed-point iteration without a host wait. Each state stops where it stops gaining."""
+    smallest = guess.new_full((len(guess),), math.inf)
+    for _ in range(iterations):
+        size = _norms(change := defect(guess))
+        gaining = (size < smallest).view(-1, *[1] * (guess.dim() - 1))
+        if guess.is_cpu and not gaining.any():
+            break
+        guess, smallest = torch.where(gaining, guess - change, guess), torch.fmin(size, smallest)
+    return guess
+
+
 def march_from_residual(
-    residual: Callable[[Tensor], Tensor], states: Tensor, dt: float
+    defect_between: Callable[[Tensor, Tensor], Tensor], states: Tensor, dt: float
 ) -> Iterator[Tensor]:
     """States that zero any residual: by fixed-point iteration, or Newton-Krylov if it is stiff."""
     tolerance, history, stiff = _tolerance(states.dtype), [states.double()], False
 
     def defect(new: Tensor) -> Tensor:
-        found = residual(torch.stack([history[0], new], 1))
-        if found.numel() != new.numel():
-            raise ValueError(
-                f"the default classical solver needs one residual per state entry, but states "
-                f"{tuple(new.shape)} gave {tuple(found.shape)}; pad it with zeros, or "
-                "define march()"
-            )
-        return dt * found.reshape(new.shape)
+        return defect_between(history[0], new)
 
     while True:
         new = None if stiff else _fixed_point(defect, _extrapolate(history), tolerance)
@@ -108,10 +113,7 @@ def _fixed_point(
 def _newton_krylov(
     defect: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float, dt: float
 ) -> Tensor:
-    try:
-        from scipy.optimize import NoConvergence, newton_krylov
-    except ImportError:
-        raise ImportError("this equation is stiff; solving it needs `pip install scipy`") from None
+    from scipy.optimize import NoConvergence, newton_krylov
 
     def function(values: np.ndarray) -> np.ndarray:
         return defect(torch.as_tensor(values, device=guess.device)).cpu().numpy()

@@ -1,20 +1,22 @@
 """Diffusion on a triangle mesh, by cell-centred finite volumes."""
 
-import contextlib
 import functools
-import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import schema
 from ..limits import require_count, require_positive
+from . import mesh_fluxes
 from .base import Problem
+from .mesh_files import read_mesh
 
+_SCHEMES = {"multipoint": mesh_fluxes.multipoint, "two_point": mesh_fluxes.two_point}
 _MOST_CELLS = 1_000_000
 
 
@@ -22,51 +24,39 @@ _MOST_CELLS = 1_000_000
 class MeshDiffusion(Problem):
     """``u_t = D Δu`` with insulated boundaries. The state is ``(B, 1, cells)``.
 
-    The flux through an edge is ``D * length * (u_j - u_i) / d``, with ``d`` the distance of the
-    two centroids along the edge's normal. That is consistent where the line between centroids
-    crosses the edge at a right angle, so keep the triangles close to equilateral. Time steps are
-    Crank-Nicolson.
+    Time steps are Crank-Nicolson.
 
     Attributes:
         points: ``x, y`` of each vertex in turn.
         cells: The three vertices of each triangle in turn.
+        scheme: The fluxes. ``multipoint`` is second order on any triangles. ``two_point`` converges
+            on equilateral ones alone, and is what runs stored before this setting have.
     """
 
     points: tuple[float, ...]
     cells: tuple[int, ...]
     diffusivity: float = 1e-2
     dt: float = 1e-2
+    scheme: Literal["multipoint", "two_point"] = "multipoint"
+    file_setting: ClassVar[str | None] = "mesh"
+    former_defaults: ClassVar[Mapping[str, Any]] = {"scheme": "two_point"}
+    network_substitutes: ClassVar[Mapping[str, str]] = {"fno": "mesh"}
     periodic: ClassVar[bool] = False
     unit_box: ClassVar[bool] = False
 
     @classmethod
     def from_file(
-        cls, mesh: str | Path, diffusivity: float = 1e-2, dt: float = 1e-2
+        cls,
+        mesh: str | Path,
+        diffusivity: float = 1e-2,
+        dt: float = 1e-2,
+        scheme: Any = "multipoint",
     ) -> "MeshDiffusion":
         """From any planar triangle mesh that meshio reads."""
-        try:
-            import meshio
-        except ImportError:
-            raise ImportError("reading a mesh needs `pip install meshio scipy`") from None
-        if not Path(mesh).is_file():
-            raise FileNotFoundError(f"there is no mesh file {mesh}")
-        said = io.StringIO()
-        try:
-            with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-                found = meshio.read(mesh)
-        except (Exception, SystemExit) as error:  # meshio exits on a file that it cannot read
-            reason = " ".join(said.getvalue().split()) or error
-            raise ValueError(
-                f"meshio cannot read {mesh} ({reason}); export the mesh again"
-            ) from None
-        if others := {block.type for block in found.cells if block.dim >= 2} - {"triangle"}:
-            raise ValueError(
-                f"{mesh} has {', '.join(sorted(others))} cells; mesh it with triangles"
-            )
-        if found.points.shape[-1] == 3 and np.ptp(found.points[:, 2]) > 0:
-            raise ValueError(f"{mesh} is not flat; it must lie in a plane of constant z")
-        points, cells = found.points[..., :2], found.get_cells_type("triangle")
-        return cls(tuple(points.ravel().tolist()), tuple(cells.ravel().tolist()), diffusivity, dt)
+        points, cells = read_mesh(Path(mesh))
+        return cls(
+            tuple(points.ravel().tolist()), tuple(cells.ravel().tolist()), diffusivity, dt, scheme
+        )
 
     def __post_init__(self) -> None:
         require_count("the number of triangles", len(self.cells) // 3, least=3, most=_MOST_CELLS)
@@ -84,7 +74,9 @@ class MeshDiffusion(Problem):
             raise ValueError(
                 f"triangle {usable.int().argmin()} has no area; remove it from the mesh"
             )
-        self._faces  # noqa: B018 (it refuses edges that more than two triangles share)
+        if self.scheme not in _SCHEMES:
+            raise schema.unknown("scheme", self.scheme, _SCHEMES)
+        self._stiffness  # noqa: B018 (it refuses triangles that do not fit together)
 
     def __repr__(self) -> str:
         return f"MeshDiffusion({self.shape[0]} cells, diffusivity={self.diffusivity}, dt={self.dt})"
@@ -97,7 +89,7 @@ class MeshDiffusion(Problem):
         return self._mesh
 
     def neighbours(self) -> Tensor:
-        return self._faces[0]
+        return torch.from_numpy(self._edges.sides // 3)
 
     def positions(self) -> Tensor:
         low, high = self._centroids.aminmax(dim=0)
@@ -117,14 +109,12 @@ class MeshDiffusion(Problem):
         return torch.from_numpy(6 * length * field).float()[:, None].contiguous()
 
     def residual(self, frames: Tensor) -> Tensor:
-        self._check_shape(frames, "batch", "time")
-        pairs, conductance = self._faces
-        (left, right), middle = pairs.to(frames.device), (frames[:, 1:] + frames[:, :-1]) / 2
-        flux = conductance.to(frames) * (
-            middle.index_select(-1, right) - middle.index_select(-1, left)
-        )
-        gain = torch.zeros_like(middle).index_add(-1, left, flux).index_add(-1, right, -flux)
-        return frames.diff(dim=1) / self.dt - gain / self._areas.to(frames)
+        self.check_shape(frames, "batch", "time")
+        (rows, columns), rates = self._rates(frames)
+        middle = (frames[:, 1:] + frames[:, :-1]) / 2
+        # As differences, which are exact on a constant field and round little on a smooth one.
+        flux = rates * (middle.index_select(-1, columns) - middle.index_select(-1, rows))
+        return frames.diff(dim=1) / self.dt - torch.zeros_like(middle).index_add(-1, rows, flux)
 
     def mesh_modes(self, count: int) -> Tensor:
         from scipy.sparse.linalg import eigsh
@@ -149,10 +139,23 @@ class MeshDiffusion(Problem):
         """Sparse ``M`` and ``K`` of ``M u_t = -K u``."""
         from scipy import sparse
 
-        (left, right), conductance = (part.numpy() for part in self._faces)
-        coupling = sparse.coo_array((conductance, (left, right)), shape=self.shape * 2)
-        stiffness = sparse.csgraph.laplacian(coupling + coupling.T)
-        return sparse.csc_matrix(sparse.diags(self._areas.numpy())), sparse.csc_matrix(stiffness)
+        return sparse.csc_matrix(sparse.diags(self._areas.numpy())), self._stiffness
+
+    def _rates(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Pairs of cells ``(2, pairs)``, and how fast the first follows the second."""
+        if (key := (like.dtype, like.device)) not in self._placed_rates:
+            entries = self._stiffness.tocoo()
+            coupled = entries.row != entries.col
+            pairs = np.stack([entries.row, entries.col])[:, coupled].astype(np.int64)
+            rates = -entries.data[coupled] / self._areas.numpy()[pairs[0]]
+            with torch.inference_mode(False):
+                placed = torch.from_numpy(pairs).to(like.device), torch.from_numpy(rates).to(like)
+            self._placed_rates[key] = placed
+        return self._placed_rates[key]
+
+    @functools.cached_property
+    def _placed_rates(self) -> dict[Any, tuple[Tensor, Tensor]]:
+        return {}
 
     @functools.cached_property
     def _mesh(self) -> tuple[np.ndarray, np.ndarray]:
@@ -169,21 +172,12 @@ class MeshDiffusion(Problem):
         return torch.from_numpy(abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) / 2)
 
     @functools.cached_property
-    def _faces(self) -> tuple[Tensor, Tensor]:
-        """The two cells ``(2, edges)`` of each inner edge, and its conductance."""
-        points, cells = self._mesh
-        edges = np.sort(cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
-        order = np.lexsort(edges.T)
-        shared = (edges[order[1:]] == edges[order[:-1]]).all(1)
-        if (shared[1:] & shared[:-1]).any() or not shared.any():
-            raise ValueError(
-                "each inner edge must join exactly two triangles; merge duplicate "
-                "vertices and cells"
-            )
-        first, second = order[:-1][shared], order[1:][shared]
-        squared_length = np.square(points[edges[first, 0]] - points[edges[first, 1]]).sum(1)
-        pairs = torch.from_numpy(np.stack([first // 3, second // 3]))
-        # A centroid lies a third of its triangle's height, 2 * area / length, from the edge.
-        return pairs, self.diffusivity * 1.5 * torch.from_numpy(squared_length) / self._areas[
-            pairs
-        ].sum(0)
+    def _edges(self) -> mesh_fluxes.InnerEdges:
+        return mesh_fluxes.inner_edges(self._mesh[1])
+
+    @functools.cached_property
+    def _stiffness(self) -> Any:
+        from scipy import sparse
+
+        unit = _SCHEMES[self.scheme](*self._mesh, self._areas.numpy(), self._edges)
+        return sparse.csc_matrix(self.diffusivity * unit)

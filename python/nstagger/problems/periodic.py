@@ -1,7 +1,9 @@
 """Forced two-dimensional Navier-Stokes flow on the unit torus."""
 
+import functools
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -12,12 +14,20 @@ import nstagger_kernels as nk
 
 from .. import schema
 from ..limits import require_count, require_positive
-from .base import Layout, Problem, frame_numbers
-from .constants import constant, periodic_eigenvalues
+from .base import Layout, Problem
+from .caching import cached_tensor
+from .explicit import Rival, integrating_factor, step_counts
+from .frames import frame_numbers
 from .implicit import march_crank_nicolson
 from .random_field import random_field
 
 _FORCINGS = {"default": (0.1, 0.1), "literal": (0.1, 1.0), "none": (0.0, 0.0)}
+
+
+def periodic_eigenvalues(n: int) -> Tensor:
+    """Of the five-point ``-Δ`` on the unit torus, in the layout of ``rfft2``."""
+    axis = (2 * n * torch.sin(math.pi * torch.arange(n, dtype=torch.float64) / n)) ** 2
+    return axis[:, None] + axis[: n // 2 + 1]
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,7 @@ class Periodic(Problem):
     forcing: Literal["default", "literal", "none"] = "default"
     field_sigma: float = 512.0
     quantity: ClassVar[str | None] = "vorticity"
+    sampling_settings: ClassVar[tuple[str, ...]] = ("field_sigma",)
 
     def __post_init__(self) -> None:
         require_count("grid", self.grid, least=3)
@@ -56,7 +67,7 @@ class Periodic(Problem):
         return torch.fft.irfft2(torch.fft.rfft2(omega) * self._green(omega), s=self.shape)
 
     def residual(self, frames: Tensor) -> Tensor:
-        self._check_shape(frames, "batch", "time")
+        self.check_shape(frames, "batch", "time")
         psi = self.stream_function(frames)
         return nk.vorticity_residual(psi, frames, **self._scheme(frames, (1, 1))).unsqueeze(2)
 
@@ -95,6 +106,40 @@ class Periodic(Problem):
         decay = self.viscosity * self._eigenvalues(modes)
         return march_crank_nicolson(modes, decay, evaluate, self.dt, states.dtype)
 
+    def state_change(self, residual: Tensor, like: Tensor) -> Tensor:
+        gain = self.dt / (1 + self.dt / 2 * self.viscosity * self._eigenvalues(like))
+        return torch.fft.irfft2(torch.fft.rfft2(residual.view(like.shape)) * gain, s=self.shape)
+
+    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
+        yield from super().rivals(steps)
+        sides = [n for n in (12, 16, 24, 32, 48, 64, 96, 128, 192) if n < self.grid]
+        for side, order in itertools.product((*sides, self.grid), (2, 4)):
+            yield [
+                Rival(
+                    f"Runge-Kutta {order}, {count} step(s), {side}x{side} modes",
+                    functools.partial(
+                        self._truncated, time=steps * self.dt, side=side, count=count, order=order
+                    ),
+                )
+                for count in step_counts(steps)
+            ]
+
+    def _truncated(self, states: Tensor, time: float, side: int, count: int, order: int) -> Tensor:
+        """The lowest modes obey the fine grid's scheme on a coarse grid. The others only decay."""
+        low, to_slopes, decay, forcing = _coarse_operators(self, side, states.device)
+
+        def tendency(modes: Tensor) -> Tensor:
+            psi_x, psi_y, omega_x, omega_y = torch.fft.irfft2(
+                to_slopes * modes, (side, side), norm="forward"
+            )
+            advection = (psi_x * omega_y).addcmul_(psi_y, omega_x, value=-1)
+            return torch.fft.rfft2(advection, norm="forward").add_(forcing)
+
+        modes = torch.fft.rfft2(states.float(), norm="forward")
+        later = modes * (-time * self.viscosity * self._eigenvalues(modes)).exp()
+        later[low] = integrating_factor(modes[low], decay, tendency, time, count, order)
+        return torch.fft.irfft2(later, self.shape, norm="forward")
+
     def features(self) -> Tensor:
         forcing = self._forcing(self.positions())
         return torch.cat([super().features(), (forcing / forcing.std().clamp(min=1e-30))[None]])
@@ -122,17 +167,40 @@ class Periodic(Problem):
             "forcing": self._forcing(like),
         }
 
-    @constant
+    @cached_tensor
     def _forcing(self) -> Tensor:
         sine, cosine = _FORCINGS[self.forcing]
         angle = 2 * math.pi * self.positions().sum(0)
         return sine * angle.sin() + cosine * angle.cos()
 
-    @constant
+    @cached_tensor
     def _eigenvalues(self) -> Tensor:
         return periodic_eigenvalues(self.grid)
 
-    @constant
+    @cached_tensor
     def _green(self) -> Tensor:
         eigenvalues = periodic_eigenvalues(self.grid)
         return torch.where(eigenvalues > 0, 1 / eigenvalues, 0)
+
+
+@functools.lru_cache(maxsize=16)
+def _coarse_operators(
+    problem: Periodic, side: int, device: torch.device
+) -> tuple[Any, Tensor, Tensor, Tensor]:
+    """For the lowest modes: their index, the slopes of ψ and ω, their decay and their forcing."""
+    n, like = problem.grid, torch.empty(0, dtype=torch.float32, device=device)
+    kx = torch.fft.fftfreq(side, 1 / side, device=device).round().long()[:, None]
+    ky = torch.arange(side // 2 + 1, device=device)
+    low = ..., kx % n, ky
+    slopes = [
+        1j * n * torch.sin(2 * math.pi / n * k.float()) * (2 * k.abs() < side) for k in (kx, ky)
+    ]
+    green = problem._green(like)[low]
+    to_slopes = torch.stack([s * f for f in (green, torch.ones_like(green)) for s in slopes])
+    forcing = torch.fft.rfft2(problem._forcing(like), norm="forward")[low]
+    return (
+        low,
+        to_slopes[:, None, None],
+        problem.viscosity * problem._eigenvalues(like)[low],
+        forcing,
+    )

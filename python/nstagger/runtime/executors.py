@@ -1,29 +1,48 @@
-"""Ways to run the subsolvers of one step. Each maps lanes ``(B, S, ...)`` to lanes."""
+"""Ways to run the subsolvers of one call, and to replay whole calls."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from .. import schema
-from ..nn.stepper import Stepper
-from .exchange import ExchangeStepper
+from ..stepping.stepper import Executor, Stepper
 
-Step = Callable[[Tensor, Sequence[int] | None], Tensor]
 EXECUTORS = ("batched", "streams")
 
 
-def make_executor(name: str, stepper: Stepper | ExchangeStepper, cuda_graph: bool = False) -> Step:
+def make_executor(name: str, stepper: Stepper) -> Executor:
     """``batched`` runs all lanes as one batch; ``streams`` gives each sub-grid a CUDA stream."""
     if name not in EXECUTORS:
         raise schema.unknown("executor", name, EXECUTORS)
-    device = stepper.largest_state.device
-    if device.type != "cuda" and (name == "streams" or cuda_graph):
-        feature = "CUDA-graph replay" if cuda_graph else "the streams executor"
+    if name == "batched":
+        return stepper.on_lanes
+    return Streams(stepper.on_lanes, gpu_for("the streams executor", stepper))
+
+
+def gpu_for(feature: str, stepper: Stepper) -> Any:
+    """``torch.cuda``, or an error if the stepper is elsewhere."""
+    if (device := stepper.largest_state.device).type != "cuda":
         raise ValueError(f"{feature} needs a GPU, but the model is on {device}; use device cuda")
-    step: Step = stepper if name == "batched" else Streams(stepper, torch.cuda)
-    return GraphReplay(step, torch.cuda) if cuda_graph else step
+    return torch.cuda
+
+
+def on_ranks(run: Executor, stepper: Stepper, group: dist.ProcessGroup) -> Executor:
+    """Each rank runs its share of the sub-grids, and all get the results."""
+    count, rank = stepper.model.subgrid_count, dist.get_rank(group)
+    begin, end = (count * r // dist.get_world_size(group) for r in (rank, rank + 1))
+
+    def together(lanes: Tensor, _: Sequence[int] | None) -> Tensor:
+        channels = stepper.frames_per_call * stepper.problem.flow_channels
+        outputs = lanes.new_zeros(*lanes.shape[:2], channels, *lanes.shape[3:])
+        if begin < end:
+            outputs[:, begin:end] = run(lanes[:, begin:end], list(range(begin, end)))
+        dist.all_reduce(outputs, group=group)  # exact: each entry has one non-zero term
+        return outputs
+
+    return together
 
 
 class Streams:
@@ -33,7 +52,7 @@ class Streams:
     ``cuda`` is ``torch.cuda``, or a stand-in for it.
     """
 
-    def __init__(self, step: Step, cuda: Any) -> None:
+    def __init__(self, step: Executor, cuda: Any) -> None:
         self._step, self._cuda = step, cuda
         self._streams: list[Any] = []
 
@@ -59,31 +78,50 @@ class Streams:
 
 
 class GraphReplay:
-    """Captures a step once per shape as a CUDA graph, and then replays it. For inference only."""
+    """Captures a function of tensors as a CUDA graph, once per shape, and then replays it.
 
-    def __init__(self, step: Step, cuda: Any) -> None:
-        self._step, self._cuda = step, cuda
-        self._captured: dict[tuple[Any, ...], tuple[Any, Tensor, Tensor]] = {}
+    Its other arguments must be hashable, or lists. The first calls run as they are, on the stream
+    of the capture: self-checks, compilation and an optimiser's start cannot be captured.
+    """
 
-    def __call__(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
-        key = (lanes.shape, None if subgrids is None else tuple(subgrids))
-        with self._cuda.device(lanes.device):
+    def __init__(self, function: Callable[..., Any], cuda: Any, warm_up_calls: int = 1) -> None:
+        self._function, self._cuda, self._warm_up_calls = function, cuda, warm_up_calls
+        self._calls: dict[tuple[Any, ...], int] = {}
+        self._captured: dict[tuple[Any, ...], tuple[Any, list[Any], Any]] = {}
+        self._stream: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = tuple(
+            (a.shape, a.dtype) if isinstance(a, Tensor) else tuple(a) if isinstance(a, list) else a
+            for a in arguments
+        )
+        self._calls[key] = self._calls.get(key, 0) + 1
+        with self._cuda.device(arguments[0].device):
+            self._stream = self._stream or self._cuda.Stream()
+            if self._calls[key] <= self._warm_up_calls:
+                return self._warm_up(arguments)
             if key not in self._captured:
-                self._captured[key] = self._capture(lanes.clone(), subgrids)
+                given, graph = [_copied(a) for a in arguments], self._cuda.CUDAGraph()
+                with self._cuda.graph(graph, stream=self._stream):
+                    self._captured[key] = graph, given, self._function(*given)
             graph, given, result = self._captured[key]
-            given.copy_(lanes)
+            for fixed, argument in zip(given, arguments, strict=True):
+                if isinstance(fixed, Tensor):
+                    fixed.copy_(argument)
             graph.replay()
-        return result.clone()
+        return _copied(result)
 
-    def _capture(self, given: Tensor, subgrids: Sequence[int] | None) -> tuple[Any, Tensor, Tensor]:
-        # Self-checks, compilation, planning and timing cannot be captured. A first call gets them
-        # done, on the capture's own stream because cuFFT plans are kept per stream.
-        caller, stream = self._cuda.current_stream(), self._cuda.Stream()
-        stream.wait_event(caller.record_event())
-        with self._cuda.stream(stream):
-            self._step(given, subgrids)
-        caller.wait_event(stream.record_event())
-        graph = self._cuda.CUDAGraph()
-        with self._cuda.graph(graph, stream=stream):
-            result = self._step(given, subgrids)
-        return graph, given, result
+    def _warm_up(self, arguments: Sequence[Any]) -> Any:
+        caller = self._cuda.current_stream()
+        self._stream.wait_event(caller.record_event())
+        with self._cuda.stream(self._stream):
+            result = self._function(*arguments)
+        caller.wait_event(self._stream.record_event())
+        # Its memory belongs to the other stream, which waits for this one before it is used again.
+        return _copied(result)
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_copied, value))
+    return value.clone() if isinstance(value, Tensor) else value

@@ -8,11 +8,9 @@ from torch import Tensor
 
 from .. import schema
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
-from ..nn.description import build_model
-from ..nn.stepper import Stepper
-from ..problems.base import from_table
-from ..problems.scenic import SceneProblem
-from .exchange import ExchangeStepper
+from ..nn.registry import build_model
+from ..problems.registry import from_table
+from ..stepping import STEPPERS
 from .solver import Solver
 
 _SHIPPED = Path(__file__).parent.parent / "pretrained"
@@ -30,18 +28,12 @@ def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> 
     path = _locate(source)
     description, tensors = read_checkpoint(path)
     try:
-        problem = from_table(description["problem"])
+        problem = from_table(description["problem"], stored=True)
         weights = section(tensors, "solver")
         with torch.random.fork_rng(devices=[]):
             model = build_model(description["model"])
         model.load_state_dict(section(weights, "model"))  # a mesh's lanes are among its tensors
-        options = description["stepper"]
-        stepper: Stepper | ExchangeStepper
-        if isinstance(problem, SceneProblem):
-            stepper = ExchangeStepper(model, problem, **options)
-        else:
-            fixed = problem.features(), problem.free_points()
-            stepper = Stepper(model, problem.channels, *fixed, **options)
+        stepper = STEPPERS[problem.stepper_kind](model, problem, **description["stepper"])
         stepper.load_state_dict(weights)
         info = description["info"]
     except (KeyError, RuntimeError) as error:

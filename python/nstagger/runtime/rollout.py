@@ -1,117 +1,124 @@
 """Advancing only the lanes that the wanted frames need.
 
-Frame ``n`` lies on time offset ``n % s_T``, after ``n // s_T`` network calls.
+Frame ``n`` lies on time offset ``n % s_T``, after ``n // s_T`` calls. Where a call predicts all its
+frames jointly there is one offset.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from ..limits import require_memory
-from ..nn.stagger import Stagger, select_lanes
-from ..problems import Problem
-from .executors import Step
+from ..stepping import Stepper
 
 # Lanes advance in pieces of about this many points, which bounds the activations' memory.
-_POINTS_PER_CALL = {"cpu": 1 << 18, "cuda": 1 << 23}
+_POINTS_PER_CALL = {"cpu": 1 << 18, "cuda": 1 << 21}
+
+Advance = Callable[[Tensor, Sequence[int] | None], Tensor]
+
+
+class _Place(NamedTuple):
+    offset: int
+    calls: int
+    position: int  # among the frames of the last call
 
 
 @dataclass
-class _LaneBatch:
-    """Lanes that advance in one call: some sub-grids at some time offsets, longest-lived first."""
+class _Batch:
+    """What advances in one call: some sub-grids at some time offsets, longest-lived first."""
 
-    subgrids: list[int]
+    subgrids: list[int] | None
     offsets: list[int]
-    lanes: Tensor
+    carries: Tensor  # (offsets * B, frames, ...)
 
 
-def last_calls(wanted: range, temporal_factor: int) -> dict[int, int]:
-    """For each time offset that is needed, how many calls its last wanted frame takes."""
-    # Offsets repeat within s_T frames, so the last s_T frames hold the last of each.
-    return {n % temporal_factor: n // temporal_factor for n in wanted[-temporal_factor:]}
+def _place(stepper: Stepper, number: int) -> _Place:
+    if stepper.joint_frames:
+        return _Place(0, -(-number // stepper.steps), -1 - (-number % stepper.steps))
+    return _Place(number % stepper.steps, number // stepper.steps, -1)
 
 
-def staggered_frames(
-    step: Step,
-    model: Stagger,
-    problem: Problem,
+def carries(
+    stepper: Stepper,
+    advance: Advance,
     states: Tensor,
     wanted: range,
-    subgrids: list[int],
+    subgrids: list[int] | None,
     group: dist.ProcessGroup | None,
 ) -> Iterator[Tensor]:
-    """The wanted frames in order, as lanes ``(B, len(subgrids), C, *coarse)``.
+    """The wanted frames in order, as the stepper's carries.
 
     With a process group, each rank advances its share of the lanes and all get every frame.
     """
-    period, size = model.temporal_factor, len(states)
-    calls = last_calls(wanted, period)
-    require_memory(3 * len(calls) * states.nbytes, f"{len(calls)} time offsets", "use fewer states")
-    warm_up = problem.frames_at(states, sorted(calls)) if max(calls) else [states.detach()]
-    first = {
-        offset: select_lanes(model.split(frame), subgrids)
-        for offset, frame in zip(sorted(calls), warm_up, strict=True)
-    }
-    blank = torch.zeros_like(next(iter(first.values())))
-    batches = _deal(first, sorted(calls, key=calls.__getitem__, reverse=True), subgrids, group)
+    size, count = len(states), stepper.model.subgrid_count
+    # Offsets repeat within s_T frames, so the last s_T frames hold the last of each.
+    calls = {p.offset: p.calls for p in (_place(stepper, n) for n in wanted[-stepper.steps :])}
+    held = len(calls) * stepper.frames_per_call
+    require_memory(3 * held * states.nbytes, f"{held} frames at once", "use fewer states")
+    offsets = sorted(calls)
+    warm_up = stepper.problem.frames_at(states, offsets) if max(calls) else [states.detach()]
+    first = {t: stepper.encode(frame, subgrids) for t, frame in zip(offsets, warm_up, strict=True)}
+    offsets.sort(key=calls.__getitem__, reverse=True)
+    chosen = subgrids or list(range(count))
+    if group is None:
+        batches = [_Batch(subgrids, offsets, torch.cat([first[t] for t in offsets])[:, None])]
+    else:
+        blank, batches = torch.zeros_like(first[offsets[0]]), _deal(first, offsets, chosen, group)
     del first
 
     made = 0
     for number in wanted:
-        depth, offset = divmod(number, period)
-        while made < depth:
+        place = _place(stepper, number)
+        while made < place.calls:
             made += 1
             for batch in batches:
                 batch.offsets = [t for t in batch.offsets if calls[t] >= made]
                 if batch.offsets:
-                    whole = len(batch.subgrids) == model.subgrid_count
-                    live = batch.lanes[: size * len(batch.offsets)]
-                    batch.lanes = _advance(step, live, None if whole else batch.subgrids)
-        frame = None if group is None else blank.clone()
-        for batch in batches:
-            if offset in batch.offsets:
-                part = batch.lanes.narrow(0, size * batch.offsets.index(offset), size)
-                if frame is None:
-                    frame = part
-                else:
-                    frame.narrow(1, subgrids.index(batch.subgrids[0]), 1).copy_(part)
-        assert frame is not None
-        if group is not None:
-            dist.all_reduce(frame, group=group)  # exact: each entry has one non-zero term
+                    live = batch.carries[: size * len(batch.offsets), -1]
+                    batch.carries = _in_pieces(stepper, advance, live, batch.subgrids)
+        parts = [
+            (
+                batch.subgrids,
+                batch.carries.narrow(0, size * batch.offsets.index(place.offset), size),
+            )
+            for batch in batches
+            if place.offset in batch.offsets
+        ]
+        if group is None:
+            yield parts[0][1][:, place.position]
+            continue
+        frame = blank.clone()
+        for own, part in parts:
+            assert own is not None
+            frame.narrow(1, chosen.index(own[0]), 1).copy_(part[:, place.position])
+        dist.all_reduce(frame, group=group)  # exact: each entry has one non-zero term
         yield frame
 
 
 def _deal(
-    first: dict[int, Tensor],
-    offsets: list[int],
-    subgrids: list[int],
-    group: dist.ProcessGroup | None,
-) -> list[_LaneBatch]:
-    if group is None:
-        return [_LaneBatch(subgrids, offsets, torch.cat([first[t] for t in offsets]))]
+    first: dict[int, Tensor], offsets: list[int], subgrids: list[int], group: dist.ProcessGroup
+) -> list[_Batch]:
     rank, ranks = dist.get_rank(group), dist.get_world_size(group)
-    batches = []
+    batches, total = [], len(subgrids) * len(offsets)
     for position, subgrid in enumerate(subgrids):
-        lanes = range(position * len(offsets), (position + 1) * len(offsets))
-        total = len(subgrids) * len(offsets)
-        if mine := [
-            t for t, lane in zip(offsets, lanes, strict=True) if lane * ranks // total == rank
-        ]:
-            start = torch.cat([first[t][:, position : position + 1] for t in mine])
-            batches.append(_LaneBatch([subgrid], mine, start))
+        lanes = enumerate(offsets, position * len(offsets))
+        if mine := [t for lane, t in lanes if lane * ranks // total == rank]:
+            start = torch.cat([first[t][:, None, position : position + 1] for t in mine])
+            batches.append(_Batch([subgrid], mine, start))
     return batches
 
 
-def states_per_call(points: int, device: torch.device) -> int:
-    return max(1, _POINTS_PER_CALL.get(device.type, 1 << 18) // points)
-
-
 @torch.no_grad()
-def _advance(step: Step, lanes: Tensor, subgrids: Sequence[int] | None) -> Tensor:
-    at_once = states_per_call(lanes.numel() // (lanes.shape[0] * lanes.shape[2]), lanes.device)
-    if len(lanes) <= at_once:
-        return step(lanes, subgrids)
-    return torch.cat([step(piece, subgrids) for piece in lanes.split(at_once)])
+def _in_pieces(
+    stepper: Stepper, advance: Advance, carry: Tensor, subgrids: Sequence[int] | None
+) -> Tensor:
+    points = math.prod(carry.shape[1:]) // stepper.problem.channels
+    at_once = max(1, _POINTS_PER_CALL.get(carry.device.type, 1 << 18) // points)
+    if len(carry) <= at_once:
+        return advance(carry, subgrids)
+    return torch.cat([advance(piece, subgrids) for piece in carry.split(at_once)])

@@ -1,45 +1,18 @@
-"""What a training run is told: the tables of a TOML file or a preset."""
+"""What a training run is told."""
 
 import dataclasses
-import os
-import re
-import tomllib
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal
 
 from .. import schema
-from ..io.text import read_text
 from ..limits import require_count, require_positive
 from ..problems import Problem
-from ..problems.base import describe, from_table
-from ..problems.scenic import SceneProblem
-from ..runtime.loading import shipped_solvers
-
-_PRESETS = Path(__file__).parent.parent / "presets"
-# The settings that only one way of training reads.
-_POOL_KEYS = (
-    "model.extra_inputs",
-    "model.joint_frames",
-    "data.problem",
-    "data.correction",
-    "data.noise",
-)
-_WINDOW_KEYS = (
-    "model.learned_channels",
-    "model.derivative_channels",
-    "data.windows",
-    "data.shortening",
-    "data.file",
-    "training.predicted_frames",
-    "training.smoothing",
-)
+from ..problems.registry import describe, from_table
 
 
 @dataclass(frozen=True)
 class ModelSettings:
-    network: Literal["fno", "unet", "compact_unet", "lordnet"] = "fno"
+    network: str = "fno"
     n_modes: tuple[int, ...] = (12, 12)
     hidden_channels: int = 16
     n_layers: int = 3
@@ -52,14 +25,18 @@ class ModelSettings:
     derivative_channels: bool = False
     extra_inputs: tuple[str, ...] = ()
     joint_frames: bool = False
+    options: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.options, dict | None):
+            raise ValueError(f"model.options must be a table of settings; got {self.options!r}")
         require_count("model.lifting_ratio", self.lifting_ratio, least=0)
         require_count("model.learned_channels", self.learned_channels, least=0, most=1024)
 
 
 @dataclass(frozen=True)
 class DataSettings:
+    source: Literal["windows", "pool", None] = None
     trajectories: int = 64
     horizon: int = 200
     windows: int = 32
@@ -126,28 +103,16 @@ class Config:
             raise ValueError(
                 'a supervised loss needs labels: set data.file and data.use = "frames"'
             )
-        has_scene = isinstance(self.problem, SceneProblem)
-        for name in _WINDOW_KEYS if has_scene else _POOL_KEYS:
-            table, key = name.split(".")
-            if getattr(settings := getattr(self, table), key) != getattr(type(settings), key):
-                raise ValueError(
-                    f"{name} does not apply to {type(self.problem).__name__}, which trains on "
-                    f"{'a pool of predictions' if has_scene else 'solved windows'}; leave it out"
-                )
-        if has_scene and self.training.batch > self.data.trajectories:
-            raise ValueError("training.batch cannot exceed the pool's size, data.trajectories")
-        if self.data.noise and period > 1 and not self.model.joint_frames:
-            raise ValueError(
-                "data.noise would unlink separate time offsets; set model.joint_frames"
-            )
-        shape = self.training_problem.shape
-        if len(shape) != len(self.problem.shape):
+        if len(self.training_problem.shape) != len(self.problem.shape):
             raise ValueError(f"data.problem.grid needs {len(self.problem.shape)} sizes")
-        if shape != self.problem.shape and self.model.network in ("fno", "lordnet"):
-            raise ValueError(
-                f"what {self.model.network!r} learns holds for one size of domain; leave "
-                "data.problem.grid out, or use a U-Net"
-            )
+
+    @property
+    def source(self) -> str:
+        return self.data.source or self.problem.default_source
+
+    @property
+    def network(self) -> str:
+        return self.problem.network_substitutes.get(self.model.network, self.model.network)
 
     @property
     def training_problem(self) -> Problem:
@@ -155,7 +120,7 @@ class Config:
         changes = self.data.problem
         if changes is None:
             return self.problem
-        known = getattr(self.problem, "training_may_change", ())
+        known = (*self.problem.training_may_change, *self.problem.sampling_settings)
         if not isinstance(changes, dict):
             raise ValueError(f"data.problem must be a table of settings; got {changes!r}")
         for key in changes.keys() - set(known):
@@ -171,57 +136,3 @@ class Config:
         names = ("model", "data", "training")
         settings = {name: dataclasses.asdict(getattr(self, name)) for name in names}
         return {"problem": describe(self.problem), **settings}
-
-
-def presets() -> list[str]:
-    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
-
-
-def read_config(
-    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
-) -> Config:
-    """From a preset, a TOML file or its tables. Overrides have keys like ``training.seed``."""
-    tables = dict(source) if isinstance(source, Mapping) else read_tables(source)
-    for name, value in (overrides or {}).items():
-        table, _, key = name.partition(".")
-        if not key or not isinstance(tables.get(table, {}), dict):
-            raise ValueError(f"cannot set {name!r}; name a table and a key, as in training.steps")
-        tables = _with_setting(tables, name, value)
-    if "problem" in tables and not isinstance(tables["problem"], Problem):
-        tables["problem"] = from_table(tables["problem"], read_files=True)
-    return schema.build(Config, tables, "config")
-
-
-def _with_setting(table: Any, name: str, value: Any) -> dict[str, Any]:
-    """A copy with one dotted key set."""
-    kept = table if isinstance(table, dict) else {}
-    key, _, rest = name.partition(".")
-    return {**kept, key: _with_setting(kept.get(key), rest, value) if rest else value}
-
-
-def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
-    shipped = isinstance(source, str) and source in presets()
-    path = _PRESETS / f"{source}.toml" if shipped else Path(source)
-    if not path.is_file():
-        hint = schema.unknown("preset", str(source), presets())
-        raise FileNotFoundError(f"{hint}; or give a TOML file that exists")
-    try:
-        # Text pasted from a web page has no-break spaces where TOML wants plain ones.
-        lines = re.sub(
-            r"(?m)^[^'\"\n]*", lambda m: m[0].replace("\xa0", " "), read_text(path, 1 << 20)
-        )
-        tables = tomllib.loads(lines)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
-            "point, and Windows paths 'single quotes'"
-        ) from None
-    paths = () if shipped else (("data", "file"), ("problem", "mesh"), ("training", "start_from"))
-    for table, key in paths:
-        if isinstance(tables.get(table), dict) and isinstance(name := tables[table].get(key), str):
-            if key == "start_from" and name in shipped_solvers():
-                continue
-            if "\ufffd" in name:
-                raise ValueError(f"{table}.{key} in {path} is not UTF-8; save the file as UTF-8")
-            tables[table][key] = str((path.parent / Path(name).expanduser()).resolve())
-    return tables

@@ -1,50 +1,66 @@
 """A run folder: ``config.json``, ``metrics.jsonl`` and ``checkpoint.safetensors``."""
 
 import contextlib
-import errno
+import dataclasses
 import json
-import sys
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from ..atomic import write_bytes
 from ..io.checkpoint import RUN_CHECKPOINT
+from ..io.locking import locked_folder
+from .config import Config
 
-_LOCK, _CONFIG, _METRICS = ".lock", "config.json", "metrics.jsonl"
+_CONFIG, _METRICS = "config.json", "metrics.jsonl"
 # A resumed run may go on for longer and save at another pace; anything else is another run.
 _MAY_CHANGE = {("training", "steps"), ("training", "checkpoint_every")}
+# These follow a project that has moved. The checkpoint knows the data by its values.
+_PATHS = {("data", "file"), ("training", "start_from")}
 
 
 @contextlib.contextmanager
 def claim(folder: Path, tables: dict[str, Any], resume: bool) -> Iterator[None]:
-    """Hold the folder for one run. The system drops the lock however the process ends."""
-    if folder.exists() and not folder.is_dir():
-        raise FileExistsError(f"{folder} is a file; give a folder for the run")
-    created = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
+    """Hold the folder for one run."""
     is_run = (folder / _CONFIG).is_file()
-    if not is_run and any(not entry.name.startswith(".") for entry in folder.iterdir()):
+    if folder.is_dir() and not is_run and any(e.name[0] != "." for e in folder.iterdir()):
         raise FileExistsError(f"{folder} is not empty and holds no run; choose another folder")
-    with (folder / _LOCK).open("ab") as lock:
-        _acquire(lock.fileno(), folder)
-        if (folder / _CONFIG).is_file():
+    with locked_folder(folder):
+        if (stored := stored_tables(folder)) is not None:
             if not resume:
                 raise FileExistsError(
                     f"{folder} already holds a run; continue it with --resume, or choose "
                     "another folder"
                 )
-            _require_same_run(folder, json.loads(json.dumps(tables)))
+            _require_same_run(folder, stored, json.loads(json.dumps(tables)))
         for name in (_CONFIG, _METRICS, RUN_CHECKPOINT):
             for leftover in folder.glob(f".{name}.*.partial"):
                 leftover.unlink()
-        try:
-            yield
-        finally:
-            if created and not (folder / _CONFIG).exists():
-                (folder / _LOCK).unlink()
-                with contextlib.suppress(OSError):
-                    folder.rmdir()
+        yield
+
+
+def stored_tables(folder: Path) -> dict[str, dict[str, Any]] | None:
+    if not (folder / _CONFIG).is_file():
+        return None
+    with contextlib.suppress(ValueError, AttributeError):
+        tables = json.loads((folder / _CONFIG).read_bytes())
+        names = {field.name for field in dataclasses.fields(Config)}
+        if tables.keys() == names and all(isinstance(table, dict) for table in tables.values()):
+            return tables
+    raise ValueError(f"{folder / _CONFIG} is not an nstagger run's config; choose another folder")
+
+
+def as_resumed(config: Config, stored: dict[str, dict[str, Any]] | None) -> Config:
+    """A run that predates a setting goes on as it began, also once that has been recorded."""
+    if stored is None:
+        return config
+    problem: Any = config.problem
+    former = {k: v for k, v in problem.former_defaults.items() if stored["problem"].get(k, v) == v}
+    return (
+        dataclasses.replace(config, problem=dataclasses.replace(problem, **former))
+        if former
+        else config
+    )
 
 
 def begin(folder: Path, tables: dict[str, Any], step: int) -> None:
@@ -57,37 +73,24 @@ def begin(folder: Path, tables: dict[str, Any], step: int) -> None:
     write_bytes(folder / _METRICS, "".join(kept).encode())
 
 
-def _acquire(descriptor: int, folder: Path) -> None:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
+def _require_same_run(folder: Path, stored: dict[str, Any], tables: dict[str, Any]) -> None:
+    def essence(table: str, key: str, value: Any) -> Any:
+        if (table, key) in _PATHS and isinstance(value, str):
+            return PureWindowsPath(value).name  # it knows both separators
+        return None if (table, key) in _MAY_CHANGE else value
 
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno not in (errno.EAGAIN, errno.EACCES):
-            raise OSError(f"the file system of {folder} cannot lock files; use another") from error
-        raise BlockingIOError(
-            f"another run is writing to {folder}; stop it, or choose another folder"
-        ) from None
-
-
-def _require_same_run(folder: Path, tables: dict[str, Any]) -> None:
-    try:
-        stored = json.loads((folder / _CONFIG).read_bytes())
-        changes = [
-            f"{table}.{key} was {value!r:.60} and is now {tables[table].get(key)!r:.60}"
-            for table, values in stored.items()
-            for key, value in values.items()
-            if tables[table].get(key) != value and (table, key) not in _MAY_CHANGE
-        ]
-    except (ValueError, KeyError, AttributeError):
-        raise ValueError(
-            f"{folder / _CONFIG} is not an nstagger run's config; choose another folder"
-        ) from None
+    # Where the stored config is older than a setting, that setting had its default.
+    defaults = {
+        f.name: f.default_factory for f in dataclasses.fields(Config) if f.name != "problem"
+    }
+    for table, settings in defaults.items():
+        stored[table] = json.loads(json.dumps(dataclasses.asdict(settings()))) | stored[table]  # type: ignore[operator]
+    changes = [
+        f"{table}.{key} was {value!r:.60} and is now {tables[table].get(key)!r:.60}"
+        for table, values in stored.items()
+        for key, value in values.items()
+        if essence(table, key, tables[table].get(key)) != essence(table, key, value)
+    ]
     if changes:
         raise ValueError(
             f"cannot resume {folder}: {'; '.join(changes)}. Undo that, or choose another folder"

@@ -3,10 +3,8 @@
 import contextlib
 import math
 import os
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +14,13 @@ import torch.distributed as dist
 import nstagger_kernels as nk
 
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint, write_checkpoint
-from ..problems.scenic import SceneProblem
-from ..runtime.exchange import ExchangeStepper
 from ..runtime.solver import Solver, checkpoint_contents
+from ..signals import deferred_signals
 from ..version import __version__
 from . import folder as run_folder
-from .config import Config, read_config
+from .config import Config
+from .config_files import read_config
+from .idle_settings import refuse_idle_settings
 from .trainer import Trainer, learning_rate
 
 # Reading the loss makes the host wait for a GPU, so it is read only this often.
@@ -31,7 +30,7 @@ Progress = Callable[[str, int, int, float | None], None]
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM stopped a run, after its checkpoint was saved."""
+    """Ctrl-C, SIGTERM or a hang-up stopped a run, after its checkpoint was saved."""
 
 
 def train(
@@ -42,6 +41,7 @@ def train(
     resume: bool = False,
     device: str | torch.device = "cpu",
     executor: str = "batched",
+    cuda_graph: bool = False,
     group: dist.ProcessGroup | None = None,
     tensorboard: bool = False,
     progress: Progress | None = None,
@@ -54,12 +54,16 @@ def train(
         overrides: Single settings, as in ``{"training.steps": 500}``.
         resume: Continue the run in ``out``, if there is one.
         executor: ``batched``, or ``streams`` for one CUDA stream per sub-grid.
+        cuda_graph: Replay each step, the optimiser's part too, as a CUDA graph.
         group: Share each batch among these ranks. The first writes the folder.
         progress: Called with the stage (``data`` or ``train``), the work done, its total and the
             latest loss.
     """
     settings = read_config(config, overrides)
-    trainer = Trainer(settings, torch.device(device), executor, group)
+    stored = run_folder.stored_tables(Path(out)) if resume else None
+    settings = run_folder.as_resumed(settings, stored)
+    refuse_idle_settings(settings, stored)
+    trainer = Trainer(settings, torch.device(device), executor, group, cuda_graph)
     run = _Run(trainer, Path(out), progress or (lambda *_: None))
     with contextlib.ExitStack() as stack:
         board = _summary_writer() if tensorboard else None
@@ -73,10 +77,7 @@ def train(
                     board(run.folder / "tensorboard", purge_step=trainer.steps_done + 1)
                 )
             run.finish()
-    stepper, problem = trainer.stepper, settings.problem
-    if isinstance(stepper, ExchangeStepper) and isinstance(problem, SceneProblem):
-        stepper = stepper.on(problem)
-    return Solver(stepper, problem, run.info())
+    return Solver(trainer.stepper.for_problem(settings.problem), settings.problem, run.info())
 
 
 def _summary_writer() -> Any:
@@ -85,30 +86,6 @@ def _summary_writer() -> Any:
     except ImportError:
         raise ImportError("TensorBoard logging needs `pip install tensorboard`") from None
     return SummaryWriter
-
-
-@contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Notes the first Ctrl-C or SIGTERM, so that a step is never cut in half. A second one acts."""
-    received: list[int] = []
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
-    previous = {number: signal.getsignal(number) or signal.SIG_DFL for number in numbers}
-
-    def restore() -> None:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-    def note(number: int, _: object) -> None:
-        received.append(number)
-        restore()
-
-    for number in numbers:
-        signal.signal(number, note)
-    try:
-        yield received
-    finally:
-        restore()
 
 
 class _Run:
@@ -120,6 +97,7 @@ class _Run:
         self.backends: list[str] = []
         self.board: Any = None
         self.started_from: dict[str, Any] | None = None
+        self.fingerprint: str | None = None
 
     def info(self) -> dict[str, Any]:
         return {
@@ -130,6 +108,7 @@ class _Run:
             "threads": torch.get_num_threads(),
             "backends": self.backends,
             "versions": {"nstagger": __version__, "torch": str(torch.__version__)},
+            **({"data_sha256": self.fingerprint} if self.fingerprint else {}),
             **({"started_from": self.started_from} if self.started_from else {}),
         }
 
@@ -137,7 +116,9 @@ class _Run:
         path, group = self.folder / RUN_CHECKPOINT, self.trainer.group
         saved = [read_checkpoint(path) if self.writes and path.is_file() else None]
         if group is not None:
-            dist.broadcast_object_list(saved, dist.get_global_rank(group, 0), group)
+            dist.broadcast_object_list(
+                saved, dist.get_global_rank(group, 0), group, self.trainer.device
+            )
         if saved[0] is not None:
             description, tensors = saved[0]
             info = description["info"]
@@ -146,7 +127,7 @@ class _Run:
                 info["steps"],
                 info["backends"],
             )
-            self.started_from = info.get("started_from")
+            self.started_from, self.fingerprint = info.get("started_from"), info.get("data_sha256")
             self.trainer.restore(tensors, self.saved_step)
         elif source := self.config.training.start_from:
             self.started_from = self.trainer.start_from(source)
@@ -160,13 +141,20 @@ class _Run:
         began = time.perf_counter()
         self.trainer.prepare_data(lambda done, total: self.progress("data", done, total, None))
         self.seconds += time.perf_counter() - began
+        if self.fingerprint not in (None, self.trainer.data.fingerprint):
+            raise ValueError(
+                f"cannot resume {self.folder}: data.file, {self.config.data.file}, holds other "
+                "values than the run began with. Restore it, or start a new run with "
+                "training.start_from"
+            )
+        self.fingerprint = self.trainer.data.fingerprint
         if self.writes:
             run_folder.begin(self.folder, self.config.tables(), self.saved_step)
 
     def finish(self) -> None:
         trainer, settings = self.trainer, self.config.training
         began = time.perf_counter() - self.seconds
-        with _deferred_signals() as signals, nk.record_backends() as calls:
+        with deferred_signals() as signals, nk.record_backends() as calls:
             while trainer.steps_done < settings.steps:
                 loss, step = trainer.step(), trainer.steps_done
                 due = step % settings.checkpoint_every == 0 or step == settings.steps

@@ -11,14 +11,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import schema
-from ..runtime.exchange import ExchangeStepper
-from ..runtime.executors import make_executor
+from ..runtime.executors import GraphReplay, gpu_for, make_executor
 from ..runtime.loading import load, section
 from .config import Config, ModelSettings, TrainingSettings
+from .idle_settings import idle_settings
 from .networks import new_stepper
-from .pool import Pool
 from .soap import Soap, convolution_kernels
-from .windows import SolvedWindows
+from .sources import SOURCES
+from .sources.base import physics_losses
 
 
 def learning_rate(settings: TrainingSettings, step: int) -> float:
@@ -40,16 +40,17 @@ class Trainer:
         device: torch.device,
         executor: str = "batched",
         group: dist.ProcessGroup | None = None,
+        cuda_graph: bool = False,
     ) -> None:
         self.config, self.device, self.group, self.steps_done = config, device, group, 0
         self.stepper = new_stepper(config).to(device)
-        self._step = make_executor(executor, self.stepper)
-        self.data = (
-            Pool(config, self.stepper, group)
-            if isinstance(self.stepper, ExchangeStepper)
-            else SolvedWindows(config, self.stepper)
-        )
+        self._run = make_executor(executor, self.stepper)
+        self.data = SOURCES[config.source](config, self.stepper, group)
         self._parameters = list(self.stepper.parameters())
+        self._flat_gradients: Callable[..., tuple[Tensor, Tensor | None]] = self._flattened
+        if cuda_graph:
+            self._flat_gradients = GraphReplay(self._flattened, gpu_for("cuda_graph", self.stepper))
+        self._flattens = cuda_graph or group is not None
         rate = config.training.learning_rate
         self.optimizer = (
             Soap(self._parameters, rate, convolution_kernels(self.stepper))
@@ -66,13 +67,14 @@ class Trainer:
                 f"run {type(self.config.problem).__name__}; start from a solver of the same problem"
             )
         theirs = schema.build(ModelSettings, solver.info["config"]["model"], "model")
+        idle = dict(idle_settings(self.config))
         for key, value in dataclasses.asdict(theirs).items():
-            if value != getattr(self.config.model, key):
+            if value != getattr(self.config.model, key) and f"model.{key}" not in idle:
                 raise ValueError(
                     f"training.start_from: {source} has model.{key} = {value!r}; use the same"
                 )
         try:
-            self.stepper.load_state_dict(solver._stepper.state_dict())
+            self.stepper.load_state_dict(solver.stepper.state_dict())
         except RuntimeError:
             raise ValueError(
                 f"training.start_from: the weights of {source} do not fit this grid; use its grid"
@@ -89,20 +91,43 @@ class Trainer:
         chosen, own = self.data.choose(random, self.steps_done), slice(None)
         if self.group is not None:
             own = slice(dist.get_rank(self.group), None, dist.get_world_size(self.group))
-        self.optimizer.zero_grad()
-        loss = torch.zeros((), device=self.device)
-        if len(chosen[own]):
-            losses = self.data.losses(self._step, chosen[own])
-            objective = (losses + 1e-30).log() if settings.log_loss else losses
-            (objective.sum() / settings.batch).backward()
-            loss = losses.detach().sum() / settings.batch
-        if self.group is not None:
-            loss = self._sum_over_ranks(loss)
         self.optimizer.param_groups[0]["lr"] = learning_rate(settings, self.steps_done)
-        self.optimizer.step()
-        self.data.finish_step(chosen, own, self.steps_done)
+        loss, predicted = self._update(*self.data.batch(chosen[own]) if len(chosen[own]) else ())
+        self.data.take(chosen, own, predicted, self.steps_done)
         self.steps_done += 1
         return loss
+
+    def _update(self, *batch: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self._flattens:
+            total, predicted = (self._flat_gradients if batch else self._flattened)(*batch)
+            if self.group is not None:
+                dist.all_reduce(total, group=self.group)
+            loss, parts = total[-1], total[:-1].split([p.numel() for p in self._parameters])
+            grads = [part.view_as(p) for p, part in zip(self._parameters, parts, strict=True)]
+        else:
+            loss, predicted, grads = self._gradients(*batch)
+        for parameter, grad in zip(self._parameters, grads, strict=True):
+            parameter.grad = grad
+        self.optimizer.step()
+        return loss, predicted
+
+    def _gradients(self, *batch: Any) -> tuple[Tensor, Tensor | None, list[Any]]:
+        settings = self.config.training
+        self.optimizer.zero_grad()
+        loss, predicted = self.stepper.largest_state.new_zeros(()), None
+        if batch:
+            losses, predicted = physics_losses(self.config, self.stepper, self._run, batch)
+            objective = (losses + 1e-30).log() if settings.log_loss else losses
+            (objective.sum() / settings.batch).backward()
+            loss, predicted = losses.detach().sum() / settings.batch, predicted.detach()
+        return loss, predicted, [parameter.grad for parameter in self._parameters]
+
+    def _flattened(self, *batch: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The gradients and then the loss in one vector, which is cheap to sum or to copy."""
+        loss, predicted, grads = self._gradients(*batch)
+        pairs = zip(self._parameters, grads, strict=True)
+        parts = [torch.zeros_like(p) if grad is None else grad for p, grad in pairs]
+        return torch.cat([part.flatten() for part in (*parts, loss)]), predicted
 
     def is_finite(self) -> bool:
         return all(parameter.isfinite().all() for parameter in self._parameters)
@@ -120,12 +145,3 @@ class Trainer:
         self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": saved})
         self.data.restore(section(tensors, "pool"))
         self.steps_done = steps_done
-
-    def _sum_over_ranks(self, loss: Tensor) -> Tensor:
-        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
-        total = torch.cat([part.flatten() for part in (*grads, loss)])
-        dist.all_reduce(total, group=self.group)
-        parts = total[:-1].split([parameter.numel() for parameter in self._parameters])
-        for parameter, part in zip(self._parameters, parts, strict=True):
-            parameter.grad = part.view_as(parameter)
-        return total[-1]

@@ -124,5 +124,9 @@ def recipes(module: nn.Module) -> list[Recipe]:
     if type(module).forward is nn.Module.forward:
         return []
     count = sum(isinstance(getattr(module, f"weights{n}", None), Tensor) for n in range(1, 9))
-    orders = {1: [(1,)], 2: [(1, 2)], 4: [(1, 2, 3, 4), (1, 3, 2, 4)]}
+    orders: dict[int, list[tuple[int, ...]]] = {
+        1: [(1,)],
+        2: [(1, 2)],
+        4: [(1, 2, 3, 4), (1, 3, 2, 4)],
+    }
     return [CornerLayer(order) for order in orders.get(count, ())]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..activations import CUSTOM, Activation, name_of
 from ..architecture import Architecture
 from ..stagger_fno import StaggerFNO
-from . import corners, live, neuraloperator
+from . import corner_weights, live, neuraloperator
 from .files import locate, read_file, unwrap
 
 _NOT_SAID: Any = "unknown"
@@ -62,12 +62,12 @@ def convert(
 
     # What the source does not tell: the values to try on a live one, and what to say of a file.
     doubts: list[live.Doubt] = []
-    if corners.is_original(state):
+    if corner_weights.is_original(state):
         if inner is not None and live.takes_grid(inner) and appends_positions:
             appends_positions = False
             message = "forward takes the grid, so give the coordinates as the last input channels"
             warnings.warn(f"the source's {message}", stacklevel=2)
-        design, weights = corners.read_original(state, cells, appends_positions)
+        design, weights = corner_weights.read_original(state, cells, appends_positions)
         if cells is None:
             doubts.append(live.padding_doubt(inner, design.dims))
         if activation is None:
@@ -87,7 +87,7 @@ def convert(
     else:
         if inner is not None:
             options = getattr(inner, "_args", {}).get("__args__", {})
-        design, weights = corners.read_physicsnemo(state, options)
+        design, weights = corner_weights.read_physicsnemo(state, options)
     if activation is not None and (name := name_of(activation)) != design.activation:
         design = dataclasses.replace(design, activation=name, projection_activation=name)
     custom = activation if callable(activation) and design.activation == CUSTOM else None
@@ -97,7 +97,7 @@ def convert(
 
     runnable = None if module is None else live.runnable(module, inner)
     if runnable is not None:
-        design = live.settle(runnable, design, doubts, build, corners.is_original(state))
+        design = live.settle(runnable, design, doubts, build, corner_weights.is_original(state))
     else:
         _report(doubts, strangers)
     if odd_axis_shift is not None:

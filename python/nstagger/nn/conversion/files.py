@@ -86,7 +86,7 @@ def locate(state: Mapping[str, Any], prefix: str | None) -> tuple[str, dict[str,
         )
     if prefix is None and len(found) == 1:
         prefix = found[0]
-    if prefix not in found:
+    if prefix is None or prefix not in found:
         raise ValueError(f"pass prefix= to choose an FNO; their keys begin with {found}")
     own = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
     others = [k for k, v in state.items() if not k.startswith(tuple(found)) and torch.is_tensor(v)]

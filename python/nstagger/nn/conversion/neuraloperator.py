@@ -42,12 +42,12 @@ def shifts_odd_axes(metadata: Mapping[str, Any] | None) -> bool:
     return "enforce_hermitian_symmetry" not in (metadata or {})
 
 
-def live_options(model: nn.Module, metadata: Mapping[str, Any]) -> dict[str, Any]:
+def live_options(model: Any, metadata: Mapping[str, Any]) -> dict[str, Any]:
     """What the module holds now outranks what it was built with, which a subclass may hide."""
     blocks: Any = model.fno_blocks
     names = ("stabilizer", "preactivation", "separable", "fno_skip", "non_linearity")
     now = {name: getattr(blocks, name) for name in names if hasattr(blocks, name)}
-    if isinstance(blocks.convs, nn.ModuleList):
+    if hasattr(blocks, "channel_mlp_skip"):  # from 1.0 on
         now |= {name: getattr(blocks, name) for name in ("channel_mlp_skip", "channel_mlp_dropout")}
         *leading, last = blocks.convs[0].n_modes
         if (given := tuple(model.n_modes))[:-1] != (*leading,) or given[-1] // 2 + 1 != last:  # type: ignore[arg-type]
@@ -67,7 +67,7 @@ def _is_0_3(state: Mapping[str, Any]) -> bool:
 
 def _with_current_keys(state: Mapping[str, Any]) -> dict[str, Any]:
     """0.3 has one spectral module for all layers, and other names."""
-    renamed = {}
+    renamed: dict[str, Any] = {}
     for key, value in state.items():
         key = re.sub(r"convs\.weight\.(\d+)\.", r"convs.\1.weight.", key)
         key = key.replace("fno_blocks.mlp", "fno_blocks.channel_mlp")

@@ -1,9 +1,7 @@
 """A user's own obstacle, from an image or a mask, and the checks that its scene can work."""
 
 import math
-import numbers
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,30 +11,32 @@ from torch import Tensor
 from nstagger_kernels.shapes import format_shape
 
 from ... import schema
-from ...limits import require_positive
-from . import scenes
+from ...limits import require_number, require_positive
+from ...placeholders import require_content
+from . import placing, scenes
 from .geometry import BODY, FLUID, FRAME, WALL
+from .placing import Pose
 from .scenes import Scene
 
 
-def require_number(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite number; got {value!r}")
-
-
 def scene_with(
-    obstacle: str | os.PathLike[str] | np.ndarray | Tensor, grid: tuple[int, ...], inflow: float
+    obstacle: str | os.PathLike[str] | np.ndarray | Tensor,
+    grid: tuple[int, ...],
+    inflow: float,
+    pose: Pose,
 ) -> Scene:
     """What lies on the frame is ignored, and fluid that the inflow cannot reach turns solid."""
     is_file = isinstance(obstacle, (str, os.PathLike))
     what = str(obstacle) if is_file else "the mask"
-    mask = _read(Path(what), grid) if is_file else _as_mask(obstacle, grid, what)
+    if not is_file:
+        pose.require_unset(what)
+    mask = _read(Path(what), grid, pose) if is_file else _as_mask(obstacle, grid, what)
     scene = scenes.empty(grid, inflow)
     inside = scene.kinds == FLUID
     convention = "obstacles are dark in an image, and non-zero in a mask"
     if not (mask & inside).any():
         raise ValueError(f"{what} is empty: it shows no obstacle inside the frame; {convention}")
-    solid = _sealed(mask | ~inside)
+    solid = _sealed(mask | ~inside) if len(grid) == 2 else _thickened(mask & inside, what) | ~inside
     inlet, outlet = np.zeros((2, *grid), dtype=bool)
     inlet[(FRAME[0], *scenes.opening(grid))] = outlet[(-1 - FRAME[0], *scenes.opening(grid))] = True
     fluid = _connected(inlet, ~solid)
@@ -50,8 +50,6 @@ def scene_with(
             )
     if len(grid) == 2:
         scene.kinds[_connected(~inside, ~fluid)] = WALL
-    elif not _eroded(~fluid & inside).any():
-        raise ValueError(f"{what} is one cell thick, which stops no flow in 3D; make it thicker")
     scene.kinds[~fluid & (scene.kinds == FLUID)] = BODY
     return scene
 
@@ -95,12 +93,16 @@ def _as_mask(values: object, grid: tuple[int, ...], what: str) -> np.ndarray:
     return np.broadcast_to((array != 0).reshape(*grid[:2], *[-1] * (len(grid) - 2)), grid)
 
 
-def _read(path: Path, grid: tuple[int, ...]) -> np.ndarray:
+def _read(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
     if not path.is_file():
         hint = schema.unknown("scene", str(path), scenes.names(len(grid)))
-        raise FileNotFoundError(f"{hint}; or give an image or a .npy mask that exists")
+        raise FileNotFoundError(f"{hint}; or give a picture, a surface or a .npy mask that exists")
+    require_content(path)
+    if path.suffix.lower() in placing.SURFACE_SUFFIXES:
+        return placing.mask_from_surface(path, grid, pose)
     if path.suffix.lower() != ".npy":
-        return _as_mask(_read_image(path, grid), grid, str(path))
+        return _as_mask(placing.mask_from_picture(path, grid, pose), grid, str(path))
+    pose.require_unset(path)
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
@@ -108,36 +110,8 @@ def _read(path: Path, grid: tuple[int, ...]) -> np.ndarray:
     return _as_mask(array, grid, str(path))
 
 
-def _read_image(path: Path, grid: tuple[int, ...]) -> np.ndarray:
-    """As it is shown, on white: x runs to the right and y upwards."""
-    from PIL import Image, ImageOps
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            file = Image.open(path, formats=("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP"))
-        with file:
-            fits = sorted(file.size) == sorted(grid[:2])
-            image = ImageOps.exif_transpose(file) if fits else file
-            if image.size != grid[:2]:
-                raise ValueError(
-                    f"{path} is {format_shape(image.size)} pixels, but the grid is "
-                    f"{format_shape(grid[:2])}; resize it"
-                )
-            if image.mode.startswith("I"):  # converting would clip 16 bits to 8
-                return (np.asarray(image) < 1 << 15)[::-1].T
-            shown = Image.alpha_composite(
-                Image.new("RGBA", image.size, "white"), image.convert("RGBA")
-            )
-    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
-        raise ValueError(f"{path} cannot be read as an image ({error}); save it as PNG") from None
-    return (np.asarray(shown.convert("L")) < 128)[::-1].T
-
-
 def _sealed(solid: np.ndarray) -> np.ndarray:
     """In 2D the flow would pass between nodes that only touch diagonally, as in a thin line."""
-    if solid.ndim == 3:
-        return solid
     solid = solid.copy()
     low, high = solid[:, :-1], solid[:, 1:]
     for one, other in ((low, high), (high, low)):
@@ -145,23 +119,25 @@ def _sealed(solid: np.ndarray) -> np.ndarray:
     return solid
 
 
-def _eroded(mask: np.ndarray) -> np.ndarray:
-    for axis in range(mask.ndim):
-        mask = mask & np.roll(mask, 1, axis)
-    return mask
+def _thickened(solid: np.ndarray, what: str) -> np.ndarray:
+    """In 3D only a face between two solid cells is closed, so one layer stops no flow.
+
+    The single cells that stand on any rounded body are left as they are.
+    """
+    from scipy import ndimage
+
+    block, around = np.ones((2, 2, 2)), np.ones((3, 3, 3))
+    thin = solid & ~(thick := ndimage.binary_opening(solid, block))
+    sheets = thin & ~ndimage.binary_dilation(thick, around)
+    if not sheets.any():
+        return solid
+    placing.say(f"parts of {what} are one cell thin, which stops no flow in 3D, and were thickened")
+    return solid | ndimage.binary_dilation(ndimage.binary_dilation(sheets, around) & thin, block)
 
 
 def _connected(seeds: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """The part of the region that joins the seeds. Each round crosses whole straight runs."""
-    runs = []
-    for axis in range(region.ndim):
-        lines = np.moveaxis(region, axis, -1)
-        starts = lines & ~np.insert(lines[..., :-1], 0, False, axis=-1)
-        runs.append(np.moveaxis(starts.cumsum().reshape(lines.shape), -1, axis)[region])
-    reached, count = seeds[region], -1
-    while count != (count := int(reached.sum())):
-        for labels in runs:
-            reached = (np.bincount(labels, reached) > 0)[labels]
-    result = np.zeros_like(region)
-    result[region] = reached
-    return result
+    """The part of the region that joins the seeds."""
+    from scipy import ndimage
+
+    labels = ndimage.label(region)[0]
+    return np.isin(labels, labels[seeds & region])

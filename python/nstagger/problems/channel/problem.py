@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,11 +12,15 @@ from torch import Tensor
 import nstagger_kernels as nk
 
 from ... import schema
-from ...limits import require_count, require_positive
+from ...limits import require_count, require_number, require_positive
+from ...report import Report
+from ..assessment import Candidate
 from ..base import Layout
-from ..scenic import SceneProblem
-from . import classical, features, geometry, obstacles, scenes
+from ..scene_problem import SceneProblem
+from ..seeds import unseen_seed
+from . import classical, features, geometry, obstacles, scenes, wakes
 from .geometry import Scheme
+from .placing import Pose
 from .scenes import Scene
 
 _SHORTEST_SIDE = 20
@@ -51,6 +55,8 @@ class Channel(SceneProblem):
     unit_box: ClassVar[bool] = False
     extra_inputs: ClassVar[tuple[str, ...]] = features.EXTRA_INPUTS
     training_may_change: ClassVar[tuple[str, ...]] = ("grid", "inflow", "scenes")
+    sampling_settings: ClassVar[tuple[str, ...]] = ("inflow", "scenes", "boundary_weight")
+    predictable: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Sequence) or len(self.grid) not in (2, 3):
@@ -68,7 +74,7 @@ class Channel(SceneProblem):
         require_positive("density", self.density)
         require_positive("viscosity", self.viscosity)
         for speed in self.inflow:
-            obstacles.require_number("inflow", speed)
+            require_number("inflow", speed)
         require_positive("the fastest inflow", self._speed)
         if self.boundary_weight is not None:
             require_positive("boundary_weight", self.boundary_weight)
@@ -100,6 +106,21 @@ class Channel(SceneProblem):
             states.append(self._switched_on(scenes.draw(name, self.grid, speed, random)))
         return torch.cat(states)
 
+    def initial_states(self, count: int, seed: int = 0, **options: Any) -> Tensor:
+        """The options are an ``obstacle`` and the keywords of :meth:`start`."""
+        given = {name: value for name, value in options.items() if value is not None}
+        obstacle = given.pop("obstacle", None)
+        drawn = isinstance(obstacle, str) and obstacle in scenes.RANDOM[self.dims]
+        if obstacle is not None and not drawn:
+            if count > 1:
+                raise ValueError(f"{obstacle} is one scene; leave --count out")
+            return self.start(obstacle, **given)
+        speeds = (given.pop("inflow"),) * 2 if "inflow" in given else self.inflow
+        for name in given:
+            raise ValueError(f"{name} is for an obstacle from a file; leave it out")
+        chosen = replace(self, inflow=speeds, scenes=(obstacle,) if drawn else self.scenes)
+        return chosen.sample(count, unseen_seed(seed))
+
     def start(
         self,
         obstacle: str | os.PathLike[str] | np.ndarray | Tensor,
@@ -109,23 +130,31 @@ class Channel(SceneProblem):
         sway: Sequence[float] = (),
         period: float = 400.0,
         seed: int = 0,
+        size: float | None = None,
+        place: Sequence[float] | None = None,
+        angle: float | None = None,
     ) -> Tensor:
         """One state ``(1, C, *grid)``: the potential flow just after the inflow is switched on.
 
         Args:
-            obstacle: A mask of the grid's shape, true on solids; an image with dark solids or a
-                ``.npy`` mask; or the name of a scene, drawn with ``seed``. The fixed scenes are
-                ``block`` in 2D and ``cube`` in 3D.
+            obstacle: A mask of the grid's shape, true on solids; a ``.npy`` mask; a picture of the
+                channel or of the object alone; in 3D an STL, OBJ or PLY surface; or the name of a
+                scene, drawn with ``seed``. The fixed scenes are ``block`` in 2D and ``cube`` in 3D.
             spin: The angular velocity of a free-standing obstacle's surface, about z.
             sway: Its amplitude along each axis, in cells.
             period: Of the sway, in time units.
+            size: For an object from a picture or a surface: its longest side, in cells.
+            place: Its centre, in cells.
+            angle: By which it is turned anticlockwise about z, in degrees.
         """
-        obstacles.require_number("inflow", inflow)
+        require_number("inflow", inflow)
         require_count("seed", seed, least=0)
+        pose = Pose(size, place, angle)
         if isinstance(obstacle, str) and obstacle in scenes.names(self.dims):
+            pose.require_unset(obstacle)
             scene = scenes.draw(obstacle, self.grid, inflow, np.random.default_rng(seed))
         else:
-            scene = obstacles.scene_with(obstacle, self.grid, inflow)
+            scene = obstacles.scene_with(obstacle, self.grid, inflow, pose)
         return self._switched_on(obstacles.set_in_motion(scene, spin, sway, period))
 
     def sped_up(self, states: Tensor, factor: Tensor | float) -> Tensor:
@@ -155,6 +184,9 @@ class Channel(SceneProblem):
         axis, velocity = -1 - self.dims, self.velocity(states)
         doubled = [u + u.roll(-1, c - self.dims) for c, u in enumerate(velocity.unbind(axis))]
         swirl = geometry.swirl(velocity, self.dims)
+        for k, part in enumerate(swirl.unbind(axis) if self.dims == 3 else ()):
+            edges = part + part.roll(-1, (k + 1) % 3 - 3)  # the four around a cell, along k
+            swirl = swirl.select_scatter((edges + edges.roll(-1, (k + 2) % 3 - 3)) / 4, axis, k)
         found = {
             "speed": torch.stack(doubled).square().sum(0).sqrt() / 2,
             "vorticity": swirl.squeeze(axis) if self.dims == 2 else swirl.square().sum(axis).sqrt(),
@@ -165,6 +197,28 @@ class Channel(SceneProblem):
 
     def solids(self, states: Tensor) -> Tensor:
         return states.select(-1 - self.dims, self.flow_channels) > 0
+
+    def cell_fields(self) -> tuple[str, ...]:
+        return ("speed", "pressure") if self.dims == 2 else ()
+
+    def picture_frames(self) -> int:
+        return 50 if self.dims == 2 else 10
+
+    def assess(
+        self, solver: Candidate, count: int | None, seed: int, steps: int | None, **options: Any
+    ) -> Report:
+        """Residuals and shedding frequencies. The options are ``inflow`` and ``classical``."""
+        inflow, compared = options.pop("inflow", None), options.pop("classical", None) is not False
+        self.refuse_options(options)
+        return wakes.evaluate_scenes(solver, count, seed, steps, inflow=inflow, classical=compared)
+
+    def unfamiliar(self, states: Tensor) -> list[str]:
+        low, high = sorted(self.inflow)
+        speeds = [wakes.inflow_of(self, state) for state in states]
+        outside = [u for u in speeds if not low - 1e-6 <= u <= high + 1e-6]
+        return [
+            f"the inflow is {u:.3g}, outside this solver's {low:g} to {high:g}" for u in outside[:1]
+        ]
 
     def check_states(self, states: Tensor) -> None:
         super().check_states(states)
@@ -222,7 +276,14 @@ class Channel(SceneProblem):
         mean = (pressure * cells).sum(axes, keepdim=True) / cells.sum(axes, keepdim=True)
         return torch.cat([flow[:, :-1], (pressure - mean) * cells, scenes], 1)
 
+    def lane_loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
+        self.refuse_options({"training.smoothing": smoothing or None})
+        flow, later = lanes[:, :, :, : self.flow_channels], lanes[:, 1:, :, self.flow_channels :]
+        scenes = layout.merge(later.detach().flatten(0, 1)).unflatten(0, later.shape[:2])
+        return self.flow_loss(flow, scenes, layout)
+
     def flow_loss(self, lanes: Tensor, scenes: Tensor, layout: Layout) -> Tensor:
+        """``(B, T - 1)`` for the flow's lanes ``(B, T, S, ...)``, and all scenes but the first."""
         losses = self._losses(lanes, scenes, layout.spatial_factors)
         weight = self.boundary_weight or (20.0 if self.dims == 2 else 1.0)
         return torch.add(losses[..., 0], losses[..., 1], alpha=weight)
@@ -251,7 +312,7 @@ class Channel(SceneProblem):
 
     def _as_lanes(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The flow as one lane, and all scenes but the first."""
-        self._check_shape(frames, "batch", "time")
+        self.check_shape(frames, "batch", "time")
         if frames.shape[1] < 2:
             raise ValueError("a residual needs 2 frames or more; got 1")
         return frames[:, :, None, : self.flow_channels], frames[:, 1:, self.flow_channels :]

@@ -1,7 +1,6 @@
 """Tensors that depend on a problem's settings alone, made once per dtype and device."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 
-def constant(build: Callable[[Any], Tensor]) -> Callable[[Any, Tensor], Tensor]:
+def cached_tensor(build: Callable[[Any], Tensor]) -> Callable[[Any, Tensor], Tensor]:
     """Turn ``build(problem)`` into a cached ``method(like)`` with the dtype and device of like."""
 
     @functools.lru_cache(maxsize=16)
@@ -22,9 +21,3 @@ def constant(build: Callable[[Any], Tensor]) -> Callable[[Any, Tensor], Tensor]:
         return placed(problem, like.dtype.to_real(), like.device)
 
     return method
-
-
-def periodic_eigenvalues(n: int) -> Tensor:
-    """Of the five-point ``-Δ`` on the unit torus, in the layout of ``rfft2``."""
-    axis = (2 * n * torch.sin(math.pi * torch.arange(n, dtype=torch.float64) / n)) ** 2
-    return axis[:, None] + axis[: n // 2 + 1]

@@ -6,16 +6,19 @@ Wakes are chaotic, so a rollout cannot be compared with the classical one point 
 import dataclasses
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from ..limits import require_count
-from ..problems import Channel
-from ..problems.channel import geometry, scenes
-from ..runtime.solver import Solver
-from ..training.windows import FIRST_TRAINING_SEED
+from ...limits import require_count
+from ...report import Chart, Report, Table
+from ..assessment import Candidate
+from ..seeds import unseen_seed
+from . import geometry, scenes
+
+if TYPE_CHECKING:
+    from .problem import Channel
 
 PAPERS_SCENES = {2: ("cylinder", "pipe"), 3: ("cube",)}
 _DEFAULT_STEPS = {2: 2000, 3: 200}
@@ -25,12 +28,12 @@ _FAINTEST_STREET = 0.02
 _FROZEN_EVERY = 10
 
 
-def inflow_of(problem: Channel, state: Tensor) -> float:
+def inflow_of(problem: "Channel", state: Tensor) -> float:
     inlet = state[problem.flow_channels + 1, 0].flatten()
     return inlet[inlet.abs().argmax()].item()
 
 
-def wake_probe(problem: Channel, state: Tensor) -> tuple[slice, ...] | None:
+def wake_probe(problem: "Channel", state: Tensor) -> tuple[slice, ...] | None:
     """A square of the body's height, a little more than that behind it. None without a body."""
     points = (state[problem.flow_channels] == geometry.BODY).nonzero()
     if not len(points):
@@ -43,7 +46,7 @@ def wake_probe(problem: Channel, state: Tensor) -> tuple[slice, ...] | None:
     return slice(start, start + height), *map(slice, low[1:], high[1:])
 
 
-def cross_flow(problem: Channel, states: Tensor, probe: tuple[slice, ...]) -> Tensor:
+def cross_flow(problem: "Channel", states: Tensor, probe: tuple[slice, ...]) -> Tensor:
     """The mean of ``v_y`` in the probe."""
     return problem.velocity(states)[:, 1][(slice(None), *probe)].flatten(1).mean(1)
 
@@ -60,7 +63,7 @@ def shedding_frequency(signal: Sequence[float], inflow: float) -> float | None:
 
 
 def _watch(
-    problem: Channel, frames: Iterable[Tensor], probe: tuple[slice, ...] | None
+    problem: "Channel", frames: Iterable[Tensor], probe: tuple[slice, ...] | None
 ) -> dict[str, Any]:
     """Per step: both losses and the probe. Now and then, the loss of a frozen frame."""
     seen: dict[str, Any] = {"losses": [], "frozen": [], "probe": [], "seconds": 0.0}
@@ -78,7 +81,7 @@ def _watch(
 
 
 def _scene_report(
-    solver: Solver, state: Tensor, steps: int, warm_up: int, classical: bool
+    solver: Candidate, state: Tensor, steps: int, warm_up: int, classical: bool
 ) -> dict[str, Any]:
     problem: Any = solver.problem
     inflow, probe = inflow_of(problem, state[0]), wake_probe(problem, state[0])
@@ -105,14 +108,14 @@ def _scene_report(
 
 
 def evaluate_scenes(
-    solver: Solver,
+    solver: Candidate,
     count: int | None = None,
     seed: int = 0,
     steps: int | None = None,
     *,
     inflow: float | None = None,
     classical: bool = True,
-) -> dict[str, Any]:
+) -> Report:
     """On the paper's kinds of scene. The first quarter of the steps is warm-up.
 
     Losses are means over the rest. Frequencies come from the second quarter, which is as far as
@@ -125,19 +128,54 @@ def evaluate_scenes(
     steps = _DEFAULT_STEPS[problem.dims] if steps is None else steps
     count = 5 if count is None else count
     require_count("steps", steps, most=10**7)
-    require_count("seed", seed, least=0, most=FIRST_TRAINING_SEED - 1)
-    device, found = next(solver.model.parameters()).device, {}
+    found: dict[str, Any] = {}
     for name in PAPERS_SCENES[problem.dims]:
         is_fixed = name == scenes.BENCHMARK[problem.dims]
         speed = _BENCHMARK_INFLOW if is_fixed and inflow is None else inflow
         speeds = problem.inflow if speed is None else (speed, speed)
         states = dataclasses.replace(problem, scenes=(name,), inflow=speeds).sample(
-            1 if is_fixed else count, seed
+            1 if is_fixed else count, unseen_seed(seed)
         )
         rows = [
             _scene_report(solver, state, steps, steps // 4, classical)
-            for state in states.to(device).split(1)
+            for state in states.to(solver.device).split(1)
         ]
         means = {key: sum(row[key] for row in rows) / len(rows) for key in ("momentum", "boundary")}
         found[name] = {**means, "runs": rows}
-    return {"steps": steps, "warm_up": steps // 4, "scenes": found}
+    report = Report(steps=steps, warm_up=steps // 4, scenes=found)
+    report.headline = {name: scene["momentum"] for name, scene in found.items()}
+    report.tables = _tables(report)
+    for name, scene in found.items():
+        lines = {
+            f"{i}: inflow {run['inflow']:.2f}": (range(1, steps + 1), run["curve"])
+            for i, run in enumerate(scene["runs"], 1)
+        }
+        report.charts.append(Chart(name, "step", "momentum loss", lines))  # type: ignore[arg-type]
+    return report
+
+
+def _tables(report: Report) -> list[Table]:
+    def cycles(run: dict[str, Any], key: str) -> str:
+        return "" if key not in run else "none" if run[key] is None else f"{200 * run[key]:.2f}"
+
+    rows, warm_up = [], report["warm_up"]
+    for name, found in report["scenes"].items():
+        for run in found["runs"]:
+            losses = (f"{run[key]:.2e}" for key in ("momentum", "boundary", "frozen momentum"))
+            frequencies = cycles(run, "frequency"), cycles(run, "classical frequency")
+            rows.append((name, f"{run['inflow']:.2f}", *losses, *frequencies))
+        rows.append((f"{name}, mean", "", f"{found['momentum']:.2e}", f"{found['boundary']:.2e}"))
+    title = (
+        f'Losses are means over steps {warm_up + 1} to {report["steps"]}; "frozen" is the '
+        "momentum loss of a step that changes nothing.\nShedding is in cycles per 200 steps, over "
+        f"steps {warm_up + 1} to {2 * warm_up}."
+    )
+    header = ["", "inflow", "momentum", "boundary", "frozen", "shedding", "classical"]
+    tables, runs = (
+        [Table(title, header, rows)],
+        [run for found in report["scenes"].values() for run in found["runs"]],
+    )
+    for label, key in (("Solver", "seconds a step"), ("Classical", "classical seconds a step")):
+        if times := [run[key] for run in runs if key in run]:
+            tables.append(Table(f"{label}: {1e3 * sum(times) / len(times):.3g} ms a step"))
+    return tables

@@ -1,4 +1,4 @@
-"""What U-Nets and LordNet share: sizes that rebuild them, and checks of their input."""
+"""What U-Nets and LordNet share: checks of their sizes and their input."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from nstagger_kernels.shapes import check_field
 from ..limits import require_count, require_memory
 
 
-class SizedNetwork(nn.Module):
+class GridNetwork(nn.Module):
     """
     Attributes:
-        sizes: The constructor's arguments, which a checkpoint stores.
+        sizes: The constructor's arguments.
     """
 
     def __init__(self, axes: int, weight_count: int, **sizes: Any) -> None:

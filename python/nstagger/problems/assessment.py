@@ -1,0 +1,144 @@
+"""A solver's error on unseen states, beside trivial answers and interpolation."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..limits import require_count
+from ..nn import Stagger
+from ..report import Chart, Report, Table, percent
+from .frames import even_spacing
+
+DEFAULT_COUNT = 16
+_MOST_CURVE_POINTS = 50
+
+
+class Candidate(Protocol):
+    """What an assessment needs of a solver."""
+
+    problem: Any
+
+    @property
+    def model(self) -> Stagger: ...
+    @property
+    def horizon(self) -> int: ...
+    @property
+    def device(self) -> torch.device: ...
+    def rollout(self, states: Tensor, steps: int, every: int = 1) -> Tensor: ...
+    def stream(self, states: Tensor, steps: int, every: int = 1) -> Iterator[Tensor]: ...
+
+
+def relative_errors(problem: Any, found: Tensor, truth: Tensor) -> dict[str, list[float]]:
+    """Per field and frame, the mean over samples of ``|found - truth| / |truth|`` in L2."""
+    exact = problem.fields(truth.double())
+    errors = {}
+    for name, field in problem.fields(found.double()).items():
+        missed, size = (x.flatten(2).norm(dim=2) for x in (field - exact[name], exact[name]))
+        errors[name] = torch.where(missed > 0, missed / size, 0).mean(0).tolist()
+    return errors
+
+
+def against_classical(solver: Candidate, count: int | None, seed: int, steps: int | None) -> Report:
+    steps = solver.horizon if steps is None else steps
+    require_count("steps", steps, most=10**9)
+    every = even_spacing(steps, solver.model.temporal_factor, _MOST_CURVE_POINTS)
+    states = solver.problem.initial_states(DEFAULT_COUNT if count is None else count, seed)
+    return against(solver, solver.problem.solve(states.to(solver.device), steps, every), every)
+
+
+def against(solver: Candidate, truth: Tensor, every: int) -> Report:
+    """``error_k`` is at the last frame of ``truth``, and ``error_1`` after one network call."""
+    problem, steps = solver.problem, (truth.shape[1] - 1) * every
+    states = truth[:, 0]
+    curves = relative_errors(problem, solver.rollout(states, steps, every), truth)
+    baselines = {
+        name: relative_errors(problem, frames, truth)
+        for name, frames in problem.baselines(states, steps, every).items()
+    }
+    report = Report(
+        {
+            "states": len(states),
+            "steps": steps,
+            "error_k": _last(curves),
+            "baselines": {name: _last(errors) for name, errors in baselines.items()},
+            **_first_calls(solver, states),
+            "trajectory": {
+                "steps": list(range(0, steps + 1, every)),
+                "solver": curves,
+                "baselines": baselines,
+            },
+        }
+    )
+    report.headline = {name: report[name] for name in ("error_1", "error_k")}
+    report.tables = [_error_table(report), _trajectory_table(report["trajectory"])]
+    later = report["trajectory"]["steps"][1:]
+    for field in curves:
+        lines = {
+            name: (later, each[field][1:]) for name, each in {"solver": curves, **baselines}.items()
+        }
+        report.charts.append(Chart(field, "step", "relative L2 error", lines))  # type: ignore[arg-type]
+    return report
+
+
+def _error_table(report: Report) -> Table:
+    last = f"Error-{report['steps']}"
+    rows = {last: report["error_k"], "Error-1 (one network call)": report["error_1"]}
+    rows |= {f"{last}, {name}": errors for name, errors in report["baselines"].items()}
+    for axis, pair in report["interpolation"].items():
+        rows |= {f"filling in {axis}, {name}": errors for name, errors in pair.items()}
+    return Table(
+        f"Mean relative L2 error over {report['states']} states:",
+        ["", *report["error_k"]],
+        [(name, *map(percent, row.values())) for name, row in rows.items()],
+    )
+
+
+def _trajectory_table(trajectory: dict[str, Any]) -> Table:
+    last = len(trajectory["steps"]) - 1
+    shown = sorted({max(1, last * fifth // 5) for fifth in range(6)})
+    curves = {"solver": trajectory["solver"], **trajectory["baselines"]}
+    return Table(
+        "",
+        ["at step", *(str(trajectory["steps"][i]) for i in shown)],
+        [
+            (f"{field}, {name}", *(percent(curve[field][i]) for i in shown))
+            for field in trajectory["solver"]
+            for name, curve in curves.items()
+        ],
+    )
+
+
+def _last(curves: dict[str, list[float]]) -> dict[str, float]:
+    return {name: curve[-1] for name, curve in curves.items()}
+
+
+def _first_calls(solver: Candidate, states: Tensor) -> dict[str, Any]:
+    """Error-1, and the paper's test that staggering gives more than interpolation would."""
+    problem, model = solver.problem, solver.model
+    period = model.temporal_factor
+    every = next(d for d in range(max(1, period // 4), 0, -1) if period % d == 0)
+    count = period // every
+    found, truth = (
+        run(states, 2 * period, every)[:, count:] for run in (solver.rollout, problem.solve)
+    )
+
+    def mean_error(guess: Tensor, frames: slice) -> dict[str, float]:
+        errors = relative_errors(problem, guess[:, frames], truth[:, frames])
+        return {name: sum(curve) / len(curve) for name, curve in errors.items()}
+
+    first, between, comparisons = slice(0, 1), slice(1, -1), {}
+    if (filled := model.interpolated(found[:, 0], problem.periodic)) is not None:
+        comparisons["space"] = {
+            "solver": mean_error(found, first),
+            "interpolation": mean_error(filled[:, None], first),
+        }
+    if count > 1:
+        share = torch.linspace(0, 1, count + 1).to(found).view(-1, *[1] * (found.dim() - 2))
+        line = torch.lerp(found[:, :1], found[:, -1:], share)
+        comparisons["time"] = {
+            "solver": mean_error(found, between),
+            "interpolation": mean_error(line, between),
+        }
+    return {"error_1": mean_error(found, first), "interpolation": comparisons}

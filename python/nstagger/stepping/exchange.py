@@ -1,0 +1,126 @@
+"""Time steps whose lanes meet on the fine grid before each call."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .. import schema
+from ..nn.positions import positional_encoding
+from ..nn.stagger import Stagger
+from ..problems import SceneProblem
+from .stepper import Executor, Stepper
+
+# Extra inputs that every problem with a scene has.
+_GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
+
+
+def _averaged(x: Tensor, factors: Sequence[int]) -> Tensor:
+    """Over a centred window as wide as the stride, so that every lane feels every point."""
+    for axis, factor in enumerate(factors, 2):
+        total = x
+        for step in range(1, factor // 2 + 1):
+            both = x.roll(step, axis).add_(x.roll(-step, axis))
+            total = total.add(both, alpha=0.5 if 2 * step == factor else 1)
+        x = total / factor
+    return x
+
+
+@functools.lru_cache(maxsize=4)
+def _encoding(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return positional_encoding(shape[1:], shape[0]).to(device, dtype)
+
+
+class ExchangeStepper(Stepper):
+    """Adds the network's increments to a flow, and moves its scene along. Its carries are states.
+
+    Args:
+        extra_inputs: Names of further input channels.
+    """
+
+    settings: ClassVar[tuple[str, ...]] = ("extra_inputs", "joint_frames")
+    lanes_are_independent: ClassVar[bool] = False
+    problem: SceneProblem
+
+    def __init__(
+        self,
+        model: Stagger,
+        problem: SceneProblem,
+        extra_inputs: Sequence[str] = (),
+        joint_frames: bool = False,
+    ) -> None:
+        super().__init__(model, problem, joint_frames)
+        self.extra_inputs = tuple(extra_inputs)
+        increments, largest = (
+            torch.tensor(x, dtype=torch.float32).view(-1, *[1] * len(problem.shape))
+            for x in problem.scales()
+        )
+        self.register_buffer("increment_scale", increments)
+        self.register_buffer("largest_state", largest, persistent=False)
+
+    @classmethod
+    def network_channels(
+        cls, problem: Any, factors: Sequence[int], frames: int, **settings: Any
+    ) -> tuple[int, int]:
+        extra, known = settings["extra_inputs"], (*problem.extra_inputs, *_GENERAL_INPUTS)
+        for name in set(extra) - set(known):
+            raise schema.unknown("extra input", name, known)
+        copies = 1 + ("averages" in extra)
+        if "neighbours" in extra:
+            copies += 2 * sum(factor > 1 for factor in factors)
+        return copies * problem.input_count(frames, extra), frames * problem.flow_channels
+
+    def encode(self, states: Tensor, subgrids: Sequence[int] | None) -> Tensor:
+        return states
+
+    def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
+        lanes, scenes = self._flow_and_scenes(run, carry)
+        flow = self.model.merge(lanes.flatten(0, 1))
+        return self.problem.complete(flow, scenes.flatten(0, 1)).unflatten(0, lanes.shape[:2])
+
+    def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
+        return carry if subgrid is None else self.model.split(carry)[:, subgrid]
+
+    def on_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
+        """From lanes of the network's inputs to lanes of its outputs."""
+        return self.model.forward_lanes(lanes, subgrids)
+
+    def predict(self, run: Executor, lanes: Tensor) -> Tensor:
+        flow, scenes = self._flow_and_scenes(run, self.model.merge(lanes))
+        prescribed = self.model.split(scenes.flatten(0, 1)).unflatten(0, scenes.shape[:2])
+        return torch.cat([flow, prescribed], 3)
+
+    def states_of(self, lanes: Tensor) -> Tensor:
+        flow, scenes = self.model.merge(lanes).tensor_split([self.problem.flow_channels], 1)
+        return self.problem.complete(flow, scenes)
+
+    def steepness(self, states: Tensor) -> Tensor:
+        return self.problem.steepness(states)
+
+    def _flow_and_scenes(self, run: Executor, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The flow's lanes ``(B, frames, S, channels, *coarse)``, and its scenes."""
+        problem, model = self.problem, self.model
+        flow, scene = states.tensor_split([problem.flow_channels], 1)
+        ahead = []
+        for _ in range(self.steps):
+            ahead.append(scene := problem.next_scene(scene))
+        scenes = torch.stack(ahead[-self.frames_per_call :], 1)
+        outputs = run(model.split(self._inputs(flow, scenes)), None)
+        increments = outputs.unflatten(2, (scenes.shape[1], -1)).transpose(1, 2)
+        scale = model.split(problem.free_entries(scene.detach()) * self.increment_scale)
+        return torch.addcmul(model.split(flow)[:, None], increments, scale[:, None]), scenes
+
+    def _inputs(self, flow: Tensor, scenes: Tensor) -> Tensor:
+        extra, factors = self.extra_inputs, self.model.spatial_factors
+        own = self.problem.network_inputs(flow, scenes, extra)
+        parts = [own, _averaged(own, factors)] if "averages" in extra else [own]
+        if "neighbours" in extra:
+            split_axes = [axis for axis, factor in enumerate(factors, 2) if factor > 1]
+            parts += [own.roll(step, axis) for axis in split_axes for step in (1, -1)]
+        inputs = torch.cat(parts, 1) if len(parts) > 1 else own
+        if "positional_encoding" in extra:
+            inputs = inputs + _encoding(inputs.shape[1:], inputs.dtype, inputs.device)
+        return inputs

@@ -1,0 +1,132 @@
+"""Time steps in which each lane sees only its own points."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ..nn.stagger import Stagger, select_lanes
+from ..problems import Problem
+from .stepper import Executor, Stepper
+
+
+def lane_derivatives(lanes: Tensor) -> Tensor:
+    """Each channel's gradient and Laplacian on its own sub-grid, so lanes stay independent.
+
+    From a stream function these are the velocity and the vorticity, which a network of few modes
+    could hardly form itself. The field is taken as zero outside; a soft sign tames the walls.
+    """
+    axes, slopes = range(3, lanes.dim()), []
+    padded = nn.functional.pad(lanes, (1, 1) * len(axes))
+    curvature = torch.zeros_like(lanes)
+    for axis in axes:
+        n, inner = lanes.shape[axis], [slice(None) if a == axis else slice(1, -1) for a in axes]
+        steps = padded[(..., *inner)].diff(dim=axis)
+        slopes.append((steps.narrow(axis, 1, n) + steps.narrow(axis, 0, n)) * (n / 8))
+        curvature.add_(steps.diff(dim=axis), alpha=n * n / 50)
+    found = torch.cat([*slopes, curvature], 2)
+    return found / (1 + found.abs() / 4)
+
+
+class LocalStepper(Stepper):
+    """``u + increment_scale * model(u / state_scale, features)``. Its carries are lanes.
+
+    Args:
+        learned_channels: Further input channels that are trained point by point.
+        derivative_channels: Also give the model :func:`lane_derivatives`.
+    """
+
+    settings: ClassVar[tuple[str, ...]] = (
+        "learned_channels",
+        "derivative_channels",
+        "joint_frames",
+    )
+    lanes_are_independent: ClassVar[bool] = True
+    features: Tensor
+    free: Tensor | None
+    state_scale: Tensor
+    steepest_state: Tensor
+
+    def __init__(
+        self,
+        model: Stagger,
+        problem: Problem,
+        learned_channels: int = 0,
+        derivative_channels: bool = False,
+        joint_frames: bool = False,
+    ) -> None:
+        super().__init__(model, problem, joint_frames)
+        self.learned_channels, self.derivative_channels = learned_channels, derivative_channels
+        lanes, free = model.split(problem.features()[None].float()), problem.free_points()
+        self.register_buffer("features", lanes, persistent=False)
+        mask = None if free is None else model.split(free[None, None].float())
+        self.register_buffer("free", mask, persistent=False)
+        learned = lanes.new_zeros(*lanes.shape[:2], learned_channels, *lanes.shape[3:])
+        self.learned = nn.Parameter(learned) if learned_channels else None
+        for name in ("state_scale", "increment_scale", "largest_state"):
+            self.register_buffer(name, lanes.new_ones(problem.channels, *[1] * len(problem.shape)))
+        self.register_buffer("steepest_state", lanes.new_ones(()))
+
+    @classmethod
+    def network_channels(
+        cls, problem: Any, factors: Sequence[int], frames: int, **settings: Any
+    ) -> tuple[int, int]:
+        per_channel = len(problem.shape) + 2 if settings["derivative_channels"] else 1
+        fixed = len(problem.features()) + settings["learned_channels"]
+        return problem.channels * per_channel + fixed, frames * problem.channels
+
+    def encode(self, states: Tensor, subgrids: Sequence[int] | None) -> Tensor:
+        lanes = self.model.split(states)
+        return lanes if subgrids is None else select_lanes(lanes, subgrids)
+
+    def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
+        return run(carry, subgrids).transpose(1, 2)
+
+    def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
+        return self.model.merge(carry) if subgrid is None else carry[:, 0]
+
+    def predict(self, run: Executor, lanes: Tensor) -> Tensor:
+        return self.advance(run, lanes, None)
+
+    def on_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
+        """To ``(B, S, frames, C, *coarse)``."""
+
+        def own(field: Tensor) -> Tensor:
+            return field if subgrids is None else select_lanes(field, subgrids)
+
+        fixed = [own(field) for field in (self.features, self.learned) if field is not None]
+        inputs = [lanes / self.state_scale, *(f.expand(len(lanes), *f.shape[1:]) for f in fixed)]
+        if self.derivative_channels:
+            inputs.append(lane_derivatives(inputs[0]))
+        increment = self.model.forward_lanes(torch.cat(inputs, 2), subgrids)
+        if self.free is not None:
+            increment = increment * own(self.free)
+        increment, frames = increment.unflatten(2, (-1, lanes.shape[2])), self.frames_per_call
+        if frames > 1:  # each output is one step's change, so a constant one is a steady drift
+            increment = increment.cumsum(2) / frames
+        kept = self.model.resolved(lanes, subgrids)[:, :, None]
+        return torch.addcmul(kept, increment, self.increment_scale)
+
+    def steepness(self, states: Tensor) -> Tensor:
+        return self._largest_step(states) / self.steepest_state
+
+    def fit_scales(self, state: Tensor, increment: Tensor) -> None:
+        self.state_scale.copy_(state.view(self.state_scale.shape))
+        self.increment_scale.copy_(increment.view(self.state_scale.shape))
+
+    @torch.no_grad()
+    def fit_range(self, states: Tensor, memory: float) -> None:
+        largest = states.transpose(0, 1).flatten(1).abs().amax(1).view(self.largest_state.shape)
+        for known, found in (
+            (self.largest_state, largest),
+            (self.steepest_state, self._largest_step(states).max()),
+        ):
+            both = torch.maximum(memory * known, found)
+            known.copy_(torch.where(both > 0, both, known))
+
+    def _largest_step(self, states: Tensor) -> Tensor:
+        """Per state: between neighbouring points, in scaled units."""
+        scaled = states / self.state_scale
+        steps = [scaled.diff(dim=a).abs_().flatten(1).amax(1) for a in range(2, states.dim())]
+        return torch.stack(steps).amax(0)

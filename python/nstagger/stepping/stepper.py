@@ -1,0 +1,126 @@
+"""``Stepper``: what all kinds of time step have in common."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from ..nn import Stagger
+from ..problems import Problem
+
+# Runs :meth:`Stepper.on_lanes`: directly, on streams, or shared among ranks.
+Executor = Callable[[Tensor, Sequence[int] | None], Tensor]
+
+
+class Stepper(nn.Module):
+    """A module from states ``(B, C, *grid)`` to the states :attr:`steps` time steps later.
+
+    It is differentiable in the states and in its weights, uses no classical solver, and does not
+    check its result. A solver's is ``solver.stepper``.
+
+    Attributes:
+        model: The staggered network.
+        problem: Its equation.
+    """
+
+    # The [model] settings that the constructor takes. A checkpoint stores their values.
+    settings: ClassVar[tuple[str, ...]] = ("joint_frames",)
+    # Whether a sub-grid can be advanced without the others.
+    lanes_are_independent: ClassVar[bool]
+    increment_scale: Tensor
+    largest_state: Tensor
+
+    def __init__(self, model: Stagger, problem: Problem, joint_frames: bool = False) -> None:
+        super().__init__()
+        self.model, self.problem, self.joint_frames = model, problem, joint_frames
+
+    @property
+    def steps(self) -> int:
+        """The time steps that one call stands for, ``s_T``."""
+        return self.model.temporal_factor
+
+    @property
+    def frames_per_call(self) -> int:
+        """How many frames :meth:`frames` gives: ``s_T`` if they are predicted jointly, else 1."""
+        return self.steps if self.joint_frames else 1
+
+    def forward(self, states: Tensor) -> Tensor:
+        """The states :attr:`steps` time steps later."""
+        return self.frames(states)[:, -1]
+
+    def frames(self, states: Tensor) -> Tensor:
+        """``(B, frames_per_call, C, *grid)``: the last frames up to that of :meth:`forward`."""
+        self.problem.check_shape(states, "batch")
+        later = self.advance(self.on_lanes, self.encode(self.own(states), None), None)
+        return self.decode(later.flatten(0, 1), None).unflatten(0, later.shape[:2]).to(states.dtype)
+
+    # The rest serves rollouts and training. A *carry* is a batch of states in whichever layout the
+    # stepper keeps between calls. ``subgrids`` lists those that are wanted, or is None for all.
+
+    @classmethod
+    def network_channels(
+        cls, problem: Any, factors: Sequence[int], frames: int, **settings: Any
+    ) -> tuple[int, int]:
+        """The network's inputs and outputs, when each call predicts this many frames."""
+        raise NotImplementedError
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.settings}
+
+    def own(self, states: Tensor) -> Tensor:
+        """In this stepper's dtype; an error if they are on another device."""
+        if states.device != self.largest_state.device:
+            raise ValueError(
+                f"the states are on {states.device} but the solver is on "
+                f"{self.largest_state.device}; move one with .to()"
+            )
+        return states.to(self.largest_state.dtype)
+
+    def for_problem(self, problem: Problem) -> "Stepper":
+        """The same network and scales on another grid or range of the same equation."""
+        if problem == self.problem:
+            return self
+        other = type(self)(self.model, problem, **self.options).to(self.largest_state)
+        other.load_state_dict(self.state_dict())
+        return other
+
+    def encode(self, states: Tensor, subgrids: Sequence[int] | None) -> Tensor:
+        """States as a carry."""
+        raise NotImplementedError
+
+    def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
+        """One call: the carries of its frames, ``(B, frames_per_call, ...)``."""
+        raise NotImplementedError
+
+    def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
+        """The states, or the one sub-grid of them that was asked for. May be a view."""
+        raise NotImplementedError
+
+    def on_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
+        """The part of a call in which no lane sees another."""
+        raise NotImplementedError
+
+    def predict(self, run: Executor, lanes: Tensor) -> Tensor:
+        """For the loss: from lanes ``(B, S, C, ...)`` to ``(B, frames_per_call, S, C, ...)``."""
+        raise NotImplementedError
+
+    def states_of(self, lanes: Tensor) -> Tensor:
+        """The states that predicted lanes ``(B, S, C, ...)`` stand for."""
+        return self.model.merge(lanes)
+
+    def size(self, fields: Tensor) -> Tensor:
+        """Per state or carry, its largest value as a share of the largest in training."""
+        return (fields / self.largest_state).abs_().flatten(1).amax(1)
+
+    def steepness(self, states: Tensor) -> Tensor:
+        """Per state, its largest gradient as a share of the largest in training."""
+        raise NotImplementedError
+
+    def fit_scales(self, state: Tensor, increment: Tensor) -> None:
+        """Take the training data's rms per channel, and that of its change over one call."""
+
+    @torch.no_grad()
+    def fit_range(self, states: Tensor, memory: float) -> None:
+        """Count these states as usual, beside this share of the range known so far."""

@@ -1,0 +1,86 @@
+"""What the trainer asks of a source of data, and the loss that all share."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ...stepping import Stepper
+from ...stepping.stepper import Executor
+from ..config import Config
+
+# Inputs, last frames and labels, each in lanes: (B, frames, S, C, *coarse).
+Batch = tuple[Tensor, Tensor, Tensor]
+Progress = Callable[[int, int], None]
+
+
+class Source:
+    """
+    Attributes:
+        settings: The settings that this source alone reads.
+        fingerprint: Of the data that came from a file, if any did.
+    """
+
+    settings: ClassVar[tuple[str, ...]]
+    fingerprint: str | None = None
+
+    def __init__(self, config: Config, stepper: Stepper, group: dist.ProcessGroup | None) -> None:
+        self._config, self._stepper, self._group = config, stepper, group
+
+    def prepare(self, progress: Progress, is_new: bool) -> None:
+        """Make the data. For a new run, also fit the stepper's scales to it."""
+        raise NotImplementedError
+
+    def choose(self, random: np.random.Generator, steps_done: int) -> np.ndarray:
+        """The entries of one step, for all ranks."""
+        raise NotImplementedError
+
+    def batch(self, chosen: np.ndarray) -> Batch:
+        """Those entries, on the stepper's device."""
+        raise NotImplementedError
+
+    def take(
+        self, chosen: np.ndarray, own: slice, predicted: Tensor | None, steps_done: int
+    ) -> None:
+        """Is offered the predictions for ``chosen[own]``, if this rank made any."""
+
+    def tensors(self) -> dict[str, Tensor]:
+        """What a resumed run cannot make again."""
+        return {}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        """Takes back :meth:`tensors`."""
+
+
+def physics_losses(
+    config: Config, stepper: Stepper, run: Executor, batch: Batch
+) -> tuple[Tensor, Tensor]:
+    """A loss per entry, and the predicted lanes ``(B, frames, S, C, *coarse)``.
+
+    Each input frame advances by ``s_T``, so the first prediction follows the last frame. That pair,
+    the link, alone ties the predictions to the inputs, and ``link_weight`` scales it.
+    """
+    (inputs, last, labels), settings, problem = batch, config.training, stepper.problem
+    predicted = stepper.predict(run, inputs.flatten(0, 1))
+    predicted = predicted.reshape(len(inputs), -1, *predicted.shape[2:])
+    squares = problem.lane_loss(torch.cat([last, predicted], 1), stepper.model, settings.smoothing)
+    extra = settings.link_weight - 1
+    losses = (squares.sum(1) + extra * squares[:, 0]) / (squares.shape[1] + extra)
+    if settings.supervised_weight:
+        misfit = (predicted - labels) / problem.dt  # in the residual's units
+        losses = losses + settings.supervised_weight * misfit.square().flatten(1).mean(1)
+    return losses, predicted
+
+
+def uploaded(values: Tensor, device: torch.device) -> Tensor:
+    """From pageable memory a copy would make the host wait."""
+    return (values.pin_memory() if device.type == "cuda" else values).to(device, non_blocking=True)
+
+
+def channel_rms(lanes: Tensor) -> Tensor:
+    """Of ``(B, S, C, ...)``; one for a channel that is zero."""
+    rms = lanes.transpose(0, 2).flatten(1).double().square().mean(1).sqrt().float()
+    return torch.where(rms > 0, rms, 1.0)

@@ -1,0 +1,150 @@
+"""Training on a pool of flows that the model itself advances (Wandel et al., 2021)."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ...limits import require_memory
+from ...problems.seeds import FIRST_TRAINING_SEED
+from ...stepping import Stepper
+from ..config import Config
+from .base import Batch, Progress, Source, channel_rms, uploaded
+
+# A flow this many times the usual size or steepness has gone wrong, and is drawn afresh.
+_LOST = 2.0
+# Finding the lost flows makes the host wait for a GPU, so there they sit out a few steps.
+_LOOK_FOR_LOST_EVERY = 10
+_STARTING_ITERATIONS = 200
+_RANGE_MEMORY = 0.999
+
+
+class Pool(Source):
+    """Each entry is the newest frame of a flow or, with separate time offsets, its newest ``s_T``.
+
+    New flows join at the pace that lets each live for ``data.horizon`` time steps. Once the pool
+    is full, a newcomer replaces the oldest. Every rank holds the whole pool, on its device.
+    """
+
+    settings: ClassVar[tuple[str, ...]] = ("data.problem", "data.correction", "data.noise")
+
+    def __init__(self, config: Config, stepper: Stepper, group: dist.ProcessGroup | None) -> None:
+        super().__init__(config, stepper, group)
+        self._capacity, batch = config.data.trajectories, config.training.batch
+        self._length = stepper.steps // stepper.frames_per_call
+        if batch > self._capacity:
+            raise ValueError("training.batch cannot exceed the pool's size, data.trajectories")
+        if config.data.noise and self._length > 1:
+            raise ValueError(
+                "data.noise would unlink separate time offsets; set model.joint_frames"
+            )
+        shape = self._capacity, self._length, stepper.problem.channels, *stepper.problem.shape
+        # Saving a checkpoint takes two more copies.
+        require_memory(12 * math.prod(shape), "the training pool", "lower data.trajectories")
+        self._entries = stepper.largest_state.new_empty(shape)
+        self._lost = self._entries.new_zeros(self._capacity, dtype=torch.bool)
+        self._first_size = min(self._capacity, max(2 * batch, 8))
+        self._steps_per_flow = config.data.horizon / (batch * stepper.steps)
+        self._joined = 0
+
+    def __len__(self) -> int:
+        return min(self._joined, self._capacity)
+
+    @torch.no_grad()
+    def prepare(self, progress: Progress, is_new: bool) -> None:
+        stepper, problem = self._stepper, self._stepper.problem
+        while self._joined < self._first_size:
+            progress(self._joined, self._first_size)
+            self._admit()
+        progress(self._first_size, self._first_size)
+        if not is_new:
+            return
+        states = self._entries[: len(self), -1]
+        if not self._config.training.start_from:
+            change = stepper.steps * (
+                problem.correct(states, problem.unchanged(states), 1) - states
+            )
+            stepper.fit_scales(*(channel_rms(x[:, None]) for x in (states, change)))
+            # The first predictions enter the pool, so they should hardly change a flow.
+            for network in stepper.model.subsolvers:
+                for parameter in getattr(network, "head", torch.nn.Module()).parameters():
+                    parameter.mul_(0.01)
+        stepper.fit_range(states, memory=float(bool(self._config.training.start_from)))
+
+    def choose(self, random: np.random.Generator, steps_done: int) -> np.ndarray:
+        """Noise shows the network the disturbances that it must not amplify."""
+        while self._joined < self._first_size + int(steps_done / self._steps_per_flow):
+            self._admit()
+        chosen = random.choice(len(self), self._config.training.batch, replace=False)
+        problem = self._stepper.problem
+        for index in chosen.tolist() if self._config.data.noise else ():
+            noise = random.standard_normal((1, problem.flow_channels, *problem.shape), np.float32)
+            size = self._config.data.noise * random.random() ** 2
+            disturbance = uploaded(size * torch.tensor(noise), self._entries.device)
+            self._entries[index] = problem.perturbed(self._entries[index], disturbance)
+        return chosen
+
+    def batch(self, chosen: np.ndarray) -> Batch:
+        windows = self._entries[self._rows(chosen)]
+        lanes = self._stepper.model.split(windows.flatten(0, 1)).unflatten(0, windows.shape[:2])
+        return lanes, lanes[:, -1:], lanes[:, :0]
+
+    @torch.no_grad()
+    def take(
+        self, chosen: np.ndarray, own: slice, predicted: Tensor | None, steps_done: int
+    ) -> None:
+        """Put the predictions in the place of their inputs."""
+        stepper, rows = self._stepper, self._rows(chosen)
+        windows = self._entries.new_zeros(len(chosen), *self._entries.shape[1:])
+        if predicted is not None:
+            kept = predicted[:, -self._length :]
+            states = stepper.states_of(kept.flatten(0, 1)).unflatten(0, kept.shape[:2])
+            windows[own] = self._corrected(states)
+        if self._group is not None:
+            dist.all_reduce(windows, group=self._group)  # exact: each entry has one non-zero term
+        sound = torch.maximum(stepper.size(windows), stepper.steepness(windows[:, -1])) <= _LOST
+        per_entry = sound.view(-1, *[1] * (windows.dim() - 1))
+        self._entries[rows] = windows = torch.where(per_entry, windows, self._entries[rows])
+        self._lost[rows] |= ~sound
+        stepper.fit_range(windows[:, -1], _RANGE_MEMORY)
+        if self._entries.is_cpu or (steps_done + 1) % _LOOK_FOR_LOST_EVERY == 0:
+            for index in self._lost.nonzero()[:, 0].tolist():
+                self._renew(index, 1, steps_done, index)
+
+    def tensors(self) -> dict[str, Tensor]:
+        joined = torch.tensor(self._joined)
+        return {"entries": self._entries[: len(self)], "joined": joined, "lost": self._lost}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        self._joined = int(tensors["joined"])
+        self._entries[: len(self)] = tensors["entries"].to(self._entries)
+        self._lost.copy_(tensors.get("lost", self._lost))
+
+    def _rows(self, chosen: np.ndarray) -> Tensor:
+        return uploaded(torch.from_numpy(chosen.copy()), self._entries.device)
+
+    def _corrected(self, windows: Tensor) -> Tensor:
+        """Time offsets drift apart, so a few iterations tie each frame to the one before."""
+        iterations, problem = self._config.data.correction, self._stepper.problem
+        windows = windows.clone() if self._length > 1 else windows
+        for t in range(1, self._length if iterations else 0):
+            windows[:, t] = problem.correct(windows[:, t - 1], windows[:, t], iterations)
+        return windows
+
+    def _admit(self) -> None:
+        self._renew(self._joined % self._capacity, 0, self._joined)
+        self._joined += 1
+
+    def _renew(self, index: int, *key: int) -> None:
+        problem = self._stepper.problem
+        seed = np.random.default_rng([self._config.training.seed, 2, *key]).integers(2**31)
+        start = problem.sample(1, FIRST_TRAINING_SEED + int(seed)).float()
+        frames = [uploaded(start, self._entries.device)]
+        while len(frames) < self._length:  # one flow that does not converge must not end a run
+            guess = problem.unchanged(frames[-1])
+            frames.append(problem.correct(frames[-1], guess, _STARTING_ITERATIONS))
+        self._entries[index] = torch.cat(frames)
+        self._lost[index].zero_()

@@ -1,0 +1,10 @@
+import numpy as np
+
+from nstagger.training.sources.base import physics_losses
+
+
+def losses_of(trainer, entry, run=None):
+    batch = trainer.data.batch(np.array([entry]))
+    return physics_losses(trainer.config, trainer.stepper, run or trainer.stepper.on_lanes, batch)[
+        0
+    ]

@@ -113,8 +113,9 @@ def choose(family: str, covering: tuple[str, ...], x: Tensor) -> str:
     return _resolve(_choice.forced, family, covering, x.device)
 
 
-def forced() -> str | None:
-    return _choice.forced
+@torch_state.constant_when_compiled
+def is_available(name: str) -> bool:
+    return _obstacle(name) is None
 
 
 def require_device(backend: str, device: torch.device) -> None:

@@ -1,4 +1,4 @@
-"""Uninitialised CPU tensors for the kernels to fill, with large blocks reused.
+"""Uninitialised tensors for the kernels to fill, with large blocks on the CPU reused.
 
 ``malloc`` hands a large block back to the system when it is freed, and touching fresh pages
 again costs about as much as the kernel that fills them. Freed blocks are therefore kept, up to
@@ -38,7 +38,7 @@ _lock = threading.Lock()
 def empty(like: Tensor, shape: Sequence[int], strides: Sequence[int] | None = None) -> Tensor:
     """With the dtype of ``like``. ``strides`` must describe a dense layout."""
     size = math.prod(shape) * like.itemsize
-    if not _SMALLEST_CACHED <= size <= _IDLE_LIMIT:
+    if not (_SMALLEST_CACHED <= size <= _IDLE_LIMIT and like.is_cpu):
         return like.new_empty(shape) if strides is None else like.new_empty_strided(shape, strides)
     block = _take(size)
     steps = None if strides is None else [stride * like.itemsize for stride in strides]

@@ -54,7 +54,7 @@ def _module(family: str, backend: str) -> ModuleType:
 
 
 def fake_channels_last(x: Tensor, channels: int) -> Tensor:
-    """For tracing: a result with the shape and strides that the C++ kernels give it."""
+    """For tracing: a result with the shape and strides that the kernels give it."""
     return x.new_empty(x.shape[0], *x.shape[2:], channels).movedim(-1, 1)
 
 

@@ -73,3 +73,9 @@ def constant_when_compiled(function: _Function) -> _Function:
     """
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def allows_tf32() -> bool:
+    matmul = torch.backends.cuda.matmul
+    newer = getattr(matmul, "fp32_precision", None)  # the older flag may raise once this is set
+    return matmul.allow_tf32 if newer is None else newer == "tf32"

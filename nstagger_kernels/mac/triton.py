@@ -15,6 +15,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import native
+from ..triton_support import target
 from .reference import LAPLACIAN, Scheme
 
 _BLOCK = 128
@@ -255,13 +256,9 @@ def _constants(weights: Tensor, factors: Sequence[int], scheme: Scheme) -> dict[
         "GRID": (*grid, *flat, *factors, *flat, dims),
         "SCHEME": (scheme.density / scheme.dt, *scheme[1:], *LAPLACIAN[dims], *flat),
         "COUNT": math.prod(n - 2 for n in grid),
-        "BLOCK": _INTERPRETED_BLOCK if triton.knobs.runtime.interpret else _BLOCK,
+        "BLOCK": _INTERPRETED_BLOCK if target() is None else _BLOCK,
         "num_stages": 1,
     }
-
-
-def _is_nvidia() -> bool:
-    return triton.runtime.driver.active.get_current_target().backend == "cuda"
 
 
 def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tuple[Tensor, Tensor]:
@@ -286,7 +283,7 @@ def backward(
     inputs = [gradient if t is None else t.contiguous() for t in (lanes, weights, *cotangent)]
     with native.on_device(lanes):
         # Left to itself, ptxas spills a few bytes to reach the next level of occupancy.
-        if not triton.knobs.runtime.interpret and _is_nvidia():
+        if getattr(target(), "backend", None) == "cuda":
             constants["maxnreg"] = 128
         gradient_kernel[(triton.cdiv(total, constants["BLOCK"]),)](
             *inputs,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import backends, precision, registration
+from ..self_check import Probe
 from ..shapes import check_field, check_operands
 from . import reference
 
@@ -25,7 +26,7 @@ def pointwise_mlp(
 ) -> Tensor:
     """``w2 @ GELU(w1 @ x + b1) + b2 + gate * residual`` at each point, then GELU if ``activate``.
 
-    The C++ kernel never stores the hidden layer.
+    The kernels never store the hidden layer.
 
     Args:
         x: ``(B, in, *grid)``.
@@ -35,7 +36,7 @@ def pointwise_mlp(
     """
     check_field(x)
     dtype, operands = precision.widen(x, w1, b1, w2, b2, residual, gate)
-    backend = backends.choose("pointwise", ("cpu",) if x.shape[0] > 0 else (), x)
+    backend = backends.choose("pointwise", ("cpu", "triton") if x.shape[0] > 0 else (), x)
     if backend != "reference":
         run = _forward if registration.needs_dispatcher(*operands) else _run_forward
         return precision.narrow(run(*operands, activate, backend), dtype)
@@ -131,3 +132,12 @@ _backward = registration.define(
     _fake_backward,
 )
 torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)
+
+
+def _gated(x: Tensor, *others: Tensor) -> Tensor:
+    *layers, residual, gate = others
+    return pointwise_mlp(x, *layers, residual=residual, gate=gate, activate=True)
+
+
+_PROBED = [(2, 3, 37), (4, 3), (4,), (5, 4), (5,), (2, 5, 37), (5,)]
+backends.register_probes("pointwise", "triton", lambda: [Probe("pointwise_mlp", _gated, _PROBED)])

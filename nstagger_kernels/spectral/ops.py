@@ -9,15 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import backends, precision, registration
-from ..pointwise.epilogue import block_epilogue
+from ..pointwise.reference import block_epilogue
 from ..self_check import Probe
 from ..shapes import check_field, check_operands, format_shape, mode_capacity
-from . import portable, reference
+from . import portable, reference, routes
 from .layout import readable
-
-# Past these the FFT of the reference does less work than a truncated DFT, or needs less memory.
-_MAX_DFT_MODES = 129
-_MAX_DFT_AXIS = 32768
 
 
 def spectral_conv(
@@ -70,15 +66,11 @@ def fno_block(
     check_field(x)
     dtype, (x, weight, skip, bias) = precision.widen(x, weight, skip, bias)
     shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
-    few_modes = max(weight.shape[:-3], default=0) <= _MAX_DFT_MODES and all(
-        n <= _MAX_DFT_AXIS for n in x.shape[2:]
-    )
-    covering = (("cpu", "cuda") if few_modes else ("cuda",)) if x.shape[0] > 0 else ()
-    backend = backends.choose("spectral", covering, x)
+    backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
     dispatched = registration.needs_dispatcher(x, weight, skip, bias)
     run = _forward if dispatched else _run_forward
     save = dispatched and registration.wants_gradient(x, weight, skip, bias)
-    if backend == "cpu" and backends.forced() != "triton":
+    if backend != "reference" and (backend != "cuda" or backends.is_available("triton")):
         return precision.narrow(
             run(x, weight, skip, bias, activations, shifts, save, backend)[0], dtype
         )
@@ -93,6 +85,8 @@ def fno_block(
         else:
             backends.record("spectral_conv", backend)
             y = reference.spectral_conv(x, weight, shifts)
+        if skip is not None or bias is not None or activations:
+            backends.record("block_epilogue", "reference")
         return block_epilogue(y, x, skip, bias, activations).to(dtype)
 
 
@@ -129,13 +123,8 @@ def _check(
 
 
 def _spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
+    """Each back end orders the numbers in its own way."""
     return math.prod(weight.shape[:-3]), 2, x.shape[0], x.shape[1]
-
-
-def _fake_field(x: Tensor, channels: int, backend: str) -> Tensor:
-    if backend == "cpu":
-        return registration.fake_channels_last(x, channels)
-    return x.new_empty(x.shape[0], channels, *x.shape[2:])
 
 
 def _run_forward(
@@ -156,11 +145,9 @@ def _run_forward(
 
 
 def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    _, _, activations, _, save, backend = rest
-    y = _fake_field(x, weight.shape[-1], backend)
-    before_gelu = (
-        _fake_field(x, weight.shape[-1], backend) if activations and save else x.new_empty(0)
-    )
+    _, _, activations, _, save, _ = rest
+    y = registration.fake_channels_last(x, weight.shape[-1])
+    before_gelu = torch.empty_like(y) if activations and save else x.new_empty(0)
     return y, before_gelu, x.new_empty(_spectra_shape(x, weight))
 
 
@@ -193,11 +180,11 @@ def _run_backward(
 
 
 def _fake_backward(grad: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    *_, needs, backend = rest
-    layout = readable(weight) if backend == "cpu" else weight.contiguous()
+    *_, needs, _ = rest
+    layout = readable(weight)
     inputs, outputs = weight.shape[-2:]
     return (
-        _fake_field(x, inputs, backend) if needs[0] else x.new_empty(0),
+        registration.fake_channels_last(x, inputs) if needs[0] else x.new_empty(0),
         x.new_empty_strided(weight.shape, layout.stride()) if needs[1] else x.new_empty(0),
         x.new_empty((outputs, inputs) if needs[2] else (0,)),
         x.new_empty(outputs if needs[3] else 0),
@@ -255,8 +242,9 @@ _backward = registration.define(
     _fake_backward,
 )
 torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)
-backends.register_probes(
-    "spectral",
-    "cuda",
-    lambda: [Probe("spectral_conv", spectral_conv, [(2, 3, 6, 8), (4, 5, 2, 3, 2)])],
-)
+for _backend in ("triton", "cuda"):
+    backends.register_probes(
+        "spectral",
+        _backend,
+        lambda: [Probe("fno_block", fno_block, [(2, 3, 6, 8), (4, 5, 2, 3, 2), (2, 3), (2,)])],
+    )

@@ -13,7 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import native
+from .. import native, triton_support  # noqa: F401  (lets Triton 3.3 index tuples)
 from .reference import Scheme
 
 _BLOCK = 128

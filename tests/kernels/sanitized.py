@@ -2,10 +2,10 @@
 
 import contextlib
 import importlib
-import os
 import sys
 import types
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -35,10 +35,9 @@ def check_cpu():
 
 
 class HostGpu:
-    """Stands in for torch.cuda. Its events report the durations that a test lines up."""
+    """Stands in for torch.cuda."""
 
-    def __init__(self):
-        self.durations = []
+    capturing = False
 
     def device(self, _):
         return contextlib.nullcontext()
@@ -47,14 +46,7 @@ class HostGpu:
         return types.SimpleNamespace(cuda_stream=0x5EED)
 
     def is_current_stream_capturing(self):
-        return False
-
-    def Event(self, enable_timing):
-        return types.SimpleNamespace(
-            record=lambda: None,
-            synchronize=lambda: None,
-            elapsed_time=lambda _: self.durations.pop(0),
-        )
+        return self.capturing
 
 
 def check_cuda():
@@ -66,14 +58,11 @@ def check_cuda():
 
     several_tiles = [
         cases.spectral(2, 17, 18, (6, 8), (6, 5)),
-        cases.spectral(33, 1, 2, (37,), (18,)),
+        cases.spectral(133, 1, 2, (37,), (18,)),
+        cases.spectral(1, 2, 2, (6, 4, 4), (4, 2, 3), (1, -1, 0)),
     ]
-    for route in ("fft", "dft"):
-        os.environ["NSTAGGER_CUDA_ROUTE"] = route
-        for case in [*cases.SPECTRALS, *several_tiles, cases.spectral(1, 1, 1, (3, 1), (3, 1))]:
-            cases.assert_kernel_error(case, "cuda")
-
-    os.environ["NSTAGGER_CUDA_ROUTE"] = "fft"
+    for case in [*cases.SPECTRALS, *several_tiles, *cases.BLOCKS]:
+        cases.assert_kernel_error(case, "cuda")
     assert backends.mismatch("spectral", "cuda", "cpu") is None
     # More planes than a grid's y or z axis can count, from an address that cuFFT would refuse.
     x, weight = torch.randn(1 + 4100 * 16 * 2)[1:].view(4100, 16, 2), torch.randn(1, 2, 16, 1)
@@ -81,13 +70,12 @@ def check_cuda():
         found = nk.spectral_conv(x, weight)
     torch.testing.assert_close(found, nk.spectral_conv(x, weight))
 
-    del os.environ["NSTAGGER_CUDA_ROUTE"]
-    for points, durations, faster in [(4, [1.0, 2.0], "fft"), (6, [2.0, 1.0], "dft")]:
-        cuda.gpu.durations = durations
-        with nk.use_backend("cuda"), nk.record_backends() as calls:
-            for _ in range(2):  # timing a second time would run out of durations
-                nk.spectral_conv(torch.randn(1, 1, points), torch.randn(2, 2, 1, 1))
-        assert calls[f"{faster}_route", "cuda"] == 2
+    # A capture runs on another stream than its warm-up, and may not plan.
+    cuda.gpu.capturing = True
+    with nk.use_backend("cuda"):
+        torch.testing.assert_close(nk.spectral_conv(x, weight), found)
+        with pytest.raises(RuntimeError, match="once before"):
+            nk.spectral_conv(x[:7], weight)
 
 
 if __name__ == "__main__":

@@ -23,8 +23,10 @@ def used(case):
 @without_gpu
 def test_a_forced_back_end_leaves_other_ops_on_the_default():
     with nk.use_backend("triton"):
-        assert used(cases.BLOCKS[0]) == {("spectral_conv", "cpu"), ("block_epilogue", "triton")}
-        assert used(cases.MLPS[0]) == {("pointwise_mlp", "cpu")}
+        assert used(cases.BLOCKS[0]) == {("fno_block", "triton")}
+        with nk.record_backends() as calls:
+            nk.vorticity_tendency(torch.zeros(1, 4, 4), spacing=1.0, viscosity=1.0)
+        assert calls == {("vorticity_tendency", "cpu"): 1}
     assert used(cases.BLOCKS[0]) == {("fno_block", "cpu")}
 
 

@@ -44,6 +44,7 @@ def build_and_check(folder, part, module, sources, flags):
         "ASAN_OPTIONS": "detect_leaks=0",
         "PYTHONPATH": str(folder),
         "NSTAGGER_CPU_CACHE_MB": "0",
+        "TRITON_INTERPRET": "1",
         "OMP_WAIT_POLICY": "passive",
     }
     child = [sys.executable, "-m", "tests.kernels.sanitized", part]

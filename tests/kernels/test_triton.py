@@ -14,15 +14,16 @@ SEVERAL_TILES = [
     cases.stagger(2, 3, (11, 9), (3, 1)),
     cases.block(2, 35, 33, (5, 9), (3, 2)),
     cases.block(1, 2, 3, (1100,), (4,)),
+    cases.mlp(1, 66, 35, 3, (9,)),
+    cases.mlp(1, 2, 3, 65, (5,), gated=True, activate=True),
+    cases.mlp(1, 2, 3, 2, (300,), gated=True),
     cases.vorticity(1, 2, (5, 7), (3, 2), "both", True),
     cases.vorticity(1, 2, (13, 11), (1, 1), "walls", True),
     cases.mac(1, 2, (17, 42), (3, 1), True),
 ]
 
 
-@pytest.mark.parametrize(
-    "case", cases.STAGGERS + cases.BLOCKS + cases.VORTICITIES + cases.MACS + SEVERAL_TILES, ids=repr
-)
+@pytest.mark.parametrize("case", cases.SMALL + SEVERAL_TILES, ids=repr)
 def test_error_rule(case):
     cases.assert_kernel_error(case, "triton", DEVICE)
 

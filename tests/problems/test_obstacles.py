@@ -121,7 +121,7 @@ def test_a_plate_too_thin_for_3d_is_thickened():
     problem = Channel((48, 24, 20))
     with pytest.warns(UserWarning, match="thick"):
         thin = problem.start(mask_of(np.s_[20, 8:16]))
-    assert torch.equal(thin, problem.start(mask_of(np.s_[20:22, 8:16])))
+    assert torch.equal(thin, problem.start(mask_of(np.s_[19:21, 7:16])))
 
 
 @pytest.mark.parametrize(

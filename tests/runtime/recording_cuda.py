@@ -37,6 +37,7 @@ class Graph:
     def __init__(self):
         self.ops = []
 
+    @torch.no_grad()
     def replay(self):
         for op, arguments, options, results in self.ops:
             for kept, new in zip(

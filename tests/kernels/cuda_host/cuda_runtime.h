@@ -3,8 +3,8 @@
 #pragma once
 
 #include <barrier>
-#include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <thread>
 #include <vector>
 
@@ -41,9 +41,6 @@ inline dim3 gridDim, blockDim;
 inline std::barrier<>* block_barrier;
 
 inline void __syncthreads() { block_barrier->arrive_and_wait(); }
-inline void sincospi(double x, double* sine, double* cosine) {
-  *sine = std::sin(M_PI * x), *cosine = std::cos(M_PI * x);
-}
 
 inline const char* cudaGetErrorString(cudaError_t status) {
   return status == cudaErrorWrongStream ? "not the current stream"
@@ -51,6 +48,10 @@ inline const char* cudaGetErrorString(cudaError_t status) {
 }
 inline cudaError_t cudaSetDevice(int device) {
   return device == 0 ? cudaSuccess : cudaErrorInvalidDevice;
+}
+inline cudaError_t cudaMemsetAsync(void* at, int value, std::size_t bytes, cudaStream_t stream) {
+  std::memset(at, value, bytes);
+  return is_current(stream) ? cudaSuccess : cudaErrorWrongStream;
 }
 inline cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) {
   *value = 1;  // few blocks, so that they must stride over their tiles

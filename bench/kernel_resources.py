@@ -1,6 +1,6 @@
 """Compile every GPU kernel without a GPU, and report its registers, spills and shared memory.
 
-    python bench/kernel_resources.py [--json]
+    python bench/kernel_resources.py [--json] [--float32] [target ...]
 
 Triton kernels go through their real launchers, so they are specialised as they are on a device.
 Spills are bytes of per-thread stack or scratch memory. Exits with 1 if a float32 kernel spills.
@@ -30,19 +30,23 @@ from nstagger_kernels import native
 from nstagger_kernels.mac import reference as mac_reference
 from nstagger_kernels.mac import triton as mac
 from nstagger_kernels.pointwise import triton as pointwise
+from nstagger_kernels.spectral import triton as spectral
 from nstagger_kernels.stagger import triton as stagger
 from nstagger_kernels.vorticity import triton as vorticity
 from nstagger_kernels.vorticity.reference import Scheme
 
 TARGETS = {
+    "sm_75": GPUTarget("cuda", 75, 32),
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "sm_120": GPUTarget("cuda", 120, 32),
+    "gfx90a": GPUTarget("hip", "gfx90a", 64),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
+CUOBJDUMP = str(Path(triton.__file__).with_name("backends") / "nvidia/bin/cuobjdump")
 USAGE = re.compile(r"Function (\S+):\s+REG:(\d+) STACK:(\d+) SHARED:(\d+) LOCAL:(\d+)")
-COLUMNS = ("kernel", "variant", "dtype", "target", "registers", "spills", "shared")
-Row = tuple[str, str, str, str, int, int, int]
+COLUMNS = ("kernel", "variant", "dtype", "target", "registers", "spills", "shared", "tensor_ops")
+Row = tuple[str, str, str, str, int, int, int, int]
 
 
 class AbsentDevice:
@@ -71,11 +75,24 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
     yield "1D gather"
     stagger.copy(zeros(2, 12, 3, 4, 5, 6), (2, 3, 8, 15, 12), (2, 3, 2), False)
     yield "3D scatter"
-    for width, points, activations in ((64, 1024, 2), (20, 255, 1)):
-        x, skip = zeros(2, width, points), zeros(width, width)
-        pointwise.forward(x, x, skip, zeros(width), activations, True)
-        pointwise.backward(x, x, skip, x, activations)
-        yield f"width {width}"
+    for width, grid, modes in ((64, (32, 32), (24, 13)), (20, (51, 35), (12, 7))):
+        x, weight = zeros(32, width, *grid), zeros(*modes, 2, width, width)
+        skip, bias, hidden = zeros(width, width), zeros(width), width // 2
+        y, before_gelu, spectra = spectral.forward(x, weight, skip, bias, 1, (0, 0), True)
+        spectral.backward(y, x, weight, skip, before_gelu, spectra, 1, (0, 0), [True] * 4)
+        spectral.epilogue(x, x, skip, bias, 1, True)
+        yield f"block, width {width}"
+        for name, (inputs, units, outputs) in (
+            ("block", (width, hidden, width)),
+            ("lifting", (5, 2 * width, width)),
+            ("head", (width, 2 * width, 1)),
+        )[: 3 if dtype == torch.float32 else 1]:
+            layers = zeros(units, inputs), zeros(units), zeros(outputs, units), zeros(outputs)
+            gated = (x, bias) if name == "block" else (None, None)
+            operands = zeros(32, inputs, *grid), *layers, *gated
+            y = pointwise.forward(operands, name == "block")
+            pointwise.backward(y, operands, name == "block", name != "lifting")
+            yield f"{name} MLP, width {width}"
     lanes, residual, loss = zeros(2, 11, 4, 32, 32), zeros(2, 10, 64, 64), zeros(2, 10)
     for name, fields, lid, cotangent in (
         ("periodic, loss", (lanes, lanes, zeros(64, 64)), None, (residual, None, loss)),
@@ -99,11 +116,11 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
 
 
 def dump_usage(path: str) -> str:
-    command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path]
+    command = [CUOBJDUMP, "--dump-resource-usage", path]
     return subprocess.check_output(command, text=True)
 
 
-def triton_usage(kernel: Any) -> tuple[int, int, int]:
+def triton_usage(kernel: Any) -> tuple[int, int, int, int]:
     if "amdgcn" in kernel.asm:
         found = dict(
             re.findall(r"\.(vgpr_count|private_segment_fixed_size): +(\d+)", kernel.asm["amdgcn"])
@@ -112,11 +129,13 @@ def triton_usage(kernel: Any) -> tuple[int, int, int]:
             int(found["vgpr_count"]),
             int(found["private_segment_fixed_size"]),
             kernel.metadata.shared,
+            kernel.asm["amdgcn"].count("v_mfma"),
         )
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         Path(file.name).write_bytes(kernel.asm["cubin"])
         _, registers, stack, _, local = USAGE.findall(dump_usage(file.name))[0]
-    return int(registers), int(stack) + int(local), kernel.metadata.shared
+    products = len(re.findall(r"mma\.sync|wgmma\.mma", kernel.asm["ptx"]))
+    return int(registers), int(stack) + int(local), kernel.metadata.shared, products
 
 
 def triton_rows() -> Iterator[Row]:
@@ -128,9 +147,9 @@ def triton_rows() -> Iterator[Row]:
         )
 
     JITFunction.__getitem__ = compile_only
-    for target in TARGETS:
+    for target in [name for name in sys.argv if name in TARGETS] or TARGETS:
         triton.runtime.driver.set_active(AbsentDevice(target))
-        for dtype in ("float32", "float64"):
+        for dtype in ("float32", "float64")[: 1 if "--float32" in sys.argv else 2]:
             for variant in launch_variants(getattr(torch, dtype)):
                 for kernel in compiled:
                     yield kernel.name, variant, dtype, target, *triton_usage(kernel)
@@ -145,17 +164,17 @@ def cuda_rows() -> Iterator[Row]:
         return
     for section in dump_usage(str(library)).split("arch = ")[1:]:
         for symbol, registers, stack, shared, local in USAGE.findall(section):
-            name, letter, flags = re.findall(r"\d([a-z]+_kernel)I([fd])((?:Lb\dE)*)", symbol)[0]
-            variant = {"Lb0ELb1E": "real in", "Lb1ELb0E": "real out"}.get(flags, "")
+            name, letter = re.findall(r"\d([a-z]+_kernel)I([fd])", symbol)[0]
             dtype = "float32" if letter == "f" else "float64"
             yield (
                 name,
-                variant,
+                "",
                 dtype,
                 section.split()[0],
                 int(registers),
                 int(stack) + int(local),
                 int(shared),
+                0,
             )
 
 

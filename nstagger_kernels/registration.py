@@ -16,28 +16,42 @@ _LIBRARY = torch.library.Library("nstagger", "FRAGMENT")
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
-def define(schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
-    """Register ``nstagger::name``. This costs less per call than ``custom_op`` does."""
-    name = schema.partition("(")[0]
-    _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
-    _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"nstagger::{name}", fake, lib=_LIBRARY)
-    return getattr(torch.ops.nstagger, name).default
+class Op:
+    """``nstagger::name`` for compilers and tracers. Plain eager calls go round the dispatcher,
+    whose Python layers cost more than a small kernel does.
+    """
+
+    def __init__(self, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> None:
+        name = schema.partition("(")[0]
+        _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+        _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"nstagger::{name}", fake, lib=_LIBRARY)
+        self._name, self._run = name, run
+        self._recorded = self._registered = getattr(torch.ops.nstagger, name).default
+
+    def register_autograd(
+        self, differentiate: Callable[..., Any], remember: Callable[..., None]
+    ) -> None:
+        def forward(ctx: Any, *inputs: Any) -> Any:
+            remember(ctx, inputs, output := self._run(*inputs))
+            return output
+
+        torch.library.register_autograd(self._registered, differentiate, setup_context=remember)
+        methods = {"forward": staticmethod(forward), "backward": staticmethod(differentiate)}
+        function: Any = type(f"nstagger_{self._name}", (torch.autograd.Function,), methods)
+        self._recorded = function.apply
+
+    def __call__(self, *arguments: Any) -> Any:
+        tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+        if needs_dispatcher(*tensors):
+            return self._registered(*arguments)
+        return (self._recorded if wants_gradient(*tensors) else self._run)(*arguments)
 
 
 def needs_dispatcher(*tensors: Tensor | None) -> bool:
-    """False in plain eager inference. There an op's own function is called directly, because the
-    dispatcher's Python layers cost more than a small kernel does.
-    """
-    if torch_state.is_observed():
-        return True
-    recording = torch.is_grad_enabled()
-    for tensor in tensors:
-        if tensor is not None and (
-            type(tensor) not in _PLAIN or (recording and tensor.requires_grad) or tensor.is_neg()
-        ):
-            return True
-    return False
+    return torch_state.is_observed() or any(
+        t is not None and (type(t) not in _PLAIN or t.is_neg()) for t in tensors
+    )
 
 
 def launcher(family: str, op: str, backend: str, x: Tensor) -> ModuleType:

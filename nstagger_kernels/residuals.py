@@ -50,33 +50,28 @@ class ResidualOp:
             for name, hint in typing.get_type_hints(scheme).items()
         )
         arguments = f"{fields}, int[] factors, {numbers}, str backend"
-        self._forward = registration.define(
+        self._forward = registration.Op(
             f"{self._name}({arguments}) -> (Tensor, Tensor)", self._run_forward, self._fake_forward
         )
-        self._backward = registration.define(
+        self._backward = registration.Op(
             f"{self._name}_backward({arguments}, Tensor residual, Tensor? grad_residual, "
             "Tensor? grad_losses) -> Tensor[]",
             self._run_backward,
             self._fake_backward,
         )
-        torch.library.register_autograd(
-            self._forward, self._differentiate, setup_context=self._remember
-        )
+        self._forward.register_autograd(self._differentiate, self._remember)
 
     def __call__(
         self, fields: Sequence[Any], factors: Sequence[int], scheme: Any
     ) -> tuple[Tensor, Tensor]:
         fields, factors = precision.widen(*fields)[1], check_factors(factors)
-        self._check(fields, factors, scheme)
-        covering = ("cpu", "triton") if fields[0].shape[0] > 0 else ()
+        covering = ("cpu", "triton") if fields[0].numel() else ()
         backend = backends.choose(self._family, covering, fields[0])
         if backend == "reference":
+            self._check(fields, factors, scheme)
             backends.record(self._name, backend)
             return self._reference(*fields, factors, scheme)
-        if registration.needs_dispatcher(*fields):
-            return self._forward(*fields, factors, *scheme, backend)
-        kernels = registration.launcher(self._family, self._name, backend, fields[0])
-        return kernels.forward(fields, factors, scheme)
+        return self._forward(*fields, factors, *scheme, backend)
 
     def _unpack(self, arguments: Sequence[Any]) -> tuple[tuple[Any, ...], str, Sequence[Any]]:
         """``(fields, factors, scheme)``, the back end, and what follows it."""

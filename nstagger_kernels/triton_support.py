@@ -40,10 +40,16 @@ def tile(like: Tensor, size: int, most: int = 64) -> int:
     return 16 if like.dtype == torch.float64 else max(16, min(most, triton.next_power_of_2(size)))
 
 
-def product_options(like: Tensor) -> dict[str, Any]:
-    """The arguments that every kernel with a :func:`product` takes. Two stages fit 64 KiB."""
-    step = 16 if like.dtype == torch.float64 else 32
-    return {"PRECISION": product_precision(), "STEP": step, "num_stages": 2}
+def product_options(like: Tensor, held: int) -> dict[str, Any]:
+    """For a kernel with a :func:`product` that holds so many sums. Two stages fit 64 KiB."""
+    step, warps = 16 if like.dtype == torch.float64 else 32, 8 if held > 2048 else 4
+    options = {"PRECISION": product_precision(), "STEP": step, "num_stages": 2, "num_warps": warps}
+    return options | register_limit(255)
+
+
+def register_limit(most: int) -> dict[str, int]:
+    """Left to itself, ptxas spills a few bytes to reach the next level of occupancy."""
+    return {"maxnreg": most} if getattr(target(), "backend", None) == "cuda" else {}
 
 
 @triton.jit

@@ -19,7 +19,10 @@ class Mixer {
         modes_last_(modes_last),
         // Gathered matrices are a cache line further apart, or they would share cache sets.
         pitch_(in * out + (modes_last ? 64 / sizeof(T) : 0)),
-        group_(modes_last ? (in * out <= 4096 ? 16 : 8) : 1),
+        group_(modes_last ? (in * out > 4096 ? 8
+                             : modes >= 512  ? 32
+                                             : 16)
+                          : 1),
         gathered_(arena.take_each<T>(threads, modes_last ? 2 * group_ * pitch_ : 0)),
         weights_(arena.take_each<T>(threads, 2 * in * out)),
         transposed_(arena.take_each<T>(threads, 2 * pitch_)),

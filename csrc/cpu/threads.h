@@ -56,6 +56,8 @@ class CrowdWatch {
  public:
   static constexpr auto kLate = std::chrono::microseconds(1500);
 
+  bool is_crowded() const { return crowded_; }
+
   void note_delay() {
     const Clock::time_point now = Clock::now();
     const std::lock_guard lock(mutex_);
@@ -90,12 +92,14 @@ class CrowdWatch {
   std::mutex mutex_;
   Clock::time_point last_;
   int recent_ = 0;
-  bool crowded_ = false;
+  std::atomic<bool> crowded_{false};
 };
 
 // body(rank, size) on each thread.
 template <class Body>
 void run(int count, Body body) {
+  CrowdWatch& watch = of_this_process<CrowdWatch>();
+  if (count == 2 && watch.is_crowded()) count = 1;  // a lone partner without a core gains nothing
   const Clock::time_point start = Clock::now();
   std::atomic<bool> late{false};
 #pragma omp parallel num_threads(count)
@@ -103,7 +107,7 @@ void run(int count, Body body) {
     if (Clock::now() - start > CrowdWatch::kLate) late = true;
     body(omp_get_thread_num(), omp_get_num_threads());
   }
-  if (late) of_this_process<CrowdWatch>().note_delay();
+  if (late) watch.note_delay();
 }
 
 inline void barrier() {

@@ -15,7 +15,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import native
-from ..triton_support import target
+from ..triton_support import register_limit, target
 from .reference import LAPLACIAN, Scheme
 
 _BLOCK = 128
@@ -282,9 +282,7 @@ def backward(
     # A kernel never reads through the pointer that stands for an absent tensor.
     inputs = [gradient if t is None else t.contiguous() for t in (lanes, weights, *cotangent)]
     with native.on_device(lanes):
-        # Left to itself, ptxas spills a few bytes to reach the next level of occupancy.
-        if getattr(target(), "backend", None) == "cuda":
-            constants["maxnreg"] = 128
+        constants |= register_limit(128)
         gradient_kernel[(triton.cdiv(total, constants["BLOCK"]),)](
             *inputs,
             gradient,

@@ -38,8 +38,7 @@ def pointwise_mlp(
     dtype, operands = precision.widen(x, w1, b1, w2, b2, residual, gate)
     backend = backends.choose("pointwise", ("cpu", "triton") if x.shape[0] > 0 else (), x)
     if backend != "reference":
-        run = _forward if registration.needs_dispatcher(*operands) else _run_forward
-        return precision.narrow(run(*operands, activate, backend), dtype)
+        return precision.narrow(_forward(*operands, activate, backend), dtype)
     _check(operands)
     backends.record("pointwise_mlp", backend)
     x, w1, b1, w2, b2, residual, gate = operands
@@ -122,16 +121,16 @@ def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
 
 
 _OPERANDS = "Tensor x, Tensor w1, Tensor b1, Tensor w2, Tensor b2, Tensor? residual, Tensor? gate"
-_forward = registration.define(
+_forward = registration.Op(
     f"pointwise_mlp({_OPERANDS}, bool activate, str backend) -> Tensor", _run_forward, _fake_forward
 )
-_backward = registration.define(
+_backward = registration.Op(
     f"pointwise_mlp_backward(Tensor grad, {_OPERANDS}, bool activate, bool needs_x, str backend) "
     "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
     _run_backward,
     _fake_backward,
 )
-torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)
+_forward.register_autograd(_differentiate, _remember)
 
 
 def _gated(x: Tensor, *others: Tensor) -> Tensor:

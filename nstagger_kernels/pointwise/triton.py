@@ -98,19 +98,23 @@ def mlp_backward_kernel(
     IN: tl.constexpr = SIZES[0]
     HIDDEN: tl.constexpr = SIZES[1]
     OUT: tl.constexpr = SIZES[2]
+    INS: tl.constexpr = TILES[0]
+    UNITS: tl.constexpr = TILES[1]
+    OUTS: tl.constexpr = TILES[2]
+    ROWS: tl.constexpr = TILES[3]
     dtype = x.dtype.element_ty
     chunk = tl.program_id(0).to(tl.int64)
-    first_rows = (chunk * CHUNK + tl.arange(0, TILES[3]))[:, None]
+    first_rows = (chunk * CHUNK + tl.arange(0, ROWS))[:, None]
     size: tl.constexpr = HIDDEN * (IN + 1 + OUT) + (OUT if gate is None else 2 * OUT)
     for_w1 = sums + chunk * size
     for_b1 = for_w1 + HIDDEN * IN
     for_w2 = for_b1 + HIDDEN
     for_b2 = for_w2 + OUT * HIDDEN
 
-    for o_start in range(0, OUT, TILES[2]):
-        o = (o_start + tl.arange(0, TILES[2]))[None, :]
-        to_b2, to_gate = tl.zeros((1, TILES[2]), dtype), tl.zeros((1, TILES[2]), dtype)
-        for offset in range(0, CHUNK, TILES[3]):
+    for o_start in range(0, OUT, OUTS):
+        o = (o_start + tl.arange(0, OUTS))[None, :]
+        to_b2, to_gate = tl.zeros((1, OUTS), dtype), tl.zeros((1, OUTS), dtype)
+        for offset in range(0, CHUNK, ROWS):
             row = first_rows + offset
             at, inside = row * OUT + o, (row < rows) & (o < OUT)
             if ACTIVATE:
@@ -132,13 +136,13 @@ def mlp_backward_kernel(
     tl.debug_barrier()  # other threads of this program read grad_z next
 
     if grad_x is not None:
-        for offset in range(0, CHUNK, TILES[3]):
+        for offset in range(0, CHUNK, ROWS):
             x_row = first_rows + offset
-            for i_start in range(0, IN, TILES[0]):
-                i = (i_start + tl.arange(0, TILES[0]))[None, :]
-                to_x = tl.zeros((TILES[3], TILES[0]), dtype)
-                for h_start in range(0, HIDDEN, TILES[1]):
-                    h = h_start + tl.arange(0, TILES[1])
+            for i_start in range(0, IN, INS):
+                i = (i_start + tl.arange(0, INS))[None, :]
+                to_x = tl.zeros((ROWS, INS), dtype)
+                for h_start in range(0, HIDDEN, UNITS):
+                    h = h_start + tl.arange(0, UNITS)
                     _, to_hidden = _hidden_and_gradient(
                         x, w1, b1, w2, grad_z, x_row, x_row < rows, h[None, :], SIZES, STEP,
                         PRECISION,
@@ -149,20 +153,20 @@ def mlp_backward_kernel(
                     to_x += dot(to_hidden, weights, PRECISION)
                 tl.store(grad_x + x_row * IN + i, to_x, (x_row < rows) & (i < IN))
 
-    for h_start in range(0, HIDDEN, TILES[1]):
-        units = (h_start + tl.arange(0, TILES[1]))[None, :]
-        for part in range(0, max((IN - 1) // TILES[0], (OUT - 1) // TILES[2]) + 1):
-            ins = (part * TILES[0] + tl.arange(0, TILES[0]))[:, None]
-            outs = (part * TILES[2] + tl.arange(0, TILES[2]))[:, None]
-            to_w1 = tl.zeros((TILES[0], TILES[1]), dtype)
-            to_w2 = tl.zeros((TILES[2], TILES[1]), dtype)
-            to_b1 = tl.zeros((1, TILES[1]), dtype)
-            for offset in range(0, CHUNK, TILES[3]):
+    for h_start in range(0, HIDDEN, UNITS):
+        units = (h_start + tl.arange(0, UNITS))[None, :]
+        for part in range(0, max((IN - 1) // INS, (OUT - 1) // OUTS) + 1):
+            ins = (part * INS + tl.arange(0, INS))[:, None]
+            outs = (part * OUTS + tl.arange(0, OUTS))[:, None]
+            to_w1 = tl.zeros((INS, UNITS), dtype)
+            to_w2 = tl.zeros((OUTS, UNITS), dtype)
+            to_b1 = tl.zeros((1, UNITS), dtype)
+            for offset in range(0, CHUNK, ROWS):
                 down = first_rows + offset
                 hidden, to_unit = _hidden_and_gradient(
                     x, w1, b1, w2, grad_z, down, down < rows, units, SIZES, STEP, PRECISION
                 )
-                across = (chunk * CHUNK + offset + tl.arange(0, TILES[3]))[None, :]
+                across = (chunk * CHUNK + offset + tl.arange(0, ROWS))[None, :]
                 inputs = tl.load(x + across * IN + ins, (across < rows) & (ins < IN), 0.0)
                 to_w1 += dot(inputs, to_unit, PRECISION)
                 grads = tl.load(grad_z + across * OUT + outs, (across < rows) & (outs < OUT), 0.0)
@@ -179,7 +183,7 @@ def _prepare(operands: Sequence[Any], most_rows: int) -> tuple[int, list[Any], d
     tiles = tile(x, sizes[0]), tile(x, sizes[1], 32), tile(x, sizes[2]), tile(x, rows, most_rows)
     residual = None if residual is None else native.channels_last(residual)
     inputs = [native.channels_last(x), *map(native.dense, (w1, b1, w2, b2)), residual]
-    options = {"SIZES": sizes, "TILES": tiles, **product_options(x)}
+    options = {"SIZES": sizes, "TILES": tiles, **product_options(x, tiles[3] * sum(tiles[:3]))}
     return rows, [*inputs, native.dense(gate)], options
 
 

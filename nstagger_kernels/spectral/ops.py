@@ -67,18 +67,16 @@ def fno_block(
     dtype, (x, weight, skip, bias) = precision.widen(x, weight, skip, bias)
     shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
     backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
-    dispatched = registration.needs_dispatcher(x, weight, skip, bias)
-    run = _forward if dispatched else _run_forward
-    save = dispatched and registration.wants_gradient(x, weight, skip, bias)
+    save = registration.wants_gradient(x, weight, skip, bias)
     if backend != "reference" and (backend != "cuda" or backends.is_available("triton")):
         return precision.narrow(
-            run(x, weight, skip, bias, activations, shifts, save, backend)[0], dtype
+            _forward(x, weight, skip, bias, activations, shifts, save, backend)[0], dtype
         )
 
     _check(x, weight, skip, bias, activations, shifts)
     with precision.full_precision(x):
         if backend != "reference":
-            y = run(x, weight, None, None, 0, shifts, save, backend)[0]
+            y = _forward(x, weight, None, None, 0, shifts, save, backend)[0]
         elif torch.compiler.is_exporting() or torch.jit.is_tracing() or x.shape[0] == 0:
             # ONNX has no complex tensors, and FFT libraries refuse an empty batch.
             y = portable.spectral_conv(x, weight, shifts)
@@ -228,20 +226,20 @@ def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | Non
     return *gradients, None, None, None, None
 
 
-_forward = registration.define(
+_forward = registration.Op(
     "fno_block(Tensor x, Tensor weight, Tensor? skip, Tensor? bias, int activations, int[] shifts, "
     "bool save, str backend) -> (Tensor, Tensor, Tensor)",
     _run_forward,
     _fake_forward,
 )
-_backward = registration.define(
+_backward = registration.Op(
     "fno_block_backward(Tensor grad, Tensor x, Tensor weight, Tensor? skip, Tensor? before_gelu, "
     "Tensor spectra, int activations, int[] shifts, bool[4] needs, str backend) -> (Tensor, "
     "Tensor, Tensor, Tensor)",
     _run_backward,
     _fake_backward,
 )
-torch.library.register_autograd(_forward, _differentiate, setup_context=_remember)
+_forward.register_autograd(_differentiate, _remember)
 for _backend in ("triton", "cuda"):
     backends.register_probes(
         "spectral",

@@ -152,7 +152,7 @@ def _along_axis(
         before_gelu, rows, columns,
         (0,) if matrix is None else (matrix.shape[1], *matrix.stride()),
         (0,) if skip is None else (skip.shape[0], *skip.stride()),
-        activations, *tiles, **product_options(target),
+        activations, *tiles, **product_options(target, math.prod(tiles)),
     )  # fmt: skip
     return target
 
@@ -194,7 +194,7 @@ def _multiply(a: Tensor, b: Tensor, c: Tensor, signs: tuple[int, int] = (1, 1)) 
     modes, _, rows, depth = a.shape
     columns = b.shape[3]
     tiles = tile(a, rows, 32), tile(a, columns)
-    options = product_options(a) | {"STEP": 16}
+    options = product_options(a, 2 * math.prod(tiles)) | {"STEP": 16}
     mixing_kernel[(modes * triton.cdiv(rows, tiles[0]) * triton.cdiv(columns, tiles[1]),)](
         a, b, c, rows, depth, columns, *a.stride(), *b.stride(), *c.stride(), *signs,
         16 * triton.cdiv(depth, 16), *tiles, **options,
@@ -281,7 +281,7 @@ def through_gelu(
     epilogue_backward_kernel[programs](
         dense, native.channels_last(x) if inputs else None,
         None if before_gelu is None else native.channels_last(before_gelu), grad_z, sums, rows,
-        inputs, outputs, activations, chunk, *tiles, **product_options(x),
+        inputs, outputs, activations, chunk, *tiles, **product_options(x, math.prod(tiles)),
     )  # fmt: skip
     grad_skip, grad_bias = totals(sums, [(outputs, inputs) if inputs else (0,), (outputs,)])
     return _or_empty(x, grad_z, grad_skip, grad_bias if needs[1] else None)

@@ -44,8 +44,7 @@ def _apply(source: Tensor, factors: tuple[int, ...], to_lanes: bool) -> Tensor:
     covered = source.dtype in (torch.float32, torch.float64) and source.numel() > 0
     backend = backends.choose("stagger", ("cpu", "triton") if covered else (), source)
     if backend != "reference":
-        run = _copy if registration.needs_dispatcher(source) else _run
-        return run(source, list(factors), to_lanes, backend)
+        return _copy(source, list(factors), to_lanes, backend)
     _result_shape(source, factors, to_lanes)
     backends.record(_name(to_lanes), backend)
     result = (reference.decompose if to_lanes else reference.reconstruct)(source, factors)
@@ -81,7 +80,7 @@ def _probes() -> Iterator[Probe]:
 
 
 backends.register_probes("stagger", "triton", _probes)
-_copy = registration.define(
+_copy = registration.Op(
     "stagger_copy(Tensor source, int[] factors, bool to_lanes, str backend) -> Tensor", _run, _fake
 )
-torch.library.register_autograd(_copy, _differentiate, setup_context=_remember)
+_copy.register_autograd(_differentiate, _remember)

@@ -145,3 +145,25 @@ def test_compiled_and_checkpointed():
     assert "fno_block" in assert_same(plain, torch.compile(fast, backend="aot_eager"), x)
     y = torch.utils.checkpoint.checkpoint(fast, x.requires_grad_(), use_reentrant=False)
     assert_close(*(torch.autograd.grad(z.sum(), x)[0] for z in (y, plain(x))))
+
+
+@pytest.mark.parametrize("meddling", [None, "in place", "hook"])
+def test_a_scripts_head_is_fused_unless_its_hidden_layer_is_touched(meddling):
+    hooked = []
+
+    def meddle(module, inputs):
+        if meddling == "in place":
+            inputs[0].mul_(2)
+        elif meddling == "hook":
+            inputs[0].register_hook(hooked.append)
+
+    theirs, ours = pair(Script())
+    x = torch.randn(2, 8, 8, 2)
+    for model in (theirs, ours):
+        model.fc2.register_forward_pre_hook(meddle)
+        with nk.record_backends() as calls:
+            model(x).square().sum().backward()
+    assert calls["pointwise_mlp_backward", "cpu"] == (meddling is None)
+    assert len(hooked) == 2 * (meddling == "hook")
+    for found, expected in zip(ours.parameters(), theirs.parameters(), strict=True):
+        assert_close(found.grad, expected.grad)

@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 import nstagger_kernels as nk
 
+from .heads import Heads
 from .replacement import Recipe, install, installed
 
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
@@ -39,7 +40,15 @@ def _is_channels_last(x: Any) -> bool:
 class _ChannelsLast(TorchFunctionMode):
     """Lets code written for contiguous fields run on channels-last ones, and keep them so."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._heads = Heads()
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is functional.linear and not kwargs:
+            return self._heads.linear(*args)
+        if func is functional.gelu and args and (kwargs or {}).get("approximate", "none") == "none":
+            return self._heads.gelu(*args, **(kwargs or {}))
         if kwargs or not args or not _is_channels_last(x := args[0]):
             return func(*args, **(kwargs or {}))
         if func is Tensor.view and not isinstance(args[1], torch.dtype):

@@ -1,6 +1,8 @@
 """Timing one contestant with pytest-benchmark while its rivals take turns with it."""
 
+import os
 import statistics
+from importlib.metadata import version
 
 import pytest
 import torch
@@ -12,6 +14,19 @@ ROUNDS = 3
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="cpu or cuda")
+
+
+def pytest_benchmark_update_json(config, output_json):
+    """The results are committed, so they keep what the report needs and nothing of the host."""
+    output_json["commit_info"] = {}
+    output_json["machine_info"] = {
+        "hardware": hardware(torch.device(config.getoption("--device"))),
+        "packages": {name: version(name) for name in ("torch", "neuraloperator")},
+        "allocator": "tuned" if os.environ.get("MALLOC_MMAP_MAX_") == "0" else "default",
+    }
+    for entry in output_json["benchmarks"]:
+        entry["params"] = None
+        entry["stats"].pop("data", None)
 
 
 @pytest.fixture
@@ -32,6 +47,12 @@ def cpu_only(device):
 def fresh():
     torch.manual_seed(0)
     torch.compiler.reset()
+
+
+@pytest.fixture(autouse=True)
+def float32_convolutions(monkeypatch):
+    """cuDNN rounds to TF32 by default, so a peer on a GPU would differ from us by 1e-4."""
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
 
 
 @pytest.fixture
@@ -60,7 +81,7 @@ def race(benchmark, device):
         benchmark.pedantic(finished, setup=rivals_turn, rounds=rounds * calls)
         seconds = {name: statistics.median(times) for name, times in samples.items()}
         seconds["ours"] = benchmark.stats.stats.median
-        benchmark.extra_info.update(seconds=seconds, hardware=hardware(device))
+        benchmark.extra_info.update(seconds=seconds)
         return seconds
 
     return run

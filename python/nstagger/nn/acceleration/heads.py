@@ -48,15 +48,24 @@ class Heads:
             first, *layer = trail.tensors[:3]
             y = nk.pointwise_mlp(first.movedim(-1, 1), *layer, weight, bias)  # type: ignore[call-arg]
             return y.movedim(1, -1)
-        y = functional.linear(x, weight, bias)
-        if len(weight) >= 2 * weight.shape[1]:
-            self._trail = _NONE.then(x, weight, bias, y)
+        if len(weight) < 2 * weight.shape[1]:
+            return narrow_linear(x, weight, bias)
+        y = (x @ weight.T).add_(bias)
+        self._trail = _NONE.then(x, weight, bias, y)
         return y
 
     def gelu(self, x: Tensor, **options: Any) -> Tensor:
         y = functional.gelu(x, **options)
         self._trail = self._trail.then(y) if self._trail.leads_to(x, 4) else _NONE
         return y
+
+
+def narrow_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """Adds the bias a line at a time: torch sums its gradient slowly over rows of few channels."""
+    if bias is None or torch.is_autocast_enabled(x.device.type):
+        return functional.linear(x, weight, bias)
+    y = functional.linear(x, weight)
+    return (y.flatten(-2) + bias.repeat(x.shape[-2])).view(y.shape)
 
 
 def _may_fuse(x: Tensor, weight: Tensor, bias: Tensor) -> bool:

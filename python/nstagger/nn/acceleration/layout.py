@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 import nstagger_kernels as nk
 
-from .heads import Heads
+from .heads import Heads, narrow_linear
 from .replacement import Recipe, install, installed
 
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
@@ -59,7 +59,7 @@ class _ChannelsLast(TorchFunctionMode):
             _, weight, bias, stride, padding, _, groups = args
             sizes = {*weight.shape[2:], *stride, groups} if isinstance(stride, tuple) else {}
             if sizes == {1} and padding == (0,) * (x.dim() - 2):
-                return functional.linear(x.movedim(1, -1), weight.flatten(1), bias).movedim(-1, 1)
+                return narrow_linear(x.movedim(1, -1), weight.flatten(1), bias).movedim(-1, 1)
         if func is functional.pad and len(args) == 2 and len(args[1]) <= 2 * (x.dim() - 2):
             return func(x.movedim(1, -1), (0, 0, *args[1])).movedim(-1, 1)
         return func(*args)

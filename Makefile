@@ -4,13 +4,17 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 NATIVE := setup.py CMakeLists.txt $(wildcard csrc/*/*)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses logical --maxprocesses 4 --dist worksteal
+# These spare neuraloperator the page faults that our kernels avoid by themselves.
+TUNED := MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000
+BENCH = $(BIN)/pytest bench/test_$$part.py --benchmark-quiet --benchmark-json
 
 # With nvcc present, developers always build the CUDA extension, and a failure is an error.
 ifneq ($(shell command -v nvcc),)
 export NSTAGGER_BUILD_CUDA ?= 1
+CUDA_12 := $(findstring release 12,$(shell nvcc --version))
 endif
 
-.PHONY: demo test test-all lint bench test-gpu test-install test-torch test-platforms
+.PHONY: demo test test-all lint docs bench test-gpu test-install test-torch test-platforms
 demo: .venv/package
 	@echo "== Training the demo: about two minutes on 2 cores"
 	$(BIN)/nstagger demo
@@ -29,17 +33,22 @@ lint: .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/tools
+	$(BIN)/mkdocs build --strict
+
 bench: .venv/tools
-	@echo "== Benchmarking: about half an hour on 2 cores; keep the machine idle"
-	mkdir -p bench/results
-	$(BIN)/pytest bench --benchmark-json bench/results/benchmark.json --benchmark-quiet
-	$(BIN)/python bench/report.py bench/results/benchmark.json
+	@echo "== Benchmarking: about an hour on 2 cores; keep the machine idle"
+	for part in drop_in fno whole ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
+	for part in drop_in solvers busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
+	$(BIN)/python bench/gpu_cost.py bench/results/gpu-cost.json
+	$(BIN)/python bench/report.py bench/results docs/results.md
 
 test-gpu: .venv/tools
 	$(BIN)/pytest -m gpu
+	$(BIN)/pytest tests/kernels/test_triton.py tests/kernels/test_ops.py
 	mkdir -p bench/results/gpu
 	$(BIN)/pytest bench --device cuda --benchmark-json bench/results/gpu/benchmark.json --benchmark-quiet
-	$(BIN)/python bench/report.py bench/results/gpu/benchmark.json
+	$(BIN)/python bench/report.py bench/results/gpu bench/results/gpu/report.md
 
 test-install: .venv/tools
 	.ci/check-installs
@@ -56,7 +65,7 @@ test-platforms: .venv/tools
 	$(PIP) --upgrade "pip>=25.1"
 	$(PIP) torch
 ifeq ($(NSTAGGER_BUILD_CUDA),1)
-	$(BIN)/pip freeze | grep -q '^nvidia-cufft' || $(PIP) nvidia-cufft
+	$(BIN)/pip freeze | grep -q '^nvidia-cufft' || $(PIP) nvidia-cufft$(if $(CUDA_12),-cu12)
 endif
 	touch $@
 

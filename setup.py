@@ -47,7 +47,8 @@ def find_cufft(toolkit: Path, major: int) -> tuple[Path, Path]:
         libraries = sorted([*root.glob("lib*/libcufft.so*"), *root.glob("lib/*/libcufft.so*")])
         if libraries and (root / "include/cufft.h").is_file():
             return root / "include", libraries[0]
-    raise BuildError("cuFFT was not found; `pip install nvidia-cufft`, or set CUFFT_ROOT")
+    package = "nvidia-cufft" if major >= 13 else f"nvidia-cufft-cu{major}"
+    raise BuildError(f"cuFFT was not found; `pip install {package}`, or set CUFFT_ROOT")
 
 
 def cuda_options() -> list[str]:

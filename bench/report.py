@@ -1,17 +1,18 @@
-"""Turn pytest-benchmark's JSON into ``report.md`` and ``report.png`` beside it.
+"""Turn a folder of raw results into a page, with a chart beside it in ``images``.
 
-python bench/report.py bench/results/benchmark.json
+python bench/report.py bench/results docs/results.md
 """
 
 import json
 import statistics
 import sys
 from collections import defaultdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+
+from nstagger.report import Table
 
 Results = dict[str, list[dict[str, Any]]]
 
@@ -43,49 +44,91 @@ def cells(result: dict[str, Any]) -> dict[str, str]:
     return row
 
 
-def table(results: list[dict[str, Any]]) -> list[str]:
+def table(results: list[dict[str, Any]]) -> str:
     rows = [cells(result) for result in results]
     columns = [name for name in rows[0] if any(row[name] for row in rows)]
-    body = [columns, ["---"] * len(columns), *([row[name] for name in columns] for row in rows)]
-    return [f"| {' | '.join(line)} |" for line in body]
+    return Table("", columns, [[row[name] for name in columns] for row in rows]).markdown()
 
 
-def suite_summary(results: list[dict[str, Any]]) -> str:
-    parts = []
-    for block in ("plain", "default"):
-        if ratios := [result["ratio"] for result in results if result["label"].endswith(block)]:
-            parts.append(
-                f"{block} {statistics.geometric_mean(ratios):.1f}x (worst {min(ratios):.1f}x)"
-            )
-    return f"Geometric mean: {', '.join(parts)}."
+def summary(results: list[dict[str, Any]]) -> str:
+    series = defaultdict(list)
+    for result in results:
+        if "sgemm_gflops" in result:
+            series[f"the {result['label'].split()[-1]} block"].append(result["ratio"])
+        for route in ("StaggerFNO", "accelerate"):
+            if "modes" in result.get("row", {}).get("workload", ""):
+                series[f"`{route}` on neuraloperator"].append(result["row"][route])
+    parts = [
+        f"{name} {statistics.geometric_mean(ratios):.1f}x (worst {min(ratios):.1f}x)"
+        for name, ratios in series.items()
+    ]
+    return f"Geometric mean: {', '.join(parts)}.\n" if parts else ""
 
 
-def setting(groups: Results) -> str:
-    results = [result for group in groups.values() for result in group]
-    hardware = next(result["hardware"] for result in results if "hardware" in result)
-    packages = ", ".join(
-        f"{name} {version(name)}" for name in ("nstagger", "torch", "neuraloperator")
-    )
-    backends = sorted({backend for result in results for backend in result.get("backends", ())})
-    text = f"{hardware}; {packages}"
-    if rates := [result["sgemm_gflops"] for result in results if "sgemm_gflops" in result]:
-        text += f"; back end {', '.join(backends)}; SGEMM {statistics.median(rates):.0f} GFLOP/s"
-        text += f" ({min(rates):.0f} to {max(rates):.0f})"
-    return text
+def solver_section(result: dict[str, Any]) -> list[str]:
+    parts = [f"### `{result['label']}`\n"]
+    for title, header, rows in result["tables"]:
+        parts += [f"{title}\n" * bool(title), Table("", header, rows).markdown() * bool(header)]
+    return parts
 
 
-def markdown(groups: Results) -> str:
-    lines = [setting(groups) + "."]
+def gpu_section(cost: dict[str, Any]) -> list[str]:
+    rows = [
+        (
+            row["workload"],
+            f"{ours['launches']} of {peer['launches']}",
+            f"{ours['bytes'] / 1e9:.2f} of {peer['bytes'] / 1e9:.2f}",
+            f"{ours['saved'] / peer['saved']:.0%}",
+            f"{1e3 * ours['seconds']:.2f} of {1e3 * peer['seconds']:.2f}",
+            f"{peer['seconds'] / ours['seconds']:.1f}",
+            f"{peer['seconds'] / ours['seconds_at_float32']:.1f}",
+        )
+        for row in cost["rows"]
+        for ours, peer in [(row["ours"], row["peer"])]
+    ]
+    header = "workload", "launches", "GB moved", "activations", "A100 ms", "ratio", "at FP32 rate"
+    return [
+        "## GPU cost, modelled\n",
+        "**Nothing here ran on a GPU.** These are counts from a trace of the forward and backward "
+        f"pass, ours of eager neuraloperator's. {cost['assumptions']}\n",
+        Table("", header, rows).markdown(),
+    ]
+
+
+def read(folder: Path) -> tuple[str, Results]:
+    """The machine, and the results by group."""
+    groups: Results = defaultdict(list)
+    settings = set()
+    for path in sorted(folder.glob("*.json"), reverse=True):
+        run = json.loads(path.read_bytes() or b"{}")
+        for entry in run.get("benchmarks", ()):
+            machine = run["machine_info"]
+            packages = " and ".join(" ".join(each) for each in machine["packages"].items())
+            settings.add(f"{machine['hardware']}, with {packages}")
+            tuned = ", tuned allocator" * (machine["allocator"] == "tuned")
+            groups[entry["group"] + tuned].append(entry["extra_info"])
+    if len(settings) != 1:
+        sys.exit(f"{folder} must hold the results of one machine, and has {sorted(settings)}")
+    return settings.pop(), groups
+
+
+def markdown(folder: Path) -> str:
+    setting, groups = read(folder)
+    parts = [Path(__file__).with_name("method.md").read_text("utf-8").format(setting=setting)]
+    parts.append("![Speed-ups on the faster rival](images/throughput.png)\n")
     for name, results in groups.items():
-        lines += ["", f"### {name[0].upper()}{name[1:]}", "", *table(results)]
-        if name.startswith("forward"):
-            lines += ["", suite_summary(results)]
-        if wrong := [result["label"] for result in results if "compiled_error" in result]:
-            lines += ["", f"The compiled peer disagreed with its eager self on {', '.join(wrong)}."]
-    return "\n".join(lines) + "\n"
+        parts.append(f"## {name[0].upper()}{name[1:]}\n")
+        if "tables" in results[0]:
+            parts += [part for result in results for part in solver_section(result)]
+        else:
+            parts += [table(results), summary(results)]
+    if (cost := folder / "gpu-cost.json").is_file():
+        parts += gpu_section(json.loads(cost.read_bytes()))
+    return "\n".join(filter(None, parts))
 
 
-def chart(groups: Results, path: Path) -> None:
+def chart(folder: Path, path: Path) -> None:
+    setting, groups = read(folder)
     raced = {name: results for name, results in groups.items() if "ratio" in results[0]}
     heights = [len(results) + 1 for results in raced.values()]
     figure = Figure(figsize=(10, 0.26 * sum(heights) + 1.5), layout="constrained")
@@ -104,18 +147,13 @@ def chart(groups: Results, path: Path) -> None:
         axes.set_title(name, fontsize=10, loc="left")
         axes.tick_params(labelsize=8)
         axes.invert_yaxis()
-    figure.suptitle(f"Speed-up on the faster rival\n{setting(groups)}", fontsize=8)
+    figure.suptitle(f"Speed-up on the faster rival\n{setting}", fontsize=8)
     figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":
-    source = Path(sys.argv[1])
-    if not source.is_file() or not source.stat().st_size:
-        print("No benchmark ran, so there is no report.")
-        sys.exit()
-    found: Results = defaultdict(list)
-    for entry in json.loads(source.read_bytes())["benchmarks"]:
-        found[entry["group"]].append(entry["extra_info"])
-    source.with_name("report.md").write_text(markdown(found), encoding="utf-8")
-    chart(found, source.with_name("report.png"))
-    print(markdown(found))
+    source, page = map(Path, sys.argv[1:])
+    page.write_text(markdown(source), encoding="utf-8")
+    page.with_name("images").mkdir(exist_ok=True)
+    chart(source, page.with_name("images") / "throughput.png")
+    print(f"Wrote {page}")

@@ -54,7 +54,8 @@ def cuda_extension() -> ModuleType:
         found = [path for root in sys.path for path in Path(root).glob(f"nvidia/*/lib/{needed}")]
         found += toolkit.glob(f"lib64/{needed}")
         if not found:
-            raise ImportError(f"{needed} was not found; `pip install nvidia-cufft`") from None
+            package = "nvidia-cufft-cu12" if needed.endswith(".11") else "nvidia-cufft"
+            raise ImportError(f"{needed} was not found; `pip install {package}`") from None
         try:
             ctypes.CDLL(str(found[0]))
         except OSError as failure:

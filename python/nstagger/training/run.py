@@ -54,7 +54,7 @@ def train(
         overrides: Single settings, as in ``{"training.steps": 500}``.
         resume: Continue the run in ``out``, if there is one.
         executor: ``batched``, or ``streams`` for one CUDA stream per sub-grid.
-        cuda_graph: Replay each step, the optimiser's part too, as a CUDA graph.
+        cuda_graph: Replay each step's forward and backward pass as a CUDA graph.
         group: Share each batch among these ranks. The first writes the folder.
         progress: Called with the stage (``data`` or ``train``), the work done, its total and the
             latest loss.

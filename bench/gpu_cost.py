@@ -5,6 +5,7 @@
 Both models run on meta tensors, ours through its real Triton launchers.
 """
 
+import functools
 import json
 import math
 import sys
@@ -65,9 +66,7 @@ def padded(size: int, tile: int) -> int:
 
 
 def kernel_flops(name: str, programs: int, given: dict[str, Any]) -> float:
-    def depth(size: int) -> int:
-        return padded(size, given["STEP"] if size > 16 else 16)
-
+    depth = functools.partial(padded, tile=16)
     if name == "axis_kernel":
         work = (
             given["ROWS"] * given["COLUMNS"] * (depth(given["MATRIX"][0]) + depth(given["SKIP"][0]))
@@ -77,16 +76,16 @@ def kernel_flops(name: str, programs: int, given: dict[str, Any]) -> float:
     elif name == "epilogue_backward_kernel":
         work = given["CHUNK"] * given["INS"] * given["OUTS"] * bool(given["IN"])
     elif name.startswith("mlp"):
-        (inputs, hidden, outputs), (ins, units, outs, rows) = given["SIZES"], given["TILES"]
-        across = math.ceil(inputs / ins), math.ceil(outputs / outs)
-        work, both = depth(inputs) + outs, depth(inputs) + depth(outputs)
+        (inputs, hidden, outputs, _), (ins, units, outs, rows) = given["SIZES"], given["TILES"]
+        work = (depth(inputs) + outs) * padded(hidden, units)
         if name == "mlp_backward_kernel":
-            work = given["ACTIVATE"] * across[1] * work + max(across) * (both + ins + outs)
-            work, rows = (
-                work + (given["grad_x"] is not None) * across[0] * (both + ins),
-                given["CHUNK"],
+            per_part = (
+                depth(inputs) + depth(outputs) + outs + ins * (1 + (given["grad_x"] is not None))
             )
-        work *= rows * padded(hidden, units)
+            work *= given["ACTIVATE"] * math.ceil(outputs / outs)
+            work += given["PARTS"] * per_part * padded(hidden, units)
+            work += 2 * padded(inputs, ins) * padded(outputs, outs) * (given["skip"] is not None)
+        work *= given.get("CHUNK", rows)
     else:
         work = 0
     return 2.0 * programs * work

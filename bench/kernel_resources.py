@@ -1,6 +1,6 @@
 """Compile every GPU kernel without a GPU, and report its registers, spills and shared memory.
 
-    python bench/kernel_resources.py [--json] [--float32] [target ...]
+    python bench/kernel_resources.py [--json] [--float32] [--fno] [target ...]
 
 Triton kernels go through their real launchers, so they are specialised as they are on a device.
 Spills are bytes of per-thread stack or scratch memory. Exits with 1 if a float32 kernel spills.
@@ -76,7 +76,7 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
     stagger.copy(zeros(2, 12, 3, 4, 5, 6), (2, 3, 8, 15, 12), (2, 3, 2), False)
     yield "3D scatter"
     for width, grid, modes in ((64, (32, 32), (24, 13)), (20, (51, 35), (12, 7))):
-        x, weight = zeros(32, width, *grid), zeros(*modes, 2, width, width)
+        x, weight = zeros(128, width, *grid), zeros(*modes, 2, width, width)
         skip, bias, hidden = zeros(width, width), zeros(width), width // 2
         y, before_gelu, spectra = spectral.forward(x, weight, skip, bias, 1, (0, 0), True)
         spectral.backward(y, x, weight, skip, before_gelu, spectra, 1, (0, 0), [True] * 4)
@@ -89,10 +89,15 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
         )[: 3 if dtype == torch.float32 else 1]:
             layers = zeros(units, inputs), zeros(units), zeros(outputs, units), zeros(outputs)
             gated = (x, bias) if name == "block" else (None, None)
-            operands = zeros(32, inputs, *grid), *layers, *gated
-            y = pointwise.forward(operands, name == "block")
-            pointwise.backward(y, operands, name == "block", name != "lifting")
+            operands = zeros(128, inputs, *grid), *layers, *gated
+            whole = name == "block"
+            y = pointwise.forward(operands, whole, whole)
+            pointwise.backward(
+                y, operands, whole, name != "lifting", whole, skip if whole else None
+            )
             yield f"{name} MLP, width {width}"
+    if "--fno" in sys.argv:
+        return
     lanes, residual, loss = zeros(2, 11, 4, 32, 32), zeros(2, 10, 64, 64), zeros(2, 10)
     for name, fields, lid, cotangent in (
         ("periodic, loss", (lanes, lanes, zeros(64, 64)), None, (residual, None, loss)),

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from nstagger.report import Table
 
 Results = dict[str, list[dict[str, Any]]]
+FIRST = ("users", "forward", "shipped")
 
 
 def milliseconds(seconds: float | None) -> str:
@@ -104,12 +105,13 @@ def read(folder: Path) -> tuple[str, Results]:
         for entry in run.get("benchmarks", ()):
             machine = run["machine_info"]
             packages = " and ".join(" ".join(each) for each in machine["packages"].items())
-            settings.add(f"{machine['hardware']}, with {packages}")
+            settings.add(f"{machine['hardware'].split(',')[0]}, with {packages}")
             tuned = ", tuned allocator" * (machine["allocator"] == "tuned")
             groups[entry["group"] + tuned].append(entry["extra_info"])
     if len(settings) != 1:
         sys.exit(f"{folder} must hold the results of one machine, and has {sorted(settings)}")
-    return settings.pop(), groups
+    order = sorted(groups, key=lambda name: [not name.startswith(word) for word in FIRST])
+    return settings.pop(), {name: groups[name] for name in order}
 
 
 def markdown(folder: Path) -> str:

@@ -4,7 +4,8 @@ Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public
 """
 
 from . import shapes, stencils
-from .backends import BackendError, backend_status, record_backends, use_backend
+from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
+from .gated.ops import gated_block
 from .mac.ops import mac_loss, mac_residual
 from .pointwise.ops import pointwise_mlp
 from .spectral.ops import fno_block, spectral_conv
@@ -15,8 +16,10 @@ from .vorticity.ops import vorticity_loss, vorticity_residual, vorticity_tendenc
 __all__ = [
     "BackendError",
     "backend_status",
+    "check_kernels",
     "decompose",
     "fno_block",
+    "gated_block",
     "is_eager",
     "mac_loss",
     "mac_residual",

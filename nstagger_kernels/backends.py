@@ -76,6 +76,20 @@ def backend_status() -> dict[str, dict[str, object]]:
     return status
 
 
+def check_kernels(device: str | torch.device) -> dict[tuple[str, str], str]:
+    """For each ``(family, back end)`` of GPU kernels: ``"agrees"`` with the reference on this
+    device, forward and backward, or what is wrong.
+    """
+    device = torch.device(device)
+
+    def verdict(family: str, backend: str) -> str | None:
+        if not (obstacle := _obstacle(backend)) and not _runs_on(backend, device):
+            return f"it does not run on {device}"
+        return obstacle or mismatch(family, backend, str(device))
+
+    return {pair: verdict(*pair) or "agrees" for pair in _probes}
+
+
 def record(op: str, backend: str) -> None:
     if not torch.compiler.is_compiling() and _recorders and not _choice.self_checking:
         for calls in _recorders:

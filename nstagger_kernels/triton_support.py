@@ -1,5 +1,6 @@
 """What all Triton kernels share: tile products, GELU, sums of partial sums, and the target."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -65,10 +66,13 @@ def dot(a: tl.tensor, b: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
 def product(
     rows: tl.tensor, along_row: tl.tensor, has_row: tl.tensor,
     columns: tl.tensor, along_column: tl.tensor, has_column: tl.tensor,
-    DEPTH: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
+    DEPTH: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr, GELU: tl.constexpr = False,
 ) -> tl.tensor:  # fmt: skip
-    """Rows, given by pointers ``(M, 1)`` to their starts and a stride, times columns ``(1, N)``."""
-    step: tl.constexpr = STEP if DEPTH > 16 else 16
+    """Rows, given by pointers ``(M, 1)`` to their starts and a stride, times columns ``(1, N)``.
+
+    ``GELU`` is applied to the rows first.
+    """
+    step: tl.constexpr = STEP if (DEPTH - 1) % STEP >= 16 else 16
     total = tl.zeros((rows.shape[0], columns.shape[1]), rows.dtype.element_ty)
     k = tl.arange(0, step)
     rows += k[None, :].to(tl.int64) * along_row
@@ -76,6 +80,8 @@ def product(
     for start in range(0, DEPTH, step):
         a = tl.load(rows, has_row & (k[None, :] < DEPTH - start), 0.0)
         b = tl.load(columns, has_column & (k[:, None] < DEPTH - start), 0.0)
+        if GELU:
+            a *= normal_cdf(a)
         total += dot(a, b, PRECISION)
         rows += tl.full((1, 1), step, tl.int64) * along_row
         columns += tl.full((1, 1), step, tl.int64) * along_column
@@ -93,38 +99,32 @@ def gelu_slope(z: tl.tensor, cdf: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _store_part(
-    part: tl.tensor, at: tl.tensor, values: tl.tensor, BEGIN: tl.constexpr, END: tl.constexpr
-) -> None:
-    if END > BEGIN:
-        tl.store(part + (at - BEGIN), values, (at >= BEGIN) & (at < END))
-
-
-@triton.jit
 def totals_kernel(
-    sums: tl.tensor, chunks: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor,
-    e: tl.tensor, ENDS: tl.constexpr, SIDE: tl.constexpr,
+    sums: tl.tensor, chunks: tl.tensor, parts: tl.tuple, BOUNDS: tl.constexpr, COUNT: tl.constexpr,
+    SIDE: tl.constexpr,
 ) -> None:  # fmt: skip
     at = tl.program_id(0).to(tl.int64) * SIDE + tl.arange(0, SIDE)
     chunk = tl.arange(0, SIDE).to(tl.int64)[:, None]
     total, done = tl.zeros((SIDE, SIDE), sums.dtype.element_ty), 0
     while done < chunks:
-        inside = (chunk + done < chunks) & (at[None, :] < ENDS[4])
-        total += tl.load(sums + (chunk + done) * ENDS[4] + at[None, :], inside, 0.0)
+        inside = (chunk + done < chunks) & (at[None, :] < BOUNDS[COUNT])
+        total += tl.load(sums + (chunk + done) * BOUNDS[COUNT] + at[None, :], inside, 0.0)
         done += SIDE
     values = tl.sum(total, 0)
-    _store_part(a, at, values, 0, ENDS[0])
-    _store_part(b, at, values, ENDS[0], ENDS[1])
-    _store_part(c, at, values, ENDS[1], ENDS[2])
-    _store_part(d, at, values, ENDS[2], ENDS[3])
-    _store_part(e, at, values, ENDS[3], ENDS[4])
+    for k in tl.static_range(COUNT):
+        tl.store(parts[k] + (at - BOUNDS[k]), values, (at >= BOUNDS[k]) & (at < BOUNDS[k + 1]))
 
 
 def totals(sums: Tensor, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
-    """Each row of ``sums`` holds up to five arrays end to end. Adds the rows, in a fixed order."""
+    """Each row of ``sums`` holds arrays of these shapes end to end. Adds the rows, repeatably."""
     parts = [sums.new_empty(shape) for shape in shapes]
-    ends = tuple(sum(part.numel() for part in parts[: count + 1]) for count in range(5))
-    pointers = [part if part.numel() else sums for part in parts] + [sums] * (5 - len(parts))
-    programs = triton.cdiv(ends[-1], _SUMMED_AT_ONCE)
-    totals_kernel[(programs,)](sums, len(sums), *pointers, ends, _SUMMED_AT_ONCE)
+    filled = tuple(part for part in parts if part.numel())
+    bounds = tuple(itertools.accumulate((part.numel() for part in filled), initial=0))
+    programs = triton.cdiv(bounds[-1], _SUMMED_AT_ONCE)
+    totals_kernel[(programs,)](sums, len(sums), filled, bounds, len(filled), _SUMMED_AT_ONCE)
     return parts
+
+
+def chunk_of(rows: int, least: int) -> int:
+    """The rows whose weight gradients one program sums: few, until a large GPU is full."""
+    return max(least, min(512, triton.next_power_of_2(triton.cdiv(rows, 512))))

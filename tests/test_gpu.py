@@ -21,18 +21,23 @@ def test_both_back_ends_pass_their_self_checks():
     assert status["cuda"]["available"], status
 
 
-@pytest.mark.parametrize("route", ["fft", "dft", ""])
-@given(case=cases.blocks())
-def test_cuda_error_rule(monkeypatch, route, case):
-    monkeypatch.setenv("NSTAGGER_CUDA_ROUTE", route)
-    cases.assert_kernel_error(case, "cuda", "cuda")
+@pytest.mark.parametrize("backend", ["cuda", "triton"])
+@given(case=cases.blocks().filter(lambda case: case.operands[0].shape[-1] > 1))
+def test_blocks_meet_the_error_rule(backend, case):
+    cases.assert_kernel_error(case, backend, "cuda")
 
 
-@pytest.mark.parametrize(
-    "case", cases.STAGGERS + cases.BLOCKS + cases.VORTICITIES + cases.MACS, ids=repr
-)
-def test_triton_error_rule(case):
+@given(case=cases.mlps())
+def test_mlps_meet_the_error_rule(case):
     cases.assert_kernel_error(case, "triton", "cuda")
+
+
+@pytest.mark.parametrize("backend", ["cuda", "triton"])
+def test_torchs_own_graph_recipe(backend):
+    model, x = nstagger.StaggerFNO((8, 8), 1, 1, 16).cuda(), torch.randn(4, 1, 32, 32).cuda()
+    with nk.use_backend(backend):
+        expected = model(2 * x).detach()
+        torch.testing.assert_close(torch.cuda.make_graphed_callables(model, (x,))(2 * x), expected)
 
 
 @pytest.mark.parametrize("backend", ["cuda", "triton"])
@@ -75,16 +80,18 @@ def test_rollout(tiny_solver, executor, cuda_graph):
     torch.testing.assert_close(found.cpu(), expected)
 
 
+@pytest.mark.parametrize("cuda_graph", [False, True])
 @pytest.mark.parametrize("executor", ["batched", "streams"])
-def test_training_follows_the_cpu_without_a_host_sync(executor):
+def test_training_follows_the_cpu_without_a_host_sync(executor, cuda_graph):
     config = read_config(TINY, {"training.optimizer": "adam"})
     on_cpu, on_gpu = (
         Trainer(config, torch.device("cpu")),
-        Trainer(config, torch.device("cuda"), executor),
+        Trainer(config, torch.device("cuda"), executor, cuda_graph=cuda_graph),
     )
     for trainer in (on_cpu, on_gpu):
         trainer.prepare_data()
-        trainer.step()
+        for _ in range(2):  # a warm-up and a capture
+            trainer.step()
     torch.cuda.set_sync_debug_mode("error")
     try:
         found = torch.stack([on_gpu.step() for _ in range(5)])

@@ -1,8 +1,11 @@
 """``pointwise_mlp`` on rows ``(points, channels)``. The hidden layer never leaves a program.
 
 Weight gradients are summed per chunk of rows and then over chunks, without atomics, so they repeat.
+``SIZES`` is ``(in, hidden, out, whether x still needs its GELU)``, and ``TILES`` is a tile's
+``(in, hidden, out, rows)``. ``layers`` is ``(w1, b1, w2, b2)``.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,186 +14,237 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import memory, native
-from ..triton_support import dot, gelu_slope, normal_cdf, product, product_options, tile, totals
-
-_ROWS_PER_CHUNK = 256
+from ..triton_support import (
+    chunk_of,
+    dot,
+    gelu_slope,
+    normal_cdf,
+    product,
+    product_options,
+    tile,
+    totals,
+)
 
 
 @triton.jit
 def _hidden(
-    x: tl.tensor, w1: tl.tensor, b1: tl.tensor, row: tl.tensor, has_row: tl.tensor, h: tl.tensor,
+    x: tl.tensor, layers: tl.tuple, row: tl.tensor, has_row: tl.tensor, h: tl.tensor,
     SIZES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """Before its GELU. ``SIZES`` is ``(in, hidden, out)``."""
+    """Before its GELU."""
     has = h < SIZES[1]
     z = product(
-        x + row * SIZES[0], 1, has_row, w1 + h * SIZES[0], 1, has, SIZES[0], STEP, PRECISION
-    )
-    return z + tl.load(b1 + h, has, 0.0)
+        x + row * SIZES[0], 1, has_row, layers[0] + h * SIZES[0], 1, has, SIZES[0], STEP, PRECISION,
+        SIZES[3],
+    )  # fmt: skip
+    return z + tl.load(layers[1] + h, has, 0.0)
 
 
 @triton.jit
 def _output(
-    x: tl.tensor, w1: tl.tensor, b1: tl.tensor, w2: tl.tensor, b2: tl.tensor, residual: tl.tensor,
-    gate: tl.tensor, row: tl.tensor, has_row: tl.tensor, o: tl.tensor,
+    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, row: tl.tensor,
+    has_row: tl.tensor, o: tl.tensor,
     SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """Before its GELU. ``TILES`` is a tile's ``(in, hidden, out, rows)``."""
+    """Before its GELU."""
     has = o < SIZES[2]
     z = tl.zeros((row.shape[0], o.shape[1]), x.dtype.element_ty)
     for start in range(0, SIZES[1], TILES[1]):
         h = start + tl.arange(0, TILES[1])
-        hidden = _hidden(x, w1, b1, row, has_row, h[None, :], SIZES, STEP, PRECISION)
-        weights = tl.load(w2 + o * SIZES[1] + h[:, None], has & (h[:, None] < SIZES[1]), 0.0)
-        z += dot(hidden * normal_cdf(hidden), weights, PRECISION)
-    z += tl.load(b2 + o, has, 0.0)
+        hidden = _hidden(x, layers, row, has_row, h[None, :], SIZES, STEP, PRECISION)
+        w2 = tl.load(layers[2] + o * SIZES[1] + h[:, None], has & (h[:, None] < SIZES[1]), 0.0)
+        z += dot(hidden * normal_cdf(hidden), w2, PRECISION)
+    z += tl.load(layers[3] + o, has, 0.0)
     if gate is not None:
-        z += tl.load(gate + o, has, 0.0) * tl.load(
-            residual + row * SIZES[2] + o, has_row & has, 0.0
-        )
+        passed = tl.load(residual + row * SIZES[2] + o, has_row & has, 0.0)
+        z += tl.load(gate + o, has, 0.0) * passed
     return z
 
 
 @triton.jit
 def mlp_kernel(
-    x: tl.tensor, w1: tl.tensor, b1: tl.tensor, w2: tl.tensor, b2: tl.tensor, residual: tl.tensor,
-    gate: tl.tensor, y: tl.tensor, rows: tl.tensor, ACTIVATE: tl.constexpr,
+    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, y: tl.tensor,
+    rows: tl.tensor, ACTIVATE: tl.constexpr,
     SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     row = (tl.program_id(0).to(tl.int64) * TILES[3] + tl.arange(0, TILES[3]))[:, None]
     o = (tl.program_id(1) * TILES[2] + tl.arange(0, TILES[2]))[None, :]
-    z = _output(
-        x, w1, b1, w2, b2, residual, gate, row, row < rows, o, SIZES, TILES, STEP, PRECISION
-    )
+    z = _output(x, layers, residual, gate, row, row < rows, o, SIZES, TILES, STEP, PRECISION)
     if ACTIVATE:
         z *= normal_cdf(z)
     tl.store(y + row * SIZES[2] + o, z, (row < rows) & (o < SIZES[2]))
 
 
 @triton.jit
-def _hidden_and_gradient(
-    x: tl.tensor, w1: tl.tensor, b1: tl.tensor, w2: tl.tensor, grad_z: tl.tensor, row: tl.tensor,
-    has_row: tl.tensor, h: tl.tensor,
-    SIZES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
-    """The hidden layer after its GELU, and the gradient before it."""
-    z = _hidden(x, w1, b1, row, has_row, h, SIZES, STEP, PRECISION)
-    cdf = normal_cdf(z)
-    grad = product(
-        grad_z + row * SIZES[2], 1, has_row, w2 + h, SIZES[1], h < SIZES[1], SIZES[2], STEP,
-        PRECISION,
-    )  # fmt: skip
-    return z * cdf, grad * gelu_slope(z, cdf)
-
-
-@triton.jit
-def mlp_backward_kernel(
-    x: tl.tensor, w1: tl.tensor, b1: tl.tensor, w2: tl.tensor, b2: tl.tensor, residual: tl.tensor,
-    gate: tl.tensor, grad: tl.tensor, grad_z: tl.tensor, grad_x: tl.tensor,
-    grad_residual: tl.tensor, sums: tl.tensor, rows: tl.tensor, ACTIVATE: tl.constexpr,
-    CHUNK: tl.constexpr, SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr,
-    PRECISION: tl.constexpr,
+def _through_output(
+    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, grad: tl.tensor,
+    grad_z: tl.tensor, for_b2: tl.tensor, first: tl.tensor, rows: tl.tensor,
+    ACTIVATE: tl.constexpr, CHUNK: tl.constexpr,
+    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Three passes over one chunk of rows, which stays in cache. Each holds few tiles at any width.
-
-    A row of ``sums`` has the gradients of w1, b1, w2, b2 and the gate, end to end.
-    """
-    IN: tl.constexpr = SIZES[0]
-    HIDDEN: tl.constexpr = SIZES[1]
+    """The gradient before the last GELU, and those of b2 and the gate."""
     OUT: tl.constexpr = SIZES[2]
-    INS: tl.constexpr = TILES[0]
-    UNITS: tl.constexpr = TILES[1]
-    OUTS: tl.constexpr = TILES[2]
-    ROWS: tl.constexpr = TILES[3]
-    dtype = x.dtype.element_ty
-    chunk = tl.program_id(0).to(tl.int64)
-    first_rows = (chunk * CHUNK + tl.arange(0, ROWS))[:, None]
-    size: tl.constexpr = HIDDEN * (IN + 1 + OUT) + (OUT if gate is None else 2 * OUT)
-    for_w1 = sums + chunk * size
-    for_b1 = for_w1 + HIDDEN * IN
-    for_w2 = for_b1 + HIDDEN
-    for_b2 = for_w2 + OUT * HIDDEN
-
-    for o_start in range(0, OUT, OUTS):
-        o = (o_start + tl.arange(0, OUTS))[None, :]
-        to_b2, to_gate = tl.zeros((1, OUTS), dtype), tl.zeros((1, OUTS), dtype)
-        for offset in range(0, CHUNK, ROWS):
-            row = first_rows + offset
+    for start in range(0, OUT, TILES[2]):
+        o = (start + tl.arange(0, TILES[2]))[None, :]
+        to_b2 = tl.zeros((1, o.shape[1]), x.dtype.element_ty)
+        to_gate = tl.zeros_like(to_b2)
+        for offset in range(0, CHUNK, TILES[3]):
+            row = (first + offset + tl.arange(0, TILES[3]))[:, None]
             at, inside = row * OUT + o, (row < rows) & (o < OUT)
             if ACTIVATE:
                 z = _output(
-                    x, w1, b1, w2, b2, residual, gate, row, row < rows, o, SIZES, TILES, STEP,
-                    PRECISION,
-                )  # fmt: skip
+                    x, layers, residual, gate, row, row < rows, o, SIZES, TILES, STEP, PRECISION
+                )
                 g = gelu_slope(z, normal_cdf(z)) * tl.load(grad + at, inside, 0.0)
                 tl.store(grad_z + at, g, inside)
             else:
                 g = tl.load(grad + at, inside, 0.0)
             to_b2 += tl.sum(g, 0)[None, :]
             if gate is not None:
-                tl.store(grad_residual + at, g * tl.load(gate + o, o < OUT, 0.0), inside)
                 to_gate += tl.sum(g * tl.load(residual + at, inside, 0.0), 0)[None, :]
         tl.store(for_b2 + o, to_b2, o < OUT)
         if gate is not None:
             tl.store(for_b2 + OUT + o, to_gate, o < OUT)
-    tl.debug_barrier()  # other threads of this program read grad_z next
 
-    if grad_x is not None:
-        for offset in range(0, CHUNK, ROWS):
-            x_row = first_rows + offset
-            for i_start in range(0, IN, INS):
-                i = (i_start + tl.arange(0, INS))[None, :]
-                to_x = tl.zeros((ROWS, INS), dtype)
-                for h_start in range(0, HIDDEN, UNITS):
-                    h = h_start + tl.arange(0, UNITS)
-                    _, to_hidden = _hidden_and_gradient(
-                        x, w1, b1, w2, grad_z, x_row, x_row < rows, h[None, :], SIZES, STEP,
-                        PRECISION,
-                    )  # fmt: skip
-                    weights = tl.load(
-                        w1 + h[:, None] * IN + i, (h[:, None] < HIDDEN) & (i < IN), 0.0
-                    )
-                    to_x += dot(to_hidden, weights, PRECISION)
-                tl.store(grad_x + x_row * IN + i, to_x, (x_row < rows) & (i < IN))
 
-    for h_start in range(0, HIDDEN, UNITS):
-        units = (h_start + tl.arange(0, UNITS))[None, :]
-        for part in range(0, max((IN - 1) // INS, (OUT - 1) // OUTS) + 1):
-            ins = (part * INS + tl.arange(0, INS))[:, None]
-            outs = (part * OUTS + tl.arange(0, OUTS))[:, None]
-            to_w1 = tl.zeros((INS, UNITS), dtype)
-            to_w2 = tl.zeros((OUTS, UNITS), dtype)
-            to_b1 = tl.zeros((1, UNITS), dtype)
-            for offset in range(0, CHUNK, ROWS):
-                down = first_rows + offset
-                hidden, to_unit = _hidden_and_gradient(
-                    x, w1, b1, w2, grad_z, down, down < rows, units, SIZES, STEP, PRECISION
+@triton.jit
+def _through_hidden(
+    x: tl.tensor, layers: tl.tuple, grad_z: tl.tensor, grad_x: tl.tensor, for_w1: tl.tensor,
+    first: tl.tensor, rows: tl.tensor, start: tl.tensor, part: tl.tensor, CHUNK: tl.constexpr,
+    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
+) -> None:  # fmt: skip
+    """One tile of hidden units' share of the gradients, for one tile of inputs and of outputs."""
+    IN: tl.constexpr = SIZES[0]
+    HIDDEN: tl.constexpr = SIZES[1]
+    OUT: tl.constexpr = SIZES[2]
+    units, ins = start + tl.arange(0, TILES[1]), part * TILES[0] + tl.arange(0, TILES[0])
+    h, i, o = units[None, :], ins[:, None], (part * TILES[2] + tl.arange(0, TILES[2]))[:, None]
+    to_w1 = tl.zeros((i.shape[0], h.shape[1]), x.dtype.element_ty)
+    to_w2 = tl.zeros((o.shape[0], h.shape[1]), x.dtype.element_ty)
+    to_b1 = tl.zeros((1, h.shape[1]), x.dtype.element_ty)
+    for offset in range(0, CHUNK, TILES[3]):
+        these = first + offset + tl.arange(0, TILES[3])
+        row, across = these[:, None], these[None, :]
+        z = _hidden(x, layers, row, row < rows, h, SIZES, STEP, PRECISION)
+        cdf = normal_cdf(z)
+        to_z = gelu_slope(z, cdf) * product(
+            grad_z + row * OUT, 1, row < rows, layers[2] + h, HIDDEN, h < HIDDEN, OUT, STEP,
+            PRECISION,
+        )  # fmt: skip
+        grads = tl.load(grad_z + across * OUT + o, (across < rows) & (o < OUT), 0.0)
+        to_w2 += dot(grads, z * cdf, PRECISION)
+        inputs = tl.load(x + across * IN + i, (across < rows) & (i < IN), 0.0)
+        if SIZES[3]:
+            inputs *= normal_cdf(inputs)
+        to_w1 += dot(inputs, to_z, PRECISION)
+        to_b1 += tl.sum(to_z, 0)[None, :]
+        if grad_x is not None:
+            column, unit = ins[None, :], units[:, None]
+            w1 = tl.load(layers[0] + unit * IN + column, (unit < HIDDEN) & (column < IN), 0.0)
+            to_x, at = dot(to_z, w1, PRECISION), row * IN + column
+            inside = (row < rows) & (column < IN)
+            if SIZES[3]:
+                before = tl.load(x + at, inside, 0.0)
+                to_x *= gelu_slope(before, normal_cdf(before))
+            if TILES[1] < HIDDEN:
+                to_x += tl.load(grad_x + at, inside & (unit.shape[0] <= start), 0.0)
+            tl.store(grad_x + at, to_x, inside)
+    tl.store(for_w1 + h * IN + i, to_w1, (h < HIDDEN) & (i < IN))
+    tl.store(for_w1 + HIDDEN * IN + h, to_b1, h < HIDDEN)
+    tl.store(for_w1 + HIDDEN * (IN + 1 + o) + h, to_w2, (h < HIDDEN) & (o < OUT))
+
+
+@triton.jit
+def _to_residual(
+    residual: tl.tensor, gate: tl.tensor, skip: tl.tensor, grad_z: tl.tensor, grad_x: tl.tensor,
+    grad_residual: tl.tensor, for_skip: tl.tensor, first: tl.tensor, rows: tl.tensor,
+    CHUNK: tl.constexpr,
+    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
+) -> None:  # fmt: skip
+    """The residual's gradient. Where ``x`` held ``skip @ residual + bias``, theirs too."""
+    IN: tl.constexpr = SIZES[0]
+    OUT: tl.constexpr = SIZES[2]
+    for start in range(0, OUT, TILES[2]):
+        outs = start + tl.arange(0, TILES[2])
+        o = outs[None, :]
+        for offset in range(0, CHUNK, TILES[3]):
+            row = (first + offset + tl.arange(0, TILES[3]))[:, None]
+            at, inside = row * OUT + o, (row < rows) & (o < OUT)
+            g = tl.load(grad_z + at, inside, 0.0) * tl.load(gate + o, o < OUT, 0.0)
+            if skip is not None:
+                g += product(
+                    grad_x + row * IN, 1, row < rows, skip + o, OUT, o < OUT, IN, STEP, PRECISION
                 )
-                across = (chunk * CHUNK + offset + tl.arange(0, ROWS))[None, :]
-                inputs = tl.load(x + across * IN + ins, (across < rows) & (ins < IN), 0.0)
-                to_w1 += dot(inputs, to_unit, PRECISION)
-                grads = tl.load(grad_z + across * OUT + outs, (across < rows) & (outs < OUT), 0.0)
-                to_w2 += dot(grads, hidden, PRECISION)
-                to_b1 += tl.sum(to_unit, 0)[None, :]
-            tl.store(for_w1 + units * IN + ins, to_w1, (units < HIDDEN) & (ins < IN))
-            tl.store(for_w2 + outs * HIDDEN + units, to_w2, (units < HIDDEN) & (outs < OUT))
-            tl.store(for_b1 + units, to_b1, units < HIDDEN)
+            tl.store(grad_residual + at, g, inside)
+        if skip is not None:
+            for begin in range(0, IN, TILES[0]):
+                i, down = (begin + tl.arange(0, TILES[0]))[None, :], outs[:, None]
+                to_skip = tl.zeros((down.shape[0], i.shape[1]), gate.dtype.element_ty)
+                to_bias = tl.zeros((1, i.shape[1]), gate.dtype.element_ty)
+                for offset in range(0, CHUNK, TILES[3]):
+                    these = first + offset + tl.arange(0, TILES[3])
+                    line, across = these[:, None], these[None, :]
+                    to_x = tl.load(grad_x + line * IN + i, (line < rows) & (i < IN), 0.0)
+                    passed = tl.load(
+                        residual + across * OUT + down, (across < rows) & (down < OUT), 0.0
+                    )
+                    to_skip += dot(passed, to_x, PRECISION)
+                    to_bias += tl.sum(to_x, 0)[None, :]
+                tl.store(for_skip + i * OUT + down, to_skip, (i < IN) & (down < OUT))
+                tl.store(for_skip + IN * OUT + i, to_bias, i < IN)
 
 
-def _prepare(operands: Sequence[Any], most_rows: int) -> tuple[int, list[Any], dict[str, Any]]:
+@triton.jit
+def mlp_backward_kernel(
+    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, skip: tl.tensor,
+    grad: tl.tensor, grad_z: tl.tensor, grad_x: tl.tensor, grad_residual: tl.tensor,
+    sums: tl.tensor, rows: tl.tensor, SUMS: tl.constexpr, PARTS: tl.constexpr,
+    ACTIVATE: tl.constexpr, CHUNK: tl.constexpr,
+    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
+) -> None:  # fmt: skip
+    """Passes over one chunk of rows, which stays in cache. Each holds few tiles at any width, and
+    reads what other threads wrote in the one before.
+
+    A row of ``sums`` has the gradients of the layers, the gate, the skip and its bias, end to end.
+    """
+    chunk = tl.program_id(0).to(tl.int64)
+    first, own = chunk * CHUNK, sums + chunk * SUMS
+    for_b2 = own + SIZES[1] * (SIZES[0] + 1 + SIZES[2])
+    _through_output(
+        x, layers, residual, gate, grad, grad_z, for_b2, first, rows, ACTIVATE, CHUNK, SIZES, TILES,
+        STEP, PRECISION,
+    )  # fmt: skip
+    for start in range(0, SIZES[1], TILES[1]):
+        tl.debug_barrier()
+        for part in range(PARTS):
+            _through_hidden(
+                x, layers, grad_z, grad_x, own, first, rows, start, part, CHUNK, SIZES, TILES, STEP,
+                PRECISION,
+            )  # fmt: skip
+    if gate is not None:
+        tl.debug_barrier()
+        _to_residual(
+            residual, gate, skip, grad_z, grad_x, grad_residual, for_b2 + 2 * SIZES[2], first, rows,
+            CHUNK, SIZES, TILES, STEP, PRECISION,
+        )  # fmt: skip
+
+
+def _prepare(
+    operands: Sequence[Any], gelu_first: bool, most_rows: int
+) -> tuple[int, list[Any], dict[str, Any]]:
     x, w1, b1, w2, b2, residual, gate = operands
-    rows, sizes = x.numel() // x.shape[1], (x.shape[1], w1.shape[0], w2.shape[0])
+    rows, sizes = x.numel() // x.shape[1], (x.shape[1], w1.shape[0], w2.shape[0], gelu_first)
     tiles = tile(x, sizes[0]), tile(x, sizes[1], 32), tile(x, sizes[2]), tile(x, rows, most_rows)
     residual = None if residual is None else native.channels_last(residual)
-    inputs = [native.channels_last(x), *map(native.dense, (w1, b1, w2, b2)), residual]
+    inputs = [native.channels_last(x), tuple(map(native.dense, (w1, b1, w2, b2))), residual]
     options = {"SIZES": sizes, "TILES": tiles, **product_options(x, tiles[3] * sum(tiles[:3]))}
     return rows, [*inputs, native.dense(gate)], options
 
 
-def forward(operands: Sequence[Any], activate: bool) -> Tensor:
+def forward(operands: Sequence[Any], activate: bool, gelu_first: bool = False) -> Tensor:
     x = operands[0]
     with native.on_device(x):
-        rows, inputs, options = _prepare(operands, 64)
+        rows, inputs, options = _prepare(operands, gelu_first, 64)
         y, tiles = memory.empty_channels_last(x, options["SIZES"][2]), options["TILES"]
         programs = triton.cdiv(rows, tiles[3]), triton.cdiv(y.shape[1], tiles[2])
         mlp_kernel[programs](*inputs, y, rows, activate, **options)
@@ -198,26 +252,35 @@ def forward(operands: Sequence[Any], activate: bool) -> Tensor:
 
 
 def backward(
-    grad: Tensor, operands: Sequence[Any], activate: bool, needs_x: bool
+    grad: Tensor,
+    operands: Sequence[Any],
+    activate: bool,
+    needs_x: bool,
+    gelu_first: bool = False,
+    skip: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    x, gate, nothing = operands[0], operands[6], operands[0].new_empty
+    """With ``skip``, as in a gated block, its gradient and its bias's follow the others."""
+    x, gate, outputs = operands[0], operands[6], grad.shape[1]
+    shapes = [(0,) if t is None else t.shape for t in (*operands[1:5], gate)]
+    shapes += [] if skip is None else [skip.shape, skip.shape[:1]]
+    grad_x = memory.empty_channels_last(x, x.shape[1]) if needs_x else None
+    grad, spare = native.channels_last(grad), None
+    if activate or gate is not None:  # first for the gradient before GELU, then the residual's
+        spare = memory.empty_channels_last(x, outputs)
     with native.on_device(x):
-        rows, inputs, options = _prepare(operands, 32)
-        chunk = max(options["TILES"][3], min(_ROWS_PER_CHUNK, triton.next_power_of_2(rows)))
-        shapes = [(0,) if t is None else t.shape for t in (*operands[1:5], gate)]
-        size = sum(t.numel() for t in (*operands[1:5], gate) if t is not None)
-        sums = x.new_empty(triton.cdiv(rows, chunk), size)
-        grad_x = memory.empty_channels_last(x, x.shape[1]) if needs_x else None
-        grad_residual = None if gate is None else memory.empty_channels_last(x, len(gate))
-        grad = native.channels_last(grad)
-        grad_z = x.new_empty(grad.shape) if activate else grad
+        rows, inputs, options = _prepare(operands, gelu_first, 32)
+        tiles = options["TILES"]
+        chunk = chunk_of(rows, tiles[3])
+        sums = x.new_empty(triton.cdiv(rows, chunk), sum(map(math.prod, shapes)))
+        parts = max(triton.cdiv(x.shape[1], tiles[0]), triton.cdiv(outputs, tiles[2]))
         mlp_backward_kernel[(len(sums),)](
-            *inputs, grad, grad_z, grad_x, grad_residual, sums, rows, activate, chunk, **options
-        )
-        *layers, grad_gate = totals(sums, shapes)
+            *inputs, native.dense(skip), grad, spare if activate else grad, grad_x, spare, sums,
+            rows, sums.shape[1], parts, activate, chunk, **options,
+        )  # fmt: skip
+        summed = totals(sums, shapes)
     return (
-        nothing(0) if grad_x is None else grad_x,
-        *layers,
-        nothing(0) if grad_residual is None else grad_residual,
-        grad_gate,
+        x.new_empty(0) if grad_x is None else grad_x,
+        *summed[:4],
+        x.new_empty(0) if gate is None or spare is None else spare,
+        *summed[4:],
     )

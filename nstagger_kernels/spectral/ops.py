@@ -39,7 +39,7 @@ def spectral_conv(
         return fno_block(x, weight, None, None, activations=0, shifts=shifts)
     check_field(x)
     dtype, (x, weight) = precision.widen(x, weight)
-    _check(x, weight, None, None, 0, shifts := shifts or [0] * (x.dim() - 2))
+    check_block(x, weight, None, None, 0, shifts := shifts or [0] * (x.dim() - 2))
     if len(grid) != x.dim() - 2 or min(grid) < 1:
         raise ValueError(f"grid needs a positive size for each of {x.dim() - 2} axes; got {grid}")
     backends.record("spectral_conv", "reference")
@@ -73,7 +73,7 @@ def fno_block(
             _forward(x, weight, skip, bias, activations, shifts, save, backend)[0], dtype
         )
 
-    _check(x, weight, skip, bias, activations, shifts)
+    check_block(x, weight, skip, bias, activations, shifts)
     with precision.full_precision(x):
         if backend != "reference":
             y = _forward(x, weight, None, None, 0, shifts, save, backend)[0]
@@ -88,7 +88,7 @@ def fno_block(
         return block_epilogue(y, x, skip, bias, activations).to(dtype)
 
 
-def _check(
+def check_block(
     x: Tensor,
     weight: Tensor,
     skip: Tensor | None,
@@ -120,7 +120,7 @@ def _check(
     )
 
 
-def _spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
+def spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
     """Each back end orders the numbers in its own way."""
     return math.prod(weight.shape[:-3]), 2, x.shape[0], x.shape[1]
 
@@ -136,7 +136,7 @@ def _run_forward(
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor]:
     check_field(x)
-    _check(x, weight, skip, bias, activations, shifts)
+    check_block(x, weight, skip, bias, activations, shifts)
     name = "fno_block" if skip is not None or activations else "spectral_conv"
     kernels = registration.launcher("spectral", name, backend, x)
     return kernels.forward(x, weight, skip, bias, activations, shifts, save)
@@ -146,7 +146,7 @@ def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor
     _, _, activations, _, save, _ = rest
     y = registration.fake_channels_last(x, weight.shape[-1])
     before_gelu = torch.empty_like(y) if activations and save else x.new_empty(0)
-    return y, before_gelu, x.new_empty(_spectra_shape(x, weight))
+    return y, before_gelu, x.new_empty(spectra_shape(x, weight))
 
 
 def _run_backward(
@@ -162,7 +162,7 @@ def _run_backward(
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     check_field(x)
-    _check(x, weight, skip, None, activations, shifts)
+    check_block(x, weight, skip, None, activations, shifts)
     if activations and before_gelu is None:
         raise ValueError("the gradient of GELU needs before_gelu")
     result = (x.shape[0], weight.shape[-1], *x.shape[2:])
@@ -170,7 +170,7 @@ def _run_backward(
         x,
         grad=(grad, result),
         before_gelu=(before_gelu, result),
-        spectra=(spectra, _spectra_shape(x, weight)),
+        spectra=(spectra, spectra_shape(x, weight)),
     )
     name = "fno_block" if skip is not None or before_gelu is not None else "spectral_conv"
     kernels = registration.launcher("spectral", f"{name}_backward", backend, x)

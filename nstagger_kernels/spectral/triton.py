@@ -12,23 +12,32 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import memory, native
-from ..triton_support import dot, gelu_slope, normal_cdf, product, product_options, tile, totals
+from ..triton_support import (
+    chunk_of,
+    dot,
+    gelu_slope,
+    normal_cdf,
+    product,
+    product_options,
+    tile,
+    totals,
+)
 from .layout import readable
 from .tables import table
-
-_ROWS_PER_CHUNK = 256
 
 
 @triton.jit
 def axis_kernel(
     matrix: tl.tensor, source: tl.tensor, target: tl.tensor, planes: tl.tensor, x: tl.tensor,
+    added: tl.tensor,
     skip: tl.tensor, bias: tl.tensor, before_gelu: tl.tensor, rows: tl.tensor, columns: tl.tensor,
     MATRIX: tl.constexpr, SKIP: tl.constexpr, ACTIVATIONS: tl.constexpr, ROWS: tl.constexpr,
     COLUMNS: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """``target[slab] = GELU(matrix @ source[slab] + planes[slab].T + x[slab] @ skip + bias)``.
 
-    Any term may be absent. ``MATRIX`` and ``SKIP`` are a depth, and that operand's two strides.
+    ``added`` is one more term, laid out as the target. Any term may be absent. ``MATRIX`` and
+    ``SKIP`` are a depth, and that operand's two strides.
     """
     program = tl.program_id(0).to(tl.int64)
     down, across = (rows + ROWS - 1) // ROWS, (columns + COLUMNS - 1) // COLUMNS
@@ -53,6 +62,8 @@ def axis_kernel(
     if bias is not None:
         z += tl.load(bias + column, has_column, 0.0)
     at = (slab * rows + row) * columns + column
+    if added is not None:
+        z += tl.load(added + at, has_row & has_column, 0.0)
     if before_gelu is not None:
         tl.store(before_gelu + at, z, has_row & has_column)
     for _ in tl.static_range(ACTIVATIONS):
@@ -139,6 +150,7 @@ def _along_axis(
     source: Tensor | None = None,
     planes: Tensor | None = None,
     x: Tensor | None = None,
+    added: Tensor | None = None,
     skip: Tensor | None = None,
     bias: Tensor | None = None,
     before_gelu: Tensor | None = None,
@@ -148,8 +160,8 @@ def _along_axis(
     tiles = tile(target, rows), tile(target, columns)
     programs = triton.cdiv(rows, tiles[0]) * triton.cdiv(columns, tiles[1])
     axis_kernel[(target.numel() // (rows * columns) * programs,)](
-        matrix, source, target, planes, None if skip is None else x, skip, native.dense(bias),
-        before_gelu, rows, columns,
+        matrix, source, target, planes, None if skip is None else x, added, skip,
+        native.dense(bias), before_gelu, rows, columns,
         (0,) if matrix is None else (matrix.shape[1], *matrix.stride()),
         (0,) if skip is None else (skip.shape[0], *skip.stride()),
         activations, *tiles, **product_options(target, math.prod(tiles)),
@@ -247,22 +259,32 @@ def backward(
     shifts: Sequence[int],
     needs: Sequence[bool],
 ) -> tuple[Tensor, ...]:
+    with native.on_device(x):
+        grad_z, *others = through_gelu(grad, x, before_gelu, activations, needs[2:])
+        return *through_modes(grad_z, x, weight, spectra, shifts, needs, skip=skip), *others
+
+
+def through_modes(
+    grad_z: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    spectra: Tensor,
+    shifts: Sequence[int],
+    needs: Sequence[bool],
+    **end: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """From a channels-last gradient, those of ``x``, with the terms in ``end``, and the weight."""
     weight, grad_x, grad_weight = readable(weight), None, None
     spectra = spectra.contiguous().view(len(x), 2, -1, x.shape[1])
-    with native.on_device(x):
-        grad_z, grad_skip, grad_bias = through_gelu(grad, x, before_gelu, activations, needs[2:])
-        mixed = _per_mode(_analyse(grad_z, grad.shape, _tables(x, weight, shifts)))
-        if needs[0]:
-            unmixed = x.new_empty(spectra.shape)
-            _multiply(mixed, weight.flatten(0, -4).mT, _per_mode(unmixed), (1, -1))
-            grad_x = memory.empty_channels_last(x, x.shape[1])
-            _synthesise(unmixed, _tables(x, weight, None), grad_x, x=grad_z, skip=skip)
-        if needs[1]:
-            grad_weight = x.new_empty_strided(weight.shape, weight.stride())
-            _multiply(
-                _per_mode(spectra).mT, mixed, grad_weight.view(-1, *weight.shape[-3:]), (-1, 1)
-            )
-    return (*_or_empty(x, grad_x, grad_weight), grad_skip, grad_bias)
+    mixed = _per_mode(_analyse(grad_z, grad_z.shape, _tables(x, weight, shifts)))
+    if needs[0]:
+        unmixed, grad_x = x.new_empty(spectra.shape), memory.empty_channels_last(x, x.shape[1])
+        _multiply(mixed, weight.flatten(0, -4).mT, _per_mode(unmixed), (1, -1))
+        _synthesise(unmixed, _tables(x, weight, None), grad_x, x=grad_z, **end)
+    if needs[1]:
+        grad_weight = x.new_empty_strided(weight.shape, weight.stride())
+        _multiply(_per_mode(spectra).mT, mixed, grad_weight.view(-1, *weight.shape[-3:]), (-1, 1))
+    return _or_empty(x, grad_x, grad_weight)
 
 
 def through_gelu(
@@ -274,7 +296,7 @@ def through_gelu(
     if before_gelu is None and not any(needs):
         return _or_empty(x, dense, None, None)
     grad_z = dense if before_gelu is None else memory.empty_channels_last(x, outputs)
-    chunk = max(32, min(_ROWS_PER_CHUNK, triton.next_power_of_2(rows)))
+    chunk = chunk_of(rows, 32)
     sums = x.new_empty(triton.cdiv(rows, chunk), outputs * (inputs + 1))
     tiles = tile(x, inputs), tile(x, outputs)
     programs = len(sums), triton.cdiv(outputs, tiles[1]), max(1, triton.cdiv(inputs, tiles[0]))

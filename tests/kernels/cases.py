@@ -94,6 +94,17 @@ def mlp(batch, inputs, hidden, outputs, grid, gated=False, activate=False):
     return Case(f"mlp{batch, inputs, hidden, outputs, grid, gated, activate}", function, operands)
 
 
+def gated(batch, width, middle, hidden, grid, modes, activate=(True, True)):
+    first = block(batch, width, middle, grid, modes).operands
+    _, *layers, _, gate = mlp(batch, middle, hidden, width, grid, gated=True).operands
+
+    def function(*operands):
+        return nk.gated_block(*operands[:4], operands[4:8], operands[8], activate=activate)
+
+    name = f"gated{batch, width, middle, hidden, grid, modes, activate}"
+    return Case(name, function, [*first, *layers, gate])
+
+
 def vorticity(batch, frames, coarse, factors, kind, loss):
     """``kind`` is "psi" (periodic), "both" (periodic, with omega given) or "walls"."""
     shape = (batch, frames, math.prod(factors), *coarse)

@@ -7,6 +7,7 @@ import torch
 
 import nstagger_kernels as nk
 from nstagger_kernels import backends
+from nstagger_kernels.spectral import routes
 
 from ..helpers import finish, start
 from . import cases
@@ -101,3 +102,21 @@ def test_a_failed_self_check_warns_once_and_falls_back(monkeypatch):
     assert ["it differs" in str(warning.message) for warning in said] == [True]
     with pytest.raises(nk.BackendError, match="it differs"):
         backends._resolve("cuda", "spectral", ("cpu", "cuda"), gpu)
+
+
+@without_gpu
+def test_every_family_of_gpu_kernels_gets_a_verdict(monkeypatch):
+    monkeypatch.setattr(backends, "mismatch", lambda family, *_: "wrong" * (family == "mac"))
+    verdicts = nk.check_kernels("cpu")
+    assert verdicts.pop(("mac", "triton")) == "wrong"
+    assert verdicts.pop(("spectral", "cuda")) != "agrees"
+    families = ("stagger", "pointwise", "spectral", "gated", "vorticity")
+    assert verdicts == {(family, "triton"): "agrees" for family in families}
+
+
+@pytest.mark.parametrize(
+    ("grid", "modes", "first"),
+    [((64, 64), (24, 13), "triton"), ((256, 256), (128, 65), "cuda"), ((1024,), (129,), "cuda")],
+)
+def test_many_modes_take_the_fft_on_a_gpu(grid, modes, first):
+    assert routes.covering(torch.empty(1, 1, *grid, device="meta"), modes)[1] == first

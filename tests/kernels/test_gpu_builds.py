@@ -31,13 +31,17 @@ def kernels_in(pattern):
 def test_triton_kernels_compile_for_every_target_without_float32_spills(rows):
     kernels = kernels_in("nstagger_kernels/*/triton.py")
     assert len(kernels) >= 5
-    for target in ("sm_80", "sm_90", "sm_120", "gfx942"):
+    for target in ("sm_75", "sm_80", "sm_90", "sm_120", "gfx90a", "gfx942"):
         for dtype in ("float32", "float64"):
             assert kernels <= {
                 r["kernel"] for r in rows if (r["target"], r["dtype"]) == (target, dtype)
             }
-    assert [row for row in rows if row["dtype"] == "float32" and row["spills"]] == []
-    assert max(row["shared"] for row in rows) <= 48 << 10
+    singles = [row for row in rows if row["dtype"] == "float32"]
+    assert [row for row in singles if row["spills"]] == []
+    assert max(row["shared"] for row in rows) <= 64 << 10  # sm_75's limit, and AMD's
+    for row in singles:
+        if row["kernel"].startswith(("axis", "mixing", "mlp")) and row["target"] != "sm_75":
+            assert row["tensor_ops"], row
 
 
 def test_the_cuda_extension_imports_and_links_no_torch(rows):

@@ -18,8 +18,8 @@ from nstagger.training.trainer import Trainer
 
 from ..helpers import TINY
 
-_setup_privateuseone_for_python_backend()
-DEVICE, aten = torch.device("privateuseone:0"), torch.ops.aten
+_setup_privateuseone_for_python_backend("standin")
+DEVICE, aten = torch.device("standin:0"), torch.ops.aten
 MAY_CROSS = (aten.copy_, aten._to_copy, aten.index, aten.index_put_, aten.index_put)
 WAITING = (aten._local_scalar_dense, aten.nonzero, aten.equal, aten.masked_select)
 waits = []
@@ -50,7 +50,9 @@ def run(op, args, kwargs):
         return op(*args, **kwargs)
     if there and kind not in MAY_CROSS and any(t.is_cpu and t.dim() for t in tensors):
         raise RuntimeError(f"{op} mixes devices")
-    leaves = (target is not None and target.type == "cpu") or (kind is aten.copy_ and args[0].is_cpu)
+    leaves = (target is not None and target.type == "cpu") or (
+        kind is aten.copy_ and args[0].is_cpu
+    )
     masked = kind is aten.index and any(t.dtype == torch.bool for t in tensors[1:])
     if kind in WAITING or masked or (leaves and kind in MAY_CROSS):
         waits.append(str(op))
@@ -110,10 +112,14 @@ if __name__ == "__main__":
     library = torch.library.Library("aten", "IMPL")
     library.impl(
         "empty_strided",
-        lambda size, stride, dtype=None, **_: OnDevice(torch.empty_strided(size, stride, dtype=dtype)),
+        lambda size, stride, dtype=None, **_: OnDevice(
+            torch.empty_strided(size, stride, dtype=dtype)
+        ),
         "PrivateUse1",
     )
-    library.impl("_copy_from", lambda source, to, _=False: (to.held.copy_(source), to)[1], "PrivateUse1")
+    library.impl(
+        "_copy_from", lambda source, to, _=False: (to.held.copy_(source), to)[1], "PrivateUse1"
+    )
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     with Factories(), torch.autograd.set_multithreading_enabled(False):
         main()

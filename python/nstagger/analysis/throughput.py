@@ -65,7 +65,7 @@ USERS_SUITE = [
 QUICK_SUITE = [
     Workload(1, (32, 32)),
     Workload(32, (32, 32)),
-    Workload(8, (64, 64)),
+    Workload(8, (64, 64), channel_mlp=True),
     Workload(1, (300, 100)),
 ]
 
@@ -117,7 +117,23 @@ def forward_flops(architecture: Architecture, batch: int, grid: tuple[int, ...])
 
 
 def quick_report(device: torch.device) -> Report:
-    """About a minute: smaller batches than the suite's, and no compiled rival."""
+    """About a minute: smaller batches than the suite's, and no compiled rival.
+
+    On a GPU it first checks every family of kernels. The rival's convolutions run in float32.
+    """
+    checks = {} if device.type == "cpu" else nk.check_kernels(device)
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        report = _race(device)
+    if checks:
+        report["kernels"] = {" in ".join(pair): verdict for pair, verdict in checks.items()}
+        title = f"Against the reference, with torch {torch.__version__}:"
+        report.tables.insert(
+            0, Table(title, ("kernels", "verdict"), list(report["kernels"].items()))
+        )
+    return report
+
+
+def _race(device: torch.device) -> Report:
     has_peer, rows = importlib.util.find_spec("neuralop") is not None, []
     with nk.record_backends() as calls:
         forward(Workload(1, (32, 32)).ours().to(device), torch.zeros(1, 3, 32, 32, device=device))

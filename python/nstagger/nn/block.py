@@ -4,7 +4,7 @@ Our own blocks and the blocks of an accelerated model both describe themselves a
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,10 +51,24 @@ def run_block(x: Tensor, parts: Parts) -> Tensor:
         return _mlp_half(y, x, parts, 0)
     if parts.mlp is None and second_norm is None:
         return _spectral_half(x, parts, first_norm, inner + outer)
+    if (operands := _gated_operands(parts)) is not None:
+        activate_halves = bool(inner), bool(outer)
+        return nk.gated_block(x, *operands, activate=activate_halves, shifts=parts.shifts)
     y = _spectral_half(x, parts, first_norm, inner)
     if second_norm is None:
         return _mlp_half(y, x, parts, outer)
     return _activated(parts, _normalised(second_norm, _mlp_half(y, x, parts, 0)), outer)
+
+
+def _gated_operands(parts: Parts) -> tuple[Any, Any, Any, Any, Any] | None:
+    """Those of ``gated_block``, if it does all that the block does."""
+    skip, gate = parts.skip, parts.mlp_skip
+    if parts.norms or parts.stabilize or parts.grid is not None or not is_gelu(parts.activation):
+        return None
+    if skip is None or gate is None or parts.bias is None or parts.mlp_operands is None:
+        return None
+    fits = (skip.dim(), gate.dim()) == (2, 1)
+    return (parts.weight, skip, parts.bias, parts.mlp_operands, gate) if fits else None
 
 
 def spectral_part(x: Tensor, parts: Parts) -> Tensor:

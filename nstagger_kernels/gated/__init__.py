@@ -1,0 +1,1 @@
+"""A whole block with its MLP, as neuraloperator has it by default."""

@@ -1,0 +1,40 @@
+"""The two halves' kernels, joined so that the first GELU is never stored, and one kernel makes
+every pointwise gradient.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .. import native
+from ..pointwise import triton as pointwise
+from ..spectral import triton as spectral
+
+
+def forward(
+    operands: Sequence[Any], inner: bool, outer: bool, shifts: Sequence[int]
+) -> tuple[Tensor, ...]:
+    x, weight, skip, bias, *layers, gate = operands
+    z, _, spectra = spectral.forward(x, weight, skip, bias, 0, shifts, False)
+    return pointwise.forward((z, *layers, x, gate), outer, inner), z, spectra
+
+
+def backward(
+    grad: Tensor,
+    z: Tensor,
+    spectra: Tensor,
+    operands: Sequence[Any],
+    inner: bool,
+    outer: bool,
+    shifts: Sequence[int],
+) -> list[Tensor]:
+    x, weight, skip, _, *layers, gate = operands
+    grad_z, *grad_layers, direct, grad_gate, grad_skip, grad_bias = pointwise.backward(
+        grad, (z, *layers, x, gate), outer, True, inner, skip
+    )
+    with native.on_device(x):
+        first = spectral.through_modes(
+            grad_z, x, weight, spectra, shifts, (True, True), added=direct
+        )
+    return [*first, grad_skip, grad_bias, *grad_layers, grad_gate]

@@ -3,7 +3,7 @@
     python bench/kernel_resources.py [--json] [--float32] [--fno] [target ...]
 
 Triton kernels go through their real launchers, so they are specialised as they are on a device.
-Spills are bytes of per-thread stack or scratch memory. Exits with 1 if a float32 kernel spills.
+Spills are bytes of per-thread stack or scratch memory. Exits with 3 if a float32 kernel spills.
 """
 
 import json
@@ -192,4 +192,4 @@ if __name__ == "__main__":
         for row in rows:
             table.add_row(*map(str, row.values()))
         Console(width=120).print(table)
-    sys.exit(any(row["spills"] for row in rows if row["dtype"] == "float32"))
+    sys.exit(3 * any(row["spills"] for row in rows if row["dtype"] == "float32"))

@@ -78,7 +78,7 @@ def mlp_kernel(
 @triton.jit
 def _through_output(
     x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, grad: tl.tensor,
-    grad_z: tl.tensor, for_b2: tl.tensor, first: tl.tensor, rows: tl.tensor,
+    grad_z: tl.tensor, for_b2: tl.tensor, rows: tl.tensor,
     ACTIVATE: tl.constexpr, CHUNK: tl.constexpr,
     SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -89,7 +89,7 @@ def _through_output(
         to_b2 = tl.zeros((1, o.shape[1]), x.dtype.element_ty)
         to_gate = tl.zeros_like(to_b2)
         for offset in range(0, CHUNK, TILES[3]):
-            row = (first + offset + tl.arange(0, TILES[3]))[:, None]
+            row = (offset + tl.arange(0, TILES[3]))[:, None]
             at, inside = row * OUT + o, (row < rows) & (o < OUT)
             if ACTIVATE:
                 z = _output(
@@ -110,7 +110,7 @@ def _through_output(
 @triton.jit
 def _through_hidden(
     x: tl.tensor, layers: tl.tuple, grad_z: tl.tensor, grad_x: tl.tensor, for_w1: tl.tensor,
-    first: tl.tensor, rows: tl.tensor, start: tl.tensor, part: tl.tensor, CHUNK: tl.constexpr,
+    rows: tl.tensor, start: tl.tensor, part: tl.tensor, CHUNK: tl.constexpr,
     SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """One tile of hidden units' share of the gradients, for one tile of inputs and of outputs."""
@@ -123,7 +123,7 @@ def _through_hidden(
     to_w2 = tl.zeros((o.shape[0], h.shape[1]), x.dtype.element_ty)
     to_b1 = tl.zeros((1, h.shape[1]), x.dtype.element_ty)
     for offset in range(0, CHUNK, TILES[3]):
-        these = first + offset + tl.arange(0, TILES[3])
+        these = offset + tl.arange(0, TILES[3])
         row, across = these[:, None], these[None, :]
         z = _hidden(x, layers, row, row < rows, h, SIZES, STEP, PRECISION)
         cdf = normal_cdf(z)
@@ -147,7 +147,7 @@ def _through_hidden(
                 before = tl.load(x + at, inside, 0.0)
                 to_x *= gelu_slope(before, normal_cdf(before))
             if TILES[1] < HIDDEN:
-                to_x += tl.load(grad_x + at, inside & (unit.shape[0] <= start), 0.0)
+                to_x += tl.load(grad_x + at, inside & (0 * row + start > 0), 0.0)
             tl.store(grad_x + at, to_x, inside)
     tl.store(for_w1 + h * IN + i, to_w1, (h < HIDDEN) & (i < IN))
     tl.store(for_w1 + HIDDEN * IN + h, to_b1, h < HIDDEN)
@@ -157,7 +157,7 @@ def _through_hidden(
 @triton.jit
 def _to_residual(
     residual: tl.tensor, gate: tl.tensor, skip: tl.tensor, grad_z: tl.tensor, grad_x: tl.tensor,
-    grad_residual: tl.tensor, for_skip: tl.tensor, first: tl.tensor, rows: tl.tensor,
+    grad_residual: tl.tensor, for_skip: tl.tensor, rows: tl.tensor,
     CHUNK: tl.constexpr,
     SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -168,7 +168,7 @@ def _to_residual(
         outs = start + tl.arange(0, TILES[2])
         o = outs[None, :]
         for offset in range(0, CHUNK, TILES[3]):
-            row = (first + offset + tl.arange(0, TILES[3]))[:, None]
+            row = (offset + tl.arange(0, TILES[3]))[:, None]
             at, inside = row * OUT + o, (row < rows) & (o < OUT)
             g = tl.load(grad_z + at, inside, 0.0) * tl.load(gate + o, o < OUT, 0.0)
             if skip is not None:
@@ -182,7 +182,7 @@ def _to_residual(
                 to_skip = tl.zeros((down.shape[0], i.shape[1]), gate.dtype.element_ty)
                 to_bias = tl.zeros((1, i.shape[1]), gate.dtype.element_ty)
                 for offset in range(0, CHUNK, TILES[3]):
-                    these = first + offset + tl.arange(0, TILES[3])
+                    these = offset + tl.arange(0, TILES[3])
                     line, across = these[:, None], these[None, :]
                     to_x = tl.load(grad_x + line * IN + i, (line < rows) & (i < IN), 0.0)
                     passed = tl.load(
@@ -209,22 +209,30 @@ def mlp_backward_kernel(
     """
     chunk = tl.program_id(0).to(tl.int64)
     first, own = chunk * CHUNK, sums + chunk * SUMS
+    # From here on rows count from the chunk's first, so that offsets take one register, not two.
+    rows = tl.minimum(rows - first, CHUNK).to(tl.int32)
+    x, grad, grad_z = x + first * SIZES[0], grad + first * SIZES[2], grad_z + first * SIZES[2]
+    if grad_x is not None:
+        grad_x += first * SIZES[0]
+    if gate is not None:
+        residual += first * SIZES[2]
+        grad_residual += first * SIZES[2]
     for_b2 = own + SIZES[1] * (SIZES[0] + 1 + SIZES[2])
     _through_output(
-        x, layers, residual, gate, grad, grad_z, for_b2, first, rows, ACTIVATE, CHUNK, SIZES, TILES,
+        x, layers, residual, gate, grad, grad_z, for_b2, rows, ACTIVATE, CHUNK, SIZES, TILES,
         STEP, PRECISION,
     )  # fmt: skip
     for start in range(0, SIZES[1], TILES[1]):
         tl.debug_barrier()
         for part in range(PARTS):
             _through_hidden(
-                x, layers, grad_z, grad_x, own, first, rows, start, part, CHUNK, SIZES, TILES, STEP,
+                x, layers, grad_z, grad_x, own, rows, start, part, CHUNK, SIZES, TILES, STEP,
                 PRECISION,
             )  # fmt: skip
     if gate is not None:
         tl.debug_barrier()
         _to_residual(
-            residual, gate, skip, grad_z, grad_x, grad_residual, for_b2 + 2 * SIZES[2], first, rows,
+            residual, gate, skip, grad_z, grad_x, grad_residual, for_b2 + 2 * SIZES[2], rows,
             CHUNK, SIZES, TILES, STEP, PRECISION,
         )  # fmt: skip
 
@@ -268,7 +276,7 @@ def backward(
     if activate or gate is not None:  # first for the gradient before GELU, then the residual's
         spare = memory.empty_channels_last(x, outputs)
     with native.on_device(x):
-        rows, inputs, options = _prepare(operands, gelu_first, 32)
+        rows, inputs, options = _prepare(operands, gelu_first, 16)  # more rows would spill
         tiles = options["TILES"]
         chunk = chunk_of(rows, tiles[3])
         sums = x.new_empty(triton.cdiv(rows, chunk), sum(map(math.prod, shapes)))

@@ -25,9 +25,7 @@ def used(case):
 def test_a_forced_back_end_leaves_other_ops_on_the_default():
     with nk.use_backend("triton"):
         assert used(cases.BLOCKS[0]) == {("fno_block", "triton")}
-        with nk.record_backends() as calls:
-            nk.vorticity_tendency(torch.zeros(1, 4, 4), spacing=1.0, viscosity=1.0)
-        assert calls == {("vorticity_tendency", "cpu"): 1}
+        assert used(cases.spectral(1, 1, 1, (300,), (130,))) == {("spectral_conv", "reference")}
     assert used(cases.BLOCKS[0]) == {("fno_block", "cpu")}
 
 
@@ -56,14 +54,16 @@ def test_the_environment_forces_too_and_triton_is_optional():
 
 
 @without_gpu
-def test_the_self_check_passes_a_sound_kernel_and_catches_a_wrong_one(monkeypatch):
+def test_the_self_check_passes_a_sound_kernel_and_catches_a_wrong_one(
+    monkeypatch, quick_interpreter
+):
     from nstagger_kernels.stagger import triton as stagger
 
     def verdict(family):
         return backends.mismatch(family, "triton", "cpu")
 
     with torch.inference_mode():
-        assert [verdict(family) for family in backends.families_on("triton")] == [None] * 4
+        assert [verdict(family) for family in backends.families_on("triton")] == [None] * 6
     sound = stagger.copy
     monkeypatch.setattr(stagger, "copy", lambda *arguments: sound(*arguments).flip(-1))
     assert "decompose differs" in verdict("stagger")

@@ -10,32 +10,8 @@ import nstagger_kernels as nk
 
 from . import cases
 
-pytest.importorskip("triton")
+pytestmark = pytest.mark.usefixtures("quick_interpreter")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_interpreter():
-    """It patches triton.language anew for each helper call, which is most of its time."""
-    from triton.runtime import interpreter
-
-    patch, launch, seen = interpreter._patch_lang, interpreter.GridExecutor.__call__, set()
-
-    def once_per_module(function):
-        if function.__module__ not in seen:
-            seen.add(function.__module__)
-            return patch(function)
-
-    def fresh_launch(*arguments, **options):
-        seen.clear()
-        return launch(*arguments, **options)
-
-    with pytest.MonkeyPatch.context() as patcher:
-        patcher.setattr(interpreter, "_patch_lang", once_per_module)
-        patcher.setattr(interpreter.GridExecutor, "__call__", fresh_launch)
-        yield
-
-
 SEVERAL_TILES = [
     cases.stagger(2, 3, (11, 9), (3, 1)),
     cases.block(2, 35, 33, (5, 9), (3, 2)),

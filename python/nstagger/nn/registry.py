@@ -117,12 +117,12 @@ class _Fno(Kind):
             "use_channel_mlp": settings["use_channel_mlp"],
             "positional_embedding": None,
         }
-        for name in options.keys() & {*own, "resolution_scaling_factor"}:
-            raise ValueError(f"training sets {name} itself; leave it out of model.options")
-        sizes = request.in_channels, request.out_channels, settings["hidden_channels"]
-        design = architecture_from(
-            settings["n_modes"], *sizes, settings["n_layers"], **own, **options
-        )
+        for name in ("n_modes", "hidden_channels", "n_layers"):
+            own[name] = settings[name]
+        own |= {"in_channels": request.in_channels, "out_channels": request.out_channels}
+        if given := sorted(options.keys() & {*own, "resolution_scaling_factor"}):
+            raise ValueError(f"training sets {given[0]} itself; leave it out of model.options")
+        design = architecture_from(**own, **options)
         # The paper's block has one GELU.
         block = "gated" if settings["use_channel_mlp"] else "plain"
         design = dataclasses.replace(design, block=block, crop_modes=False)  # type: ignore[arg-type]

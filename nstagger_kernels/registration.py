@@ -50,7 +50,7 @@ class Op:
 
 def needs_dispatcher(*tensors: Tensor | None) -> bool:
     return torch_state.is_observed() or any(
-        t is not None and (type(t) not in _PLAIN or t.is_neg()) for t in tensors
+        t is not None and (type(t) not in _PLAIN or torch_state.is_lazy(t)) for t in tensors
     )
 
 

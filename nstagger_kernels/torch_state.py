@@ -33,12 +33,19 @@ _SLOWER, _PLAIN = "small calls are slower", "the reference ops run"
 _dispatch_modes = _private(torch._C, "_len_torch_dispatch_stack", _SLOWER)
 _profiling = _private(torch.autograd, "_profiler_enabled", _SLOWER)
 _transforming = _private(torch._C, "_are_functorch_transforms_active", _PLAIN)
+_has_storage = getattr(torch._C, "_has_storage", lambda tensor: False)
+_is_implicit_zero = getattr(torch.Tensor, "_is_zerotensor", lambda tensor: True)
 _no_dual_level = _assumed("forward_ad._current_level", _PLAIN)
 
 
 def is_observed() -> bool:
     """A compiler, a dispatch mode or the profiler wants to see each op."""
     return bool(torch.compiler.is_compiling() or _dispatch_modes() or _profiling())
+
+
+def is_lazy(tensor: torch.Tensor) -> bool:
+    """Its memory does not hold its values: it is batched, negated or an implicit zero."""
+    return tensor.is_neg() or not _has_storage(tensor) or _is_implicit_zero(tensor)
 
 
 def _counting_flops() -> bool:

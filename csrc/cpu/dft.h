@@ -110,7 +110,7 @@ class BatchDft {
   // body(crew, part, sample, two stage buffers). A crew of several has yet to cut its own parts.
   template <class Body>
   void each_sample(Team team, Body body) const {
-    const Index owned = batch_ / team.size * team.size;
+    const Index owned = batch_ / team.planned * team.planned;
     team.each_part(owned, [&](int part, Range range) {
       for (Index sample = range.begin; sample < range.end; ++sample)
         body(Team{}, part, sample, stages_[0][team.rank], stages_[1][team.rank]);

@@ -27,13 +27,14 @@ struct Team {
   // begin.
   std::atomic<Index>* tickets = nullptr;
   Index* first_ticket = nullptr;
+  int planned = 1;  // Work is cut for this many threads, so results repeat however many turn up.
 
   Range share(Index count) const { return {count * rank / size, count * (rank + 1) / size}; }
 
   // body(part, range) for each part of `count` items, on whichever thread is free; then a barrier.
   template <class Body>
   void each_part(Index count, Body body) const {
-    const int parts = part_count(size);
+    const int parts = part_count(planned);
     for (int part = claim(-1); part < parts; part = claim(part))
       body(part, Team{part, parts}.share(count));
     if (size == 1) return;
@@ -57,7 +58,7 @@ void parallel(int thread_count, Body body) {
   std::atomic<Index> tickets{0};
   const auto member = [&](int rank, int size) __attribute__((noinline)) {
     Index first_ticket = 0;
-    body(Team{rank, size, &tickets, &first_ticket});
+    body(Team{rank, size, &tickets, &first_ticket, thread_count});
   };
   thread_count > 1 ? threads::run(thread_count, member) : member(0, 1);
 }

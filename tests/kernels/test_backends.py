@@ -63,7 +63,7 @@ def test_the_self_check_passes_a_sound_kernel_and_catches_a_wrong_one(
         return backends.mismatch(family, "triton", "cpu")
 
     with torch.inference_mode():
-        assert [verdict(family) for family in backends.families_on("triton")] == [None] * 6
+        assert [verdict(family) for family in families] == [None] * len(families)
     sound = stagger.copy
     monkeypatch.setattr(stagger, "copy", lambda *arguments: sound(*arguments).flip(-1))
     assert "decompose differs" in verdict("stagger")

@@ -28,7 +28,13 @@ SEVERAL_TILES = [
 ]
 
 
-@pytest.mark.parametrize("case", cases.SMALL + SEVERAL_TILES, ids=repr)
+def marked(case):
+    """The interpreter takes up to a minute over a MAC stencil, so CI keeps the cheapest."""
+    slow = case.name.startswith("mac") and case is not cases.MACS[1]
+    return pytest.param(case, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("case", list(map(marked, cases.SMALL + SEVERAL_TILES)), ids=repr)
 def test_error_rule(case):
     cases.assert_kernel_error(case, "triton", DEVICE)
 

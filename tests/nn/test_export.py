@@ -21,6 +21,7 @@ def test_compiled_at_two_batch_sizes_stays_on_the_kernels():
         torch.testing.assert_close(found, outputs_and_gradients(model, x))
 
 
+@pytest.mark.slow
 def test_a_compiled_model_follows_a_forced_back_end():
     compiled, x = (
         torch.compile(small(), fullgraph=True, backend="aot_eager"),

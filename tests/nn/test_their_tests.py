@@ -4,11 +4,18 @@ import itertools
 from contextlib import ExitStack
 
 import pytest
+import torch
 from neuralop.models import FNO
 from neuralop.models.tests import test_fno as theirs
 
 import nstagger
 import nstagger_kernels as nk
+
+
+@pytest.fixture(autouse=True)
+def on_the_cpu(monkeypatch):
+    """They take a torch that is built for CUDA to mean that there is a GPU."""
+    monkeypatch.setitem(vars(torch), "has_cuda", False)
 
 
 def their_cases():

@@ -44,7 +44,10 @@ def steady_profiles(reynolds, grids, duration):
 
 @pytest.mark.parametrize(
     ("reynolds", "grids", "duration", "their_error"),
-    [(100, (17, 33, 65), 16, 0.01), (1000, (49, 69, 97), 60, 0.02)],
+    [
+        (100, (17, 33, 65), 16, 0.01),
+        pytest.param(1000, (49, 69, 97), 60, 0.02, marks=pytest.mark.slow),
+    ],
 )
 def test_second_order_toward_ghia(reynolds, grids, duration, their_error):
     coarse, middle, fine = steady_profiles(reynolds, grids, duration)

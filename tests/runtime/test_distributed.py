@@ -26,7 +26,7 @@ def start_ranks(count, *arguments):
     return [start(*arguments, RANK=str(rank), **world) for rank in range(count)]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.slow), 3])
 def test_rollout_training_and_ddp_equal_one_process(tiny_run, tmp_path, ranks):
     for child in start_ranks(ranks, "-m", "tests.runtime.ranks", tiny_run, tmp_path):
         finish(child)

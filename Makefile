@@ -70,7 +70,7 @@ endif
 	touch $@
 
 .venv/package: .venv/torch pyproject.toml $(NATIVE)
-	@echo "== Compiling the kernels: about a minute and a half on 2 cores"
+	@echo "== Compiling the kernels: about two minutes on 2 cores"
 	NSTAGGER_BUILD_CPU=$(if $(CI),1) $(PIP) --editable .
 	touch $@
 

@@ -54,8 +54,15 @@ def test_the_environment_forces_too_and_triton_is_optional():
 
 
 @without_gpu
+@pytest.mark.parametrize(
+    "families",
+    [
+        ("stagger", "pointwise", "spectral", "gated"),
+        pytest.param(("vorticity", "mac"), marks=pytest.mark.slow),
+    ],
+)
 def test_the_self_check_passes_a_sound_kernel_and_catches_a_wrong_one(
-    monkeypatch, quick_interpreter
+    monkeypatch, quick_interpreter, families
 ):
     from nstagger_kernels.stagger import triton as stagger
 

@@ -72,7 +72,7 @@ def kernel_flops(name: str, programs: int, given: dict[str, Any]) -> float:
             given["ROWS"] * given["COLUMNS"] * (depth(given["MATRIX"][0]) + depth(given["SKIP"][0]))
         )
     elif name == "mixing_kernel":
-        work = 4 * given["ROWS"] * given["COLUMNS"] * given["MOST_DEPTH"]
+        work = (4 - given["GAUSS"]) * given["ROWS"] * given["COLUMNS"] * given["MOST_DEPTH"]
     elif name == "epilogue_backward_kernel":
         work = given["CHUNK"] * given["INS"] * given["OUTS"] * bool(given["IN"])
     elif name.startswith("mlp"):

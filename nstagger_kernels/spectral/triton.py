@@ -25,6 +25,9 @@ from ..triton_support import (
 from .layout import readable
 from .tables import table
 
+# Smaller products wait for their weights, not for arithmetic.
+_FEWEST_FOR_GAUSS = 16
+
 
 @triton.jit
 def axis_kernel(
@@ -77,10 +80,13 @@ def mixing_kernel(
     a_mode: tl.tensor, a_part: tl.tensor, a_row: tl.tensor, a_column: tl.tensor,
     b_mode: tl.tensor, b_part: tl.tensor, b_row: tl.tensor, b_column: tl.tensor,
     c_mode: tl.tensor, c_part: tl.tensor, c_row: tl.tensor, c_column: tl.tensor,
-    SIGN_A: tl.constexpr, SIGN_B: tl.constexpr, MOST_DEPTH: tl.constexpr, ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
+    SIGN_A: tl.constexpr, SIGN_B: tl.constexpr, MOST_DEPTH: tl.constexpr, GAUSS: tl.constexpr,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
-    """``c = a @ b`` for each mode's complex matrices. A sign of -1 conjugates."""
+    """``c = a @ b`` for each mode's complex matrices. A sign of -1 conjugates.
+
+    ``GAUSS`` takes three real products in place of four.
+    """
     program = tl.program_id(0).to(tl.int64)
     down, across = (rows + ROWS - 1) // ROWS, (columns + COLUMNS - 1) // COLUMNS
     mode = program // across // down
@@ -96,10 +102,16 @@ def mixing_kernel(
         in_right = (k[:, None] < depth) & (column < columns)
         a_real, a_imaginary = tl.load(left, in_left, 0.0), tl.load(left + a_part, in_left, 0.0)
         b_real, b_imaginary = tl.load(right, in_right, 0.0), tl.load(right + b_part, in_right, 0.0)
-        real += dot(a_real, b_real, PRECISION)
-        real -= SIGN_A * SIGN_B * dot(a_imaginary, b_imaginary, PRECISION)
-        imaginary += SIGN_B * dot(a_real, b_imaginary, PRECISION)
-        imaginary += SIGN_A * dot(a_imaginary, b_real, PRECISION)
+        a_imaginary, b_imaginary = SIGN_A * a_imaginary, SIGN_B * b_imaginary
+        if GAUSS:
+            shared = dot(a_real + a_imaginary, b_real, PRECISION)
+            real += shared - dot(a_imaginary, b_real + b_imaginary, PRECISION)
+            imaginary += shared + dot(a_real, b_imaginary - b_real, PRECISION)
+        else:
+            real += dot(a_real, b_real, PRECISION)
+            real -= dot(a_imaginary, b_imaginary, PRECISION)
+            imaginary += dot(a_real, b_imaginary, PRECISION)
+            imaginary += dot(a_imaginary, b_real, PRECISION)
     at, inside = (
         c + mode * c_mode + row * c_row + column * c_column,
         (row < rows) & (column < columns),
@@ -209,7 +221,8 @@ def _multiply(a: Tensor, b: Tensor, c: Tensor, signs: tuple[int, int] = (1, 1)) 
     options = product_options(a, 2 * math.prod(tiles)) | {"STEP": 16}
     mixing_kernel[(modes * triton.cdiv(rows, tiles[0]) * triton.cdiv(columns, tiles[1]),)](
         a, b, c, rows, depth, columns, *a.stride(), *b.stride(), *c.stride(), *signs,
-        16 * triton.cdiv(depth, 16), *tiles, **options,
+        16 * triton.cdiv(depth, 16), min(rows, depth, columns) >= _FEWEST_FOR_GAUSS, *tiles,
+        **options,
     )  # fmt: skip
 
 

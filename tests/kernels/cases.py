@@ -220,6 +220,14 @@ def mlps(draw):
 
 
 @st.composite
+def small_gated_blocks(draw):
+    grid = draw(sizes(2, 5, draw(st.integers(1, 2))))
+    modes = tuple(draw(st.integers(1, n)) for n in (*grid[:-1], grid[-1] // 2 + 1))
+    activate = draw(st.booleans()), draw(st.booleans())
+    return gated(draw(st.integers(1, 2)), *draw(sizes(1, 20, 3)), grid, modes, activate)
+
+
+@st.composite
 def vorticities(draw):
     kind, loss = draw(st.sampled_from(["psi", "both", "walls"])), draw(st.booleans())
     batch, frames = draw(st.integers(1, 3)), draw(st.integers(2, 4))

@@ -54,7 +54,7 @@ def changed(arguments, change):
             *cases.MACS[1:3],
         ]
     ]
-    + [(cases.BLOCKS[0], "triton")],
+    + [(cases.BLOCKS[0], "triton"), (cases.gated(1, 2, 2, 2, (3,), (2,)), "triton")],
     ids=repr,
 )
 def test_opcheck(case, backend):

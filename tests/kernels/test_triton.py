@@ -16,6 +16,7 @@ SEVERAL_TILES = [
     cases.stagger(2, 3, (11, 9), (3, 1)),
     cases.block(2, 35, 33, (5, 9), (3, 2)),
     cases.block(1, 2, 3, (1100,), (4,)),
+    cases.block(17, 18, 17, (3,), (2,)),
     cases.gated(2, 3, 5, 4, (5, 7), (3, 2)),
     cases.gated(1, 2, 2, 3, (3, 2, 4), (2, 2, 3), (False, False)),
     cases.gated(1, 17, 18, 33, (9,), (3,), (True, False)),
@@ -42,6 +43,19 @@ def test_error_rule(case):
 @settings(max_examples=15)
 @given(cases.staggers())
 def test_any_stagger(case):
+    cases.assert_kernel_error(case, "triton", DEVICE)
+
+
+@settings(max_examples=4)
+@given(cases.small_gated_blocks())
+def test_any_gated_block(case):
+    cases.assert_kernel_error(case, "triton", DEVICE)
+
+
+@pytest.mark.slow
+@settings(max_examples=25)
+@given(cases.blocks().filter(lambda case: case.operands[0].numel() < 4000) | cases.mlps())
+def test_any_block_or_mlp(case):
     cases.assert_kernel_error(case, "triton", DEVICE)
 
 

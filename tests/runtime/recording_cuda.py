@@ -56,6 +56,7 @@ class RecordingCuda(TorchDispatchMode):
         self.current, self.capture = Stream(self), None
         self.writes, self.owners, self.marked = {}, {}, set()
         self.unordered, self.crossed, self.syncs = [], set(), []
+        self.graphs, self.overwritten = [], []
         self.alive = []  # so that no address is used twice
 
     def Stream(self, device=None):
@@ -75,15 +76,21 @@ class RecordingCuda(TorchDispatchMode):
 
     @contextlib.contextmanager
     def graph(self, graph, stream):
-        self.capture = graph
+        self.capture, self.overwritten = graph, []
+        self.graphs.append(graph)
         yield
         self.capture = None
+        for tensor, before in reversed(self.overwritten):  # a real capture runs nothing
+            tensor.data.copy_(before)
 
     def record_stream(self, tensor, stream):
         self.marked.add((memory_of(tensor), stream))
 
     def __torch_dispatch__(self, op, types, arguments=(), options=None):
         options, stream = options or {}, self.current
+        if self.capture is not None and op._schema.is_mutable:
+            written = tensors_in(arguments if isinstance(arguments[0], list) else arguments[0])
+            self.overwritten += [(tensor, tensor.detach().clone()) for tensor in written]
         results = op(*arguments, **options)
         self.alive.append((arguments, results))
         if torch.Tag.data_dependent_output in op.tags or op is torch.ops.aten.nonzero.default:

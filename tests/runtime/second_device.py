@@ -14,6 +14,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 import nstagger
 from nstagger.training.config_files import read_config
+from nstagger.training.sources import pool
 from nstagger.training.trainer import Trainer
 
 from ..helpers import TINY
@@ -90,7 +91,10 @@ def main():
         torch.ones(2, device=DEVICE) + torch.ones(2)
     except RuntimeError as error:
         found["mixing"] = str(error)
-    for name, config in {"periodic": TINY, "cavity": cavity, "channel": channel}.items():
+    offsets = channel | {"data": {"trajectories": 8, "horizon": 10_000, "correction": 3}}
+    offsets["model"] = channel["model"] | {"joint_frames": False, "temporal_factor": 2}
+    jobs = {"periodic": TINY, "cavity": cavity, "channel": channel, "offsets": offsets}
+    for name, config in jobs.items():
         trainer = Trainer(read_config(config, {"training.optimizer": "soap"}), DEVICE)
         trainer.prepare_data()
         trainer.step()
@@ -120,6 +124,7 @@ if __name__ == "__main__":
     library.impl(
         "_copy_from", lambda source, to, _=False: (to.held.copy_(source), to)[1], "PrivateUse1"
     )
+    pool._STARTING_ITERATIONS = 3
     torch.__future__.set_overwrite_module_params_on_conversion(True)
     with Factories(), torch.autograd.set_multithreading_enabled(False):
         main()

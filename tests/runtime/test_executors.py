@@ -68,14 +68,18 @@ def test_a_graph_is_captured_once_and_replayed_on_new_lanes(tiny_solver, lanes):
     assert cuda.unordered == cuda.syncs == []
 
 
-def test_training_by_a_graph_follows_the_weights_and_the_batches(monkeypatch):
+@pytest.mark.parametrize("optimizer", ["adam", "soap"])
+def test_training_by_graphs_follows_the_weights_the_batches_and_the_rate(monkeypatch, optimizer):
     def losses(**options):
-        trainer = Trainer(read_config(TINY), torch.device("cpu"), **options)
+        trainer = Trainer(
+            read_config(TINY, {"training.optimizer": optimizer}), torch.device("cpu"), **options
+        )
         trainer.prepare_data()
         with cuda:
-            return torch.stack([trainer.step() for _ in range(5)])
+            return torch.stack([trainer.step() for _ in range(13)])  # past a refresh of SOAP
 
     cuda = RecordingCuda()
     expected = losses()
     monkeypatch.setattr("nstagger.training.trainer.gpu_for", lambda *_: cuda)
     torch.testing.assert_close(losses(cuda_graph=True), expected)
+    assert len(cuda.graphs) == 2

@@ -38,27 +38,37 @@ class Soap(torch.optim.Optimizer):
     ) -> None:
         super().__init__(parameters, {"lr": lr})
         self._kernels = set(kernels)
+        self._stacks: dict[torch.Size | None, list[Tensor]] = defaultdict(list)
+        for parameter in self.param_groups[0]["params"]:
+            sides = self._matrices(parameter, parameter).shape
+            most = _LARGEST_ROTATED_PATCH if parameter in self._kernels else _LARGEST_ROTATED_AXIS
+            rotated = len(sides) >= 2 and max(sides[-2:]) <= most
+            self._stacks[sides if rotated else None].append(parameter)
+        self._count, self._stride = 0, parameter.new_zeros(())
 
     def _matrices(self, parameter: Tensor, values: Tensor) -> Tensor:
         return _kernel_as_matrices(values) if parameter in self._kernels else values
 
-    @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
-        (group,) = self.param_groups
-        stacks: dict[torch.Size | None, list[Tensor]] = defaultdict(list)
-        for parameter in group["params"]:
-            sides = self._matrices(parameter, parameter).shape
-            most = _LARGEST_ROTATED_PATCH if parameter in self._kernels else _LARGEST_ROTATED_AXIS
-            stacks[sides if len(sides) >= 2 and max(sides[-2:]) <= most else None].append(parameter)
-        for shape, members in stacks.items():
+        self.begin_step(self.param_groups[0]["lr"])
+        self.update()
+
+    def begin_step(self, rate: float) -> bool:
+        """The host's part. Returns whether :meth:`update` will repeat its usual kernels."""
+        for members in self._stacks.values():
+            unset = torch.zeros((), dtype=torch.int64, device="cpu")
+            self._count = count = int(self.state[members[0]].setdefault("step", unset).add_(1))
+        self._stride.fill_(-rate * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count))
+        return count > 1 and count % _REFRESH_EVERY > 0
+
+    @torch.no_grad()
+    def update(self) -> None:
+        for shape, members in self._stacks.items():
             state = self.state[members[0]]
             grads = [
                 self._matrices(p, torch.zeros_like(p) if p.grad is None else p.grad)
                 for p in members
             ]
-            count = int(
-                state.setdefault("step", torch.zeros((), dtype=torch.int64, device="cpu")).add_(1)
-            )
             if shape is None:
                 flat = _adam_direction(state, torch.cat([grad.flatten() for grad in grads]))
                 parts = flat.split([grad.numel() for grad in grads])
@@ -66,11 +76,10 @@ class Soap(torch.optim.Optimizer):
                 stack = torch.stack(
                     [grad.reshape(-1, *shape[-2:]).transpose(0, 1) for grad in grads]
                 )
-                parts = _rotated_direction(state, stack, count).transpose(1, 2).unbind()
-            rate = group["lr"] * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count)
+                parts = _rotated_direction(state, stack, self._count).transpose(1, 2).unbind()
             for parameter, part in zip(members, parts, strict=True):
                 weights = self._matrices(parameter, parameter)
-                weights.add_(part.view(weights.shape), alpha=-rate)
+                weights.addcmul_(part.view(weights.shape), self._stride)
 
 
 def _adam_direction(state: dict[str, Tensor], grad: Tensor) -> Tensor:
@@ -107,8 +116,9 @@ def _refresh_bases(state: dict[str, Tensor]) -> None:
         old = state[f"{side}_basis"]
         stretched = state[side] @ old
         order = (old * stretched).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
-        state[f"{side}_basis"] = torch.linalg.qr(stretched.take_along_dim(order, 2)).Q.contiguous()
-        turns.append(old.mT @ state[f"{side}_basis"])
+        new = torch.linalg.qr(stretched.take_along_dim(order, 2)).Q.contiguous()
+        turns.append(old.mT @ new)
+        old.copy_(new)  # in place, where a captured graph reads it
         shuffles.append(torch.zeros_like(old).scatter_(1, order, 1.0))
     for name, (rows, columns) in (("mean", turns), ("square", shuffles)):
-        state[name] = _multiply(rows.mT, state[name], columns)
+        state[name].copy_(_multiply(rows.mT, state[name], columns))

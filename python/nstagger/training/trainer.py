@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import schema
 from ..runtime.executors import GraphReplay, gpu_for, make_executor
 from ..runtime.loading import load, section
+from .adam import Adam
 from .config import Config, ModelSettings, TrainingSettings
 from .idle_settings import idle_settings
 from .networks import new_stepper
@@ -48,14 +49,17 @@ class Trainer:
         self.data = SOURCES[config.source](config, self.stepper, group)
         self._parameters = list(self.stepper.parameters())
         self._flat_gradients: Callable[..., tuple[Tensor, Tensor | None]] = self._flattened
-        if cuda_graph:
-            self._flat_gradients = GraphReplay(self._flattened, gpu_for("cuda_graph", self.stepper))
+        self._usual_descent: Callable[[Tensor], None] = self._descend
+        if cuda_graph:  # two graphs, since ranks sum their gradients in between
+            cuda = gpu_for("cuda_graph", self.stepper)
+            self._flat_gradients = GraphReplay(self._flattened, cuda)
+            self._usual_descent = GraphReplay(self._descend, cuda)
         self._flattens = cuda_graph or group is not None
         rate = config.training.learning_rate
-        self.optimizer = (
+        self.optimizer: Soap | Adam = (
             Soap(self._parameters, rate, convolution_kernels(self.stepper))
             if config.training.optimizer == "soap"
-            else torch.optim.Adam(self._parameters, rate, fused=True)
+            else Adam(self._parameters, rate)
         )
 
     def start_from(self, source: str) -> dict[str, Any]:
@@ -91,25 +95,28 @@ class Trainer:
         chosen, own = self.data.choose(random, self.steps_done), slice(None)
         if self.group is not None:
             own = slice(dist.get_rank(self.group), None, dist.get_world_size(self.group))
-        self.optimizer.param_groups[0]["lr"] = learning_rate(settings, self.steps_done)
         loss, predicted = self._update(*self.data.batch(chosen[own]) if len(chosen[own]) else ())
         self.data.take(chosen, own, predicted, self.steps_done)
         self.steps_done += 1
         return loss
 
     def _update(self, *batch: Tensor) -> tuple[Tensor, Tensor | None]:
-        if self._flattens:
-            total, predicted = (self._flat_gradients if batch else self._flattened)(*batch)
-            if self.group is not None:
-                dist.all_reduce(total, group=self.group)
-            loss, parts = total[-1], total[:-1].split([p.numel() for p in self._parameters])
-            grads = [part.view_as(p) for p, part in zip(self._parameters, parts, strict=True)]
-        else:
-            loss, predicted, grads = self._gradients(*batch)
-        for parameter, grad in zip(self._parameters, grads, strict=True):
-            parameter.grad = grad
-        self.optimizer.step()
-        return loss, predicted
+        usual = self.optimizer.begin_step(learning_rate(self.config.training, self.steps_done))
+        if not self._flattens:
+            loss, predicted, _ = self._gradients(*batch)
+            self.optimizer.update()
+            return loss, predicted
+        total, predicted = (self._flat_gradients if batch else self._flattened)(*batch)
+        if self.group is not None:
+            dist.all_reduce(total, group=self.group)
+        (self._usual_descent if usual else self._descend)(total)
+        return total[-1], predicted
+
+    def _descend(self, total: Tensor) -> None:
+        parts = total[:-1].split([parameter.numel() for parameter in self._parameters])
+        for parameter, part in zip(self._parameters, parts, strict=True):
+            parameter.grad = part.view_as(parameter)
+        self.optimizer.update()
 
     def _gradients(self, *batch: Any) -> tuple[Tensor, Tensor | None, list[Any]]:
         settings = self.config.training

@@ -49,3 +49,11 @@ def test_steering_survives_a_wrong_slope(target, distortion):
 def test_a_target_out_of_reach_is_named(target):
     with pytest.raises(ValueError, match="out of reach"):
         list(control.steer(lambda inflow: (10 * inflow, 10), target, 0.3, (0.2, 0.7), 0.02, 55))
+
+
+def test_a_target_in_a_gap_is_named():
+    def measure(inflow):
+        return 10 * inflow + (inflow > 0.4), 10
+
+    with pytest.raises(ValueError, match=r"gap: .* jumps from (3\.9|4)\d* to 5"):
+        list(control.steer(measure, 4.5, 0.3, (0.2, 0.7), 0.02, 20))

@@ -35,6 +35,8 @@ def test_the_classical_solver_zeroes_both_losses(problem, name):
 
 
 def test_float64_converges_further():
+    rounded = FLAT.start("block", 0.3).double()  # 0.3 is inexact, so the frame slips a little
+    assert FLAT.losses(FLAT.solve(rounded, 2))[..., 0].max() < 1e-17
     assert FLAT.losses(FLAT.solve(FLAT.start("pipe").double(), 2)).max() < 1e-17
 
 

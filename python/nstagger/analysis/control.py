@@ -23,6 +23,8 @@ WATCHED_STEPS = 200
 _HIGHEST_FREQUENCY = 14
 _LARGEST_STRIDE = 0.5  # as a share of the inflow
 _SLOPE_RANGE = 2.0
+# Over this share of the tolerance, a frequency that follows the inflow cannot skip the target.
+_NARROW = 0.25
 
 
 def spectral_centroid(signal: Tensor) -> Tensor:
@@ -78,6 +80,14 @@ def frequency_and_slope(
     return frequency.item(), slope.item() / inflow
 
 
+def classical_frequency(problem: Channel, inflow: float, settling: int) -> float:
+    state = problem.start("block", inflow)
+    probe = wake_probe(problem, state[0])
+    assert probe is not None
+    frames = problem.frames_at(state, range(settling + 1, settling + WATCHED_STEPS + 1))
+    return spectral_centroid(torch.cat([cross_flow(problem, x, probe) for x in frames])).item()
+
+
 def steer(
     measure: Callable[[float], tuple[float, float]],
     target: float,
@@ -98,19 +108,25 @@ def steer(
     low, high = limits
     if not low <= inflow <= high:
         raise ValueError(f"start from an inflow between {low:g} and {high:g}; got {inflow:g}")
-    tried = set()
+    tried: dict[float, float] = {}
     for _ in range(iterations):
         frequency, slope = measure(inflow)
         reached = abs(frequency - target) <= tolerance * target
         yield {"inflow": inflow, "frequency": frequency, "slope": slope, "reached": reached}
         if reached:
             return
-        tried.add(inflow)
+        tried[inflow] = frequency
         low, high = (inflow, high) if frequency < target else (low, inflow)
         if low == high:
             raise ValueError(
                 f"the target {target:g} is out of reach: an inflow of {inflow:g}, the solver's "
                 f"limit, gives {frequency:.3g}"
+            )
+        if {low, high} <= tried.keys() and high - low < _NARROW * tolerance * inflow:
+            raise ValueError(
+                f"the target {target:g} lies in a gap: between inflows {low:.4f} and {high:.4f} "
+                f"the frequency jumps from {tried[low]:.3g} to {tried[high]:.3g}; aim outside "
+                "it, or allow a wider tolerance"
             )
         usual = frequency / inflow
         slope = max(usual / _SLOPE_RANGE, min(slope, usual * _SLOPE_RANGE)) if slope > 0 else usual
@@ -136,8 +152,12 @@ def control(
     iterations: int,
     settling: int,
     say: Callable[[str], None],
+    classical: bool = True,
 ) -> Report:
-    """The whole experiment. ``say`` gets a line for each iteration."""
+    """The whole experiment. ``say`` gets a line for each iteration.
+
+    With ``classical``, that solver then measures the frequency at the inflow that was reached.
+    """
     limits, history = inflow_limits(solver), []
 
     def measure(speed: float) -> tuple[float, float]:
@@ -161,10 +181,18 @@ def control(
             f"{len(history)} iteration(s) (back end: {', '.join(backends)})."
         )
     )
+    if classical and last["reached"]:
+        say("checking with the classical solver")
+        true = classical_frequency(_channel_of(solver), last["inflow"], settling)
+        missed = abs(true / target - 1)
+        report.update(classical_frequency=true, confirmed=missed <= tolerance)
+        verdict = "confirms it" if report["confirmed"] else "does NOT confirm it"
+        line = f"The classical solver {verdict}: {true:.3f}, {percent(missed)} from the target."
+        report.tables.append(Table(line))
     for name, unit, levels in (
         ("frequency", "cycles per 200 steps", [target]),
         ("inflow", "speed", []),
     ):
-        line = range(1, len(history) + 1), [row[name] for row in history]
-        report.charts.append(Chart(name, "iteration", unit, {name: line}, "", levels))
+        curve = range(1, len(history) + 1), [row[name] for row in history]
+        report.charts.append(Chart(name, "iteration", unit, {name: curve}, "", levels))
     return report

@@ -17,8 +17,6 @@ class SceneProblem(Problem, abstract=True):
 
     stepper_kind: ClassVar[str] = "exchange"
     default_source: ClassVar[str] = "pool"
-    # What `model.extra_inputs` may name.
-    extra_inputs: ClassVar[tuple[str, ...]] = ()
 
     @property
     def flow_channels(self) -> int:
@@ -33,10 +31,17 @@ class SceneProblem(Problem, abstract=True):
     def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
         raise self._missing("correct(states, guess, iterations)")
 
+    def first_change(self, states: Tensor) -> Tensor:
+        return self.unchanged(states) - states  # the flow's own change is among :meth:`scales`
+
     def unchanged(self, states: Tensor) -> Tensor:
         states = states.clone()
         states[:, self.flow_channels :] = self.next_scene(states[:, self.flow_channels :])
         return states
+
+    def carried(self, flow: Tensor, scenes: Tensor, steps: range) -> Tensor:
+        """What each of these steps adds its change to: ``(B, steps or 1, channels, *shape)``."""
+        return flow[:, None]
 
     def next_scene(self, scenes: Tensor) -> Tensor:
         """The scene channels ``(B, channels, *shape)`` one step later."""

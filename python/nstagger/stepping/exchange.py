@@ -42,7 +42,7 @@ class ExchangeStepper(Stepper):
     """
 
     settings: ClassVar[tuple[str, ...]] = ("extra_inputs", "joint_frames")
-    lanes_are_independent: ClassVar[bool] = False
+    lanes_are_independent = False
     problem: SceneProblem
 
     def __init__(
@@ -111,7 +111,9 @@ class ExchangeStepper(Stepper):
         outputs = run(model.split(self._inputs(flow, scenes)), None)
         increments = outputs.unflatten(2, (scenes.shape[1], -1)).transpose(1, 2)
         scale = model.split(problem.free_entries(scene.detach()) * self.increment_scale)
-        return torch.addcmul(model.split(flow)[:, None], increments, scale[:, None]), scenes
+        carried = problem.carried(flow, scene, range(1, self.steps + 1)[-self.frames_per_call :])
+        kept = model.split(carried.flatten(0, 1)).unflatten(0, carried.shape[:2])
+        return torch.addcmul(kept, increments, scale[:, None]), scenes
 
     def _inputs(self, flow: Tensor, scenes: Tensor) -> Tensor:
         extra, factors = self.extra_inputs, self.model.spatial_factors

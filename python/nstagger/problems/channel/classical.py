@@ -14,8 +14,8 @@ from torch import Tensor
 import nstagger_kernels as nk
 from nstagger_kernels.shapes import format_shape
 
-from ..anderson import find_root
-from . import geometry
+from ..anderson import best_within, find_root
+from . import geometry, outlet
 from .geometry import Scheme
 from .helmholtz import Helmholtz
 
@@ -55,18 +55,24 @@ def _solve(
     iterations: int | None,
 ) -> Tensor:
     grid = guess.shape[1:]
-    faces, velocity = (x[:, None] for x in geometry.boundary_faces(scene[None]))
-    weights, factors = rate * faces, (1,) * len(grid)
+    faces, velocity = geometry.boundary_faces(scene[None])
+    # No iteration can mend the frame's rounding, which a float32 state made float64 keeps.
+    faces = faces * geometry.masks(guess, len(grid)).movable.clamp(min=geometry.NO_WEIGHT)
+    weights, velocity = rate * outlet.released(faces, scheme)[:, None], velocity[:, None]
+    factors = (1,) * len(grid)
 
     def residual(flow: Tensor) -> Tensor:
         lanes = torch.stack([before(flow), flow])[None, :, None]
-        return nk.mac_residual(lanes, weights, velocity, factors=factors, **scheme._asdict())[0, 0]
+        return nk.mac_residual(lanes, weights, velocity, factors=factors, **scheme.fluid)[0, 0]
 
+    precondition = _helmholtz(grid, rate, guess.dtype, guess.device)
+    if iterations and not guess.is_cpu:
+        return best_within(residual, precondition, guess, iterations)
     fastest = geometry.fastest(guess[None], len(grid)).item()
     speed = max(velocity.abs().max().item(), fastest / 4)
     flow, converged = find_root(
         residual,
-        _helmholtz(grid, rate, guess.dtype, guess.device),
+        precondition,
         guess,
         _TOLERANCE[guess.dtype] * rate * speed,
         iterations or _MOST_ITERATIONS,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 import nstagger_kernels as nk
 
-from . import geometry
+from . import geometry, outlet
 from .geometry import Scheme
 
 EXTRA_INPUTS = ("vorticity", "tendency")
@@ -22,7 +22,7 @@ def inputs(flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme)
     """
     dims, speed, rate = flow.dim() - 2, _USUAL_COURANT / scheme.dt, scheme.density / scheme.dt
     faces, wall_velocity = geometry.boundary_faces(scenes[:, 0])
-    masks = geometry.masks(flow, dims)
+    faces, masks = outlet.released(faces, scheme), geometry.masks(flow, dims)
     velocity = geometry.velocity(flow, dims) * (masks.meaningful * (1.5 / speed))
     found = [velocity, flow[:, -1:] * (2 / scheme.density / speed**2), scenes[:, :, 0].clamp(max=1)]
     if "vorticity" in extra:
@@ -32,7 +32,7 @@ def inputs(flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme)
         return torch.cat([*found, slip], 1)
     frozen = flow[:, None, None].expand(-1, 2, *[-1] * flow.dim())
     operands = frozen, rate * faces[:, None], wall_velocity[:, None]
-    defect = nk.mac_residual(*operands, factors=(1,) * dims, **scheme._asdict())[:, 0]
+    defect = nk.mac_residual(*operands, factors=(1,) * dims, **scheme.fluid)[:, 0]
     defect = defect * (8 / rate / speed)
     spreads = [u.roll(-1, c + 2) - u for c, u in enumerate(defect.split(1, 1))]
     return torch.cat(

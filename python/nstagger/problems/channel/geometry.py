@@ -9,7 +9,7 @@ share of that axis.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,15 +20,21 @@ from nstagger_kernels.stencils import curl
 # A wall is the frame and, in 2D, what is attached to it: the potential on it never changes.
 FLUID, WALL, BODY = 0, 1, 2
 FRAME = (5, 3, 3)
+# The residual takes a weight of zero for fluid. This one marks a boundary and asks nothing of it.
+NO_WEIGHT = 1e-12
 _SURFACE_DEPTH, _SURFACE_WEIGHT = 2, 21.0
 
 
 class Scheme(NamedTuple):
-    """The keywords of ``mac_residual`` that describe the fluid."""
-
     dt: float
     density: float
     viscosity: float
+    open_outlet: bool = False
+
+    @property
+    def fluid(self) -> dict[str, Any]:
+        """As keywords of ``mac_residual``."""
+        return {"dt": self.dt, "density": self.density, "viscosity": self.viscosity}
 
 
 def interior(grid: Sequence[int]) -> tuple[slice, ...]:
@@ -54,6 +60,7 @@ class Masks(NamedTuple):
     inside: Tensor  # the frame
     meaningful: Tensor  # off the outermost layers, whose differences read beyond the grid
     free: Tensor  # per flow channel, what the frame does not fix
+    movable: Tensor  # per component, the faces that a free potential reaches
 
 
 def masks(like: Tensor, dims: int) -> Masks:
@@ -71,7 +78,9 @@ def _masks(grid: torch.Size, dtype: torch.dtype, device: torch.device) -> Masks:
     with torch.inference_mode(False):
         free = torch.stack([indicator(part) for part in (*box_edges(grid), box_cells(grid))])
         meaningful = indicator(tuple(slice(1, n - 2) for n in grid))
-        return Masks(indicator(interior(grid)), meaningful, free)
+        # NaN marks the free entries, since ones would cancel in the curl.
+        movable = velocity(free.masked_fill(free > 0, torch.nan), len(grid)).isnan().to(dtype)
+        return Masks(indicator(interior(grid)), meaningful, free, movable)
 
 
 def velocity(states: Tensor, dims: int) -> Tensor:

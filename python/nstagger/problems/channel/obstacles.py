@@ -1,5 +1,6 @@
 """A user's own obstacle, from an image or a mask, and the checks that its scene can work."""
 
+import contextlib
 import math
 import os
 from collections.abc import Sequence
@@ -13,10 +14,12 @@ from nstagger_kernels.shapes import format_shape
 from ... import schema
 from ...limits import require_number, require_positive
 from ...placeholders import require_content
-from . import placing, scenes
+from . import placing, scenes, shapes
 from .geometry import BODY, FLUID, FRAME, WALL
 from .placing import Pose
 from .scenes import Scene
+
+_MOST_DRAWS = 50
 
 
 def scene_with(
@@ -52,6 +55,16 @@ def scene_with(
         scene.kinds[_connected(~inside, ~fluid)] = WALL
     scene.kinds[~fluid & (scene.kinds == FLUID)] = BODY
     return scene
+
+
+def drawn(name: str, grid: tuple[int, ...], inflow: float, random: np.random.Generator) -> Scene:
+    """A built-in scene by its name."""
+    if name not in shapes.FAMILIES:
+        return scenes.draw(name, grid, inflow, random)
+    for _ in range(_MOST_DRAWS):
+        with contextlib.suppress(ValueError):  # it fell on the frame, or on an opening
+            return scene_with(shapes.mask(name, grid, random), grid, inflow, Pose())
+    raise ValueError(f"no {name} fits on grid {format_shape(grid)}; use a larger grid")
 
 
 def set_in_motion(scene: Scene, spin: float, sway: Sequence[float], period: float) -> Scene:

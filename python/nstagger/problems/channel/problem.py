@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -15,15 +15,18 @@ from ... import schema
 from ...limits import require_count, require_number, require_positive
 from ...report import Report
 from ..assessment import Candidate
-from ..base import Layout
+from ..base import Gauge, Layout
 from ..scene_problem import SceneProblem
 from ..seeds import unseen_seed
-from . import classical, features, geometry, obstacles, scenes, wakes
+from . import classical, features, forces, geometry, obstacles, outlet, scenes, wakes
 from .geometry import Scheme
 from .placing import Pose
 from .scenes import Scene
 
 _SHORTEST_SIDE = 20
+_ENDS = {"inlet": ("uniform", "parabolic"), "outlet": ("prescribed", "open")}
+# No built-in scene has bodies across more of the channel's height.
+_MOST_BLOCKAGE = 0.55
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Channel(SceneProblem):
     """``ρ (u_t + u·∇u) + ∇p = μ Δu`` with ``u = curl a``, on a marker-and-cell grid of spacing 1.
 
     Time steps follow the implicit midpoint rule. The fluid enters at one end of x and leaves at the
-    other, both at a prescribed speed. A state's channels are the potential (one part in 2D, three
+    other. A state's channels are the potential (one part in 2D, three
     in 3D), the pressure, each point's kind (0 fluid, 1 wall, 2 body), the solids' velocity and
     their motion. :meth:`sample` and :meth:`start` make states.
 
@@ -42,6 +45,9 @@ class Channel(SceneProblem):
         scenes: What it draws from. By default ``cylinder``, ``box``, ``pipe`` and ``moving`` in
             2D, and ``box``, ``ball``, ``cylinder``, ``rod`` and ``moving`` in 3D.
         boundary_weight: Of the boundary loss in training. By default 20 in 2D and 1 in 3D.
+        inlet: ``uniform`` through an opening, or ``parabolic`` from wall to wall, where an inflow
+            is the parabola's peak.
+        outlet: ``prescribed`` as the inlet is, or ``open``: the flow leaves as it arrives.
     """
 
     grid: tuple[int, ...] = (300, 100)
@@ -51,6 +57,8 @@ class Channel(SceneProblem):
     inflow: tuple[float, ...] = (0.2, 0.7)
     scenes: tuple[str, ...] = ()
     boundary_weight: float | None = None
+    inlet: Literal["uniform", "parabolic"] = "uniform"
+    outlet: Literal["prescribed", "open"] = "prescribed"
     periodic: ClassVar[bool] = False
     unit_box: ClassVar[bool] = False
     extra_inputs: ClassVar[tuple[str, ...]] = features.EXTRA_INPUTS
@@ -80,6 +88,10 @@ class Channel(SceneProblem):
             require_positive("boundary_weight", self.boundary_weight)
         for name in set(self.scenes) - set(scenes.names(self.dims)):
             raise schema.unknown("scene", name, scenes.names(self.dims))
+        for name, known in _ENDS.items():
+            if getattr(self, name) not in known:
+                raise schema.unknown(name, getattr(self, name), known)
+        self._require_direction(min(self.inflow))
 
     @property
     def dims(self) -> int:
@@ -95,31 +107,25 @@ class Channel(SceneProblem):
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Random scenes, each at the instant after the flow is switched on."""
-        require_count("the number of states", count)
-        require_count("seed", seed, least=0)
-        self._require_room(count)
-        names, states = self.scenes or tuple(scenes.RANDOM[self.dims]), []
-        for index in range(count):
-            random = np.random.default_rng([seed, index])
-            name = names[random.integers(len(names))]
-            speed = random.uniform(min(self.inflow), max(self.inflow))
-            states.append(self._switched_on(scenes.draw(name, self.grid, speed, random)))
-        return torch.cat(states)
+        return self._sample(count, seed, None)
 
     def initial_states(self, count: int, seed: int = 0, **options: Any) -> Tensor:
         """The options are an ``obstacle`` and the keywords of :meth:`start`."""
         given = {name: value for name, value in options.items() if value is not None}
+        if {"inflow", "reynolds"} <= given.keys():
+            raise ValueError("the Reynolds number sets the inflow; leave one of the two out")
         obstacle = given.pop("obstacle", None)
-        drawn = isinstance(obstacle, str) and obstacle in scenes.RANDOM[self.dims]
+        drawn = isinstance(obstacle, str) and obstacle in scenes.random_names(self.dims)
         if obstacle is not None and not drawn:
             if count > 1:
                 raise ValueError(f"{obstacle} is one scene; leave --count out")
             return self.start(obstacle, **given)
         speeds = (given.pop("inflow"),) * 2 if "inflow" in given else self.inflow
+        reynolds = given.pop("reynolds", None)
         for name in given:
             raise ValueError(f"{name} is for an obstacle from a file; leave it out")
         chosen = replace(self, inflow=speeds, scenes=(obstacle,) if drawn else self.scenes)
-        return chosen.sample(count, unseen_seed(seed))
+        return chosen._sample(count, unseen_seed(seed), reynolds)
 
     def start(
         self,
@@ -133,6 +139,7 @@ class Channel(SceneProblem):
         size: float | None = None,
         place: Sequence[float] | None = None,
         angle: float | None = None,
+        reynolds: float | None = None,
     ) -> Tensor:
         """One state ``(1, C, *grid)``: the potential flow just after the inflow is switched on.
 
@@ -146,15 +153,18 @@ class Channel(SceneProblem):
             size: For an object from a picture or a surface: its longest side, in cells.
             place: Its centre, in cells.
             angle: By which it is turned anticlockwise about z, in degrees.
+            reynolds: In place of ``inflow``: ``ρ U D / μ``, with ``D`` the bodies' height.
         """
         require_number("inflow", inflow)
         require_count("seed", seed, least=0)
+        self._require_direction(inflow)
         pose = Pose(size, place, angle)
         if isinstance(obstacle, str) and obstacle in scenes.names(self.dims):
             pose.require_unset(obstacle)
-            scene = scenes.draw(obstacle, self.grid, inflow, np.random.default_rng(seed))
+            scene = obstacles.drawn(obstacle, self.grid, inflow, np.random.default_rng(seed))
         else:
             scene = obstacles.scene_with(obstacle, self.grid, inflow, pose)
+        self._set_speed(scene, reynolds)
         return self._switched_on(obstacles.set_in_motion(scene, spin, sway, period))
 
     def sped_up(self, states: Tensor, factor: Tensor | float) -> Tensor:
@@ -168,12 +178,24 @@ class Channel(SceneProblem):
         faces, velocity = (
             x.unflatten(0, scene.shape[:2]) for x in geometry.boundary_faces(scene.flatten(0, 1))
         )
-        options = {"factors": (1,) * self.dims, **self._scheme._asdict()}
+        options = {"factors": (1,) * self.dims, **self._scheme.fluid}
         return nk.mac_residual(lanes, faces, velocity, **options) * (1 - faces)
 
     def losses(self, frames: Tensor) -> Tensor:
         """The momentum and the boundary loss of frames ``dt`` apart: ``(B, T - 1, 2)``."""
         return self._losses(*self._as_lanes(frames), (1,) * self.dims)
+
+    def forces(self, frames: Tensor) -> Tensor:
+        """The fluid's force on all free-standing bodies, in grid units: ``(B, T - 1, dims)``.
+
+        Frames are ``dt`` apart, and each force holds halfway between two. It is differentiable.
+        """
+        lanes, _ = self._as_lanes(frames)
+        return forces.on_bodies(lanes, frames[:, :, self.flow_channels :], self._scheme)
+
+    def gauge(self, state: Tensor) -> Gauge | None:
+        inflow, has_body = wakes.inflow_of(self, state), self._blockage(state) > 0
+        return forces.Balance(self, state, inflow) if has_body and inflow else None
 
     def velocity(self, states: Tensor) -> Tensor:
         """On the faces, ``(..., dims, *grid)``. The outermost faces carry no meaning."""
@@ -216,9 +238,12 @@ class Channel(SceneProblem):
         low, high = sorted(self.inflow)
         speeds = [wakes.inflow_of(self, state) for state in states]
         outside = [u for u in speeds if not low - 1e-6 <= u <= high + 1e-6]
-        return [
-            f"the inflow is {u:.3g}, outside this solver's {low:g} to {high:g}" for u in outside[:1]
+        found = [
+            f"the inflow is {u:.3g}, outside this solver's {low:g} to {high:g}" for u in outside
         ]
+        if (blocked := max(map(self._blockage, states))) > _MOST_BLOCKAGE:
+            return [*found[:1], f"the bodies block {blocked:.0%} of the channel's height"]
+        return found[:1]
 
     def check_states(self, states: Tensor) -> None:
         super().check_states(states)
@@ -231,6 +256,7 @@ class Channel(SceneProblem):
                 "the frame; make states with sample() or start()"
             )
         faces, velocity = geometry.boundary_faces(scene)
+        faces = outlet.released(faces, self._scheme)
         slip = (self.velocity(states.detach()) - velocity) * faces * (framed * masks.meaningful)
         if (worst := slip.abs().max()) > 1e-2 * self._speed:
             raise ValueError(
@@ -248,11 +274,20 @@ class Channel(SceneProblem):
 
     def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
         flow, scene = guess.tensor_split([self.flow_channels], 1)
+        if self.outlet == "open":
+            drifted = outlet.drifted(states[:, : self.flow_channels], scene, [self.dt])
+            flow = outlet.with_potential(flow[:, None], drifted)[:, 0]
         flows = [
             classical.implicit_step(*operands, self._scheme, iterations)
             for operands in zip(states[:, : self.flow_channels], flow, scene, strict=True)
         ]
         return self.complete(torch.stack(flows), scene)
+
+    def carried(self, flow: Tensor, scenes: Tensor, steps: range) -> Tensor:
+        if self.outlet != "open":
+            return flow[:, None]
+        drifted = outlet.drifted(flow, scenes, [step * self.dt for step in steps])
+        return outlet.with_potential(flow[:, None], drifted)
 
     def next_scene(self, scenes: Tensor) -> Tensor:
         return geometry.moved(scenes, self.dt)
@@ -308,7 +343,7 @@ class Channel(SceneProblem):
 
     @property
     def _scheme(self) -> Scheme:
-        return Scheme(self.dt, self.density, self.viscosity)
+        return Scheme(self.dt, self.density, self.viscosity, self.outlet == "open")
 
     def _as_lanes(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The flow as one lane, and all scenes but the first."""
@@ -319,12 +354,41 @@ class Channel(SceneProblem):
 
     def _losses(self, lanes: Tensor, scene: Tensor, factors: tuple[int, ...]) -> Tensor:
         faces, velocity = geometry.boundary_faces(scene.flatten(0, 1))
-        operands = (
-            x.unflatten(0, scene.shape[:2]) for x in (geometry.loss_weights(faces), velocity)
-        )
-        return nk.mac_loss(lanes, *operands, factors=factors, **self._scheme._asdict())
+        weights = outlet.released(geometry.loss_weights(faces), self._scheme)
+        operands = (x.unflatten(0, scene.shape[:2]) for x in (weights, velocity))
+        return nk.mac_loss(lanes, *operands, factors=factors, **self._scheme.fluid)
+
+    def _blockage(self, state: Tensor) -> float:
+        return forces.frontal_size(state[self.flow_channels])[0] / self.grid[1]
+
+    def _require_direction(self, inflow: float) -> None:
+        if self.outlet == "open" and inflow < 0:
+            raise ValueError(f"an open outlet lies at +x, so the inflow cannot be {inflow:g}")
+
+    def _sample(self, count: int, seed: int, reynolds: float | None) -> Tensor:
+        require_count("the number of states", count)
+        require_count("seed", seed, least=0)
+        self._require_room(count)
+        names, states = self.scenes or tuple(scenes.RANDOM[self.dims]), []
+        for index in range(count):
+            random = np.random.default_rng([seed, index])
+            name = names[random.integers(len(names))]
+            speed = random.uniform(min(self.inflow), max(self.inflow))
+            self._set_speed(scene := obstacles.drawn(name, self.grid, speed, random), reynolds)
+            states.append(self._switched_on(scene))
+        return torch.cat(states)
+
+    def _set_speed(self, scene: Scene, reynolds: float | None) -> None:
+        if reynolds is not None:
+            require_positive("reynolds", reynolds)
+            require_positive("the inflow that reynolds scales", speed := abs(scene.inflow))
+            scene.velocity = (
+                scene.velocity * forces.inflow_at(reynolds, scene.kinds, self._scheme) / speed
+            )
 
     def _switched_on(self, scene: Scene) -> Tensor:
+        if self.inlet == "parabolic":
+            scenes.make_parabolic(scene)
         channels = torch.from_numpy(scene.channels(self.dt)).float()
         guess = channels.new_zeros(self.flow_channels, *self.grid)
         guess[-2] = torch.from_numpy(scene.potential())

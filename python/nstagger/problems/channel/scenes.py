@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from . import shapes
 from .geometry import BODY, FLUID, FRAME, WALL, interior
 
 _FASTEST_SWAY = 0.15
@@ -38,6 +39,11 @@ class Scene:
                 part[self.kinds == BODY] += 2 * math.pi * amplitude / self.period
         return np.stack([self.kinds, *velocity, motion])
 
+    @property
+    def inflow(self) -> float:
+        inlet = self.velocity[0, 0]
+        return inlet.flat[abs(inlet).argmax()]
+
     def potential(self) -> np.ndarray:
         """``a_z`` of some flow that enters and leaves as prescribed."""
         inlet, outlet = (np.cumsum(u, 0) - u for u in _end_faces(self.velocity[0]))
@@ -66,6 +72,24 @@ def empty(grid: Sequence[int], inflow: float) -> Scene:
     for end in (slice(FRAME[0]), slice(-FRAME[0], None)):
         velocity[(0, end, *opening(grid))] = inflow
     return Scene(kinds, velocity)
+
+
+def make_parabolic(scene: Scene) -> None:
+    """At each end, across the stretch of fluid that its opening leads into."""
+    from scipy import ndimage
+
+    peak, fluxes = scene.inflow, []
+    for column, strip in ((FRAME[0], slice(FRAME[0])), (-1 - FRAME[0], slice(-FRAME[0], None))):
+        labels = ndimage.label(scene.kinds[column] == FLUID)[0]
+        fluid = np.isin(labels, labels[(scene.velocity[0, strip][0] != 0) & (labels > 0)])
+        if not fluid.any():
+            return
+        # The stencil feels a wall on its first face: a point beyond the fluid, in 2D a half more.
+        profile, reach = fluid * 1.0, 1.5 if fluid.ndim == 1 else 1.0
+        for at, where in zip(np.indices(fluid.shape), np.nonzero(fluid), strict=True):
+            profile *= (at - where.min() + reach) * (where.max() + reach - at)
+        fluxes.append(flux := profile.sum() / profile.max())
+        scene.velocity[0, strip] = peak * profile / profile.max() * fluxes[0] / flux
 
 
 def _offsets(grid: Sequence[int], centre: Sequence[float]) -> np.ndarray:
@@ -181,7 +205,11 @@ BENCHMARK = {2: "block", 3: "cube"}
 
 
 def names(dims: int) -> list[str]:
-    return [*RANDOM[dims], BENCHMARK[dims]]
+    return [*random_names(dims), BENCHMARK[dims]]
+
+
+def random_names(dims: int) -> list[str]:
+    return [*RANDOM[dims], *(shapes.FAMILIES if dims == 2 else ())]
 
 
 def draw(name: str, grid: Sequence[int], inflow: float, random: np.random.Generator) -> Scene:

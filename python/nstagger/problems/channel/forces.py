@@ -1,0 +1,125 @@
+"""The force on a channel's bodies, and the figures that engineers read from it."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import nstagger_kernels as nk
+
+from ...report import Chart, Report, Table
+from . import geometry
+from .geometry import BODY, Scheme
+
+if TYPE_CHECKING:
+    from .problem import Channel
+
+# A lift coefficient that varies by less than this is a steady wake's.
+_FAINTEST_LIFT = 0.01
+
+
+def on_bodies(lanes: Tensor, scenes: Tensor, scheme: Scheme) -> Tensor:
+    """From one lane of the flow, and the scenes ``(B, T, ...)``: ``(B, T - 1, dims)``.
+
+    On a body's faces the momentum residual is the force that holds the fluid still. Summed, the
+    pressures inside cancel. The fluid that a moving body stands for takes its own share.
+    """
+    faces, velocity = (x.unflatten(0, scenes.shape[:2]) for x in _body_faces(scenes.flatten(0, 1)))
+    axes, none = tuple(range(3, faces.dim())), torch.zeros_like(faces[:, 1:])
+    residual = nk.mac_residual(lanes, none, none, factors=(1,) * len(axes), **scheme.fluid)
+    inertia = scheme.density / scheme.dt * (faces * velocity).sum(axes).diff(dim=1)
+    return inertia - (faces[:, 1:] * residual).sum(axes)
+
+
+def _body_faces(scenes: Tensor) -> tuple[Tensor, Tensor]:
+    bodies = (scenes[:, :1] == BODY) * scenes.new_full((), BODY)
+    return geometry.boundary_faces(torch.cat([bodies, scenes[:, 1:]], 1))
+
+
+def frontal_size(kinds: Any) -> tuple[int, int]:
+    """The bodies' height across the flow, and their area as the flow sees it, in cells."""
+    shadow = (kinds == BODY).any(0).reshape(kinds.shape[1], -1)
+    return int(shadow.any(1).sum()), int(shadow.sum())
+
+
+def inflow_at(reynolds: float, kinds: np.ndarray, scheme: Scheme) -> float:
+    if not (height := frontal_size(kinds)[0]):
+        raise ValueError(
+            "a Reynolds number needs a free-standing body for its size; give an inflow"
+        )
+    return reynolds * scheme.viscosity / (scheme.density * height)
+
+
+def lift_frequency(lift: Sequence[float]) -> float | None:
+    """In cycles a step, from the times at which a lift coefficient rises through its mean.
+
+    None for a steady wake, or under two cycles.
+    """
+    swing = np.asarray(lift) - np.mean(lift)
+    rises, was_low, spread = [], False, swing.std()
+    for step in range(1, len(swing) if spread >= _FAINTEST_LIFT else 0):
+        was_low = was_low or swing[step - 1] < -spread / 2  # so that a ripple counts as no cycle
+        if was_low and swing[step - 1] < 0 <= swing[step]:
+            rises.append(step - swing[step] / (swing[step] - swing[step - 1]))
+            was_low = False
+    return float((len(rises) - 1) / (rises[-1] - rises[0])) if len(rises) > 2 else None
+
+
+class Balance:
+    """Follows the force on one state's bodies, frame by frame."""
+
+    def __init__(self, problem: "Channel", state: Tensor, inflow: float) -> None:
+        self._problem, self._inflow = problem, abs(inflow)
+        self._height, area = frontal_size(state[problem.flow_channels])
+        self._unit = problem.density * inflow**2 * area / 2
+        self._previous: Tensor | None = None
+        self._forces: list[Tensor] = []
+
+    def see(self, frame: Tensor) -> None:
+        if self._previous is not None:
+            self._forces.append(self._problem.forces(torch.stack([self._previous, frame])[None]))
+        self._previous = frame
+
+    def report(self) -> Report:
+        """Means and the frequency are over the second half of the steps."""
+        problem, report = self._problem, Report()
+        if not self._forces:
+            return report
+        forces = torch.cat(self._forces, 1)[0].double().cpu().numpy()
+        coefficients, settled = forces / self._unit, len(forces) // 2
+        drag, lift = coefficients[settled:, :2].mean(0).tolist()
+        frequency = lift_frequency(coefficients[settled:, 1].tolist())
+        report["forces"] = figures = {
+            "drag": drag,
+            "lift": lift,
+            "reynolds": problem.density * self._inflow * self._height / problem.viscosity,
+            "strouhal": frequency and frequency / problem.dt * self._height / self._inflow,
+            "inflow": self._inflow,
+            "height": self._height,
+            "from_step": settled,
+        }
+        shedding = f"{figures['strouhal']:.3f}" if frequency else "none (steady, or too few cycles)"
+        travelled = settled * problem.dt * self._inflow / self._height
+        report.tables.append(
+            Table(
+                f"Reynolds number {figures['reynolds']:.0f}, from inflow {self._inflow:.3g} and a "
+                f"height of {self._height} cells.\nOver steps {settled} to {len(forces)}: drag "
+                f"coefficient {drag:.3f}, lift coefficient {lift:.3f}, Strouhal number {shedding}."
+                + "\nThe flow may not have settled; take more steps."
+                * (travelled < 15)
+            )
+        )
+        steps = np.arange(1, len(forces) + 1)
+        names = ("drag", "lift", "side")[: problem.dims]
+        report.columns = {"step": steps, "time": (steps - 0.5) * problem.dt}
+        report.columns |= {f"{name}_force": forces[:, i] for i, name in enumerate(names)}
+        report.columns |= {
+            f"{name}_coefficient": coefficients[:, i] for i, name in enumerate(names)
+        }
+        shown = slice(math.ceil(len(steps) / 50) - 1, None)  # the impulse would dwarf the rest
+        lines: Any = {name: (steps[shown], coefficients[shown, i]) for i, name in enumerate(names)}
+        report.charts.append(Chart("force on the bodies", "step", "coefficient", lines, ""))
+        return report

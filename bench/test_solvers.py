@@ -3,13 +3,19 @@
 import pytest
 
 import nstagger
+from nstagger.runtime.loading import shipped_solvers
+
+CHANNELS = [name for name in shipped_solvers() if name.startswith("channel")]
+
+
+def evaluate(benchmark, device, name, speed):
+    report = benchmark.pedantic(nstagger.evaluate, (nstagger.load(name, device),), {"speed": speed})
+    assert report["steps"] > 0
+    tables = [(t.title, list(t.header), [list(map(str, r)) for r in t.rows]) for t in report.tables]
+    benchmark.extra_info.update(label=name, tables=tables)
 
 
 @pytest.mark.benchmark(group="shipped solvers")
-@pytest.mark.parametrize("name", ["periodic", "cavity", "periodic256", "channel", "channel3d"])
+@pytest.mark.parametrize("name", [name for name in shipped_solvers() if name not in CHANNELS])
 def test_solver(benchmark, device, name):
-    solver, options = nstagger.load(name, device), {"speed": name in ("periodic", "cavity")}
-    report = benchmark.pedantic(nstagger.evaluate, (solver,), options)
-    assert report["steps"] > 0
-    tables = [(t.title, list(t.header), [list(map(str, r)) for r in t.rows]) for t in report.tables]
-    benchmark.extra_info.update(label=name, tables=tables, report=dict(report))
+    evaluate(benchmark, device, name, speed=name != "periodic256")

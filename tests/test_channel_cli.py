@@ -34,11 +34,42 @@ def test_an_obstacle_from_an_image_is_simulated_stored_and_drawn(run, channel_ru
     assert torch.equal(nstagger.read_fields(again["files"][0])[:, -1], frames[:, -1])
 
 
+def test_forces_are_printed_drawn_and_written(run, tmp_path):
+    ends = "--set", "problem.inlet=parabolic", "--set", "problem.outlet=open"
+    options = "--obstacle", "block", "--reynolds", 60, "--steps", 6, "--every", 3
+    out = run("solve", TINY_CHANNEL, *ends, *options, "--out", "block")
+    problem = Channel((48, 24), inlet="parabolic", outlet="open")
+    state = problem.start("block", reynolds=60)
+    height = int((state[0, 2] == 2).any(0).sum())
+    drag = problem.forces(problem.solve(state, 6))[0, :, 0]
+    coefficient = 2 * drag[3:].mean().item() / (4 * (60 / 40 / height) ** 2 * height)
+    assert "Reynolds number 60," in out
+    assert float(out.split("drag coefficient ")[1].split(",")[0]) == pytest.approx(
+        coefficient, 0.01
+    )
+    table = np.genfromtxt(tmp_path / "block/forces.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["drag_force"], drag, rtol=1e-4)
+    assert (tmp_path / "block/forces.png").exists()
+    assert nstagger.read_fields(tmp_path / "block/frames.npz").shape[1] == 3
+
+
+@pytest.mark.filterwarnings("ignore::nstagger.OutOfRangeWarning")
+def test_a_run_that_diverges_keeps_its_frames(run, tiny_solver, tmp_path):
+    tiny_solver.stepper.increment_scale.mul_(-3)
+    tiny_solver.save(tmp_path / "wild.safetensors")
+    with pytest.raises(nstagger.RolloutError) as caught:
+        tiny_solver.rollout(tiny_solver.problem.sample(1), 4000, 4)
+    options = "--steps", 4000, "--every", 4, "--no-compare", "--out", "wild"
+    message = run("simulate", "wild.safetensors", *options, code=1)
+    assert f"frame {caught.value.step} " in message
+    assert torch.equal(nstagger.read_fields(tmp_path / "wild/frames.npz"), caught.value.frames)
+
+
 def test_a_solid_channel_is_solved_and_drawn_in_slices(run, tmp_path):
     options = "--obstacle", "ball", "--steps", 1, "--format", "vtk", "--json"
     report = run("solve", "channel3d", "--set", "problem.grid=[40,20,20]", *options)
     assert report["backends"] == ["cpu"]
-    assert [(tmp_path / name).stat().st_size > 50 for name in report["files"]] == [True] * 4
+    assert [(tmp_path / name).stat().st_size > 50 for name in report["files"]] == [True] * 6
 
 
 def test_evaluate_states_its_window_and_both_losses(run, channel_run, tmp_path):
@@ -70,7 +101,9 @@ def test_control_draws_its_iterations_whether_or_not_it_arrives(
     run, channel_run, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(control, "frequency_and_slope", lambda _, u, settling: (40 * u * u, 80 * u))
-    report = run("control", channel_run, "--target", 2.5, "--json")
+    report = run("control", channel_run, "--target", 2.5, "--settling", 0, "--json")
+    true = control.classical_frequency(Channel((48, 24)), report["inflow"], 0)
+    assert (report["classical_frequency"], report["confirmed"]) == (true, False)
     assert report["inflow"] == pytest.approx(0.25, rel=0.01)
     assert (tmp_path / report["files"][0]).exists()
     failure = run("control", channel_run, "--iterations", 1, "--out", "short", code=1)

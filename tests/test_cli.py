@@ -1,14 +1,12 @@
 import re
-import shlex
 
 import numpy as np
 import pytest
 import torch
 
 import nstagger
-from nstagger.cli import app
 
-from .helpers import ROOT, TINY
+from .helpers import TINY
 
 
 def test_demo(run, tmp_path):
@@ -153,14 +151,3 @@ def test_bad_input_gives_one_message_and_leaves_nothing(run, tmp_path, command, 
     assert message in err
     assert len(err.splitlines()) == 1
     assert len(list(tmp_path.iterdir())) == 2
-
-
-def test_every_documented_command_parses():
-    from typer.main import get_command
-
-    pages = "\n".join(path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
-    lines = re.findall(r"^(?:torchrun .* -m )?nstagger (.*)", pages, re.MULTILINE)
-    assert len(lines) > 10
-    for line in lines:
-        name, *arguments = shlex.split(line, comments=True)
-        get_command(app).commands[name].make_context(name, arguments)

@@ -50,6 +50,7 @@ class Report(dict[str, Any]):
         tables: What ``print`` shows.
         charts: What the command draws.
         headline: The figures that a sweep sets beside the paper's.
+        columns: Series of one length, for a CSV file.
     """
 
     def __init__(self, *arguments: Any, **figures: Any) -> None:
@@ -57,6 +58,7 @@ class Report(dict[str, Any]):
         self.tables: list[Table] = []
         self.charts: list[Chart] = []
         self.headline: dict[str, Any] = {}
+        self.columns: dict[str, Any] = {}
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.tables))

@@ -48,7 +48,13 @@ def test_a_weak_wave_is_carried_by_a_known_shear():
 
 @pytest.mark.parametrize(
     "problem",
-    [Periodic(20), Periodic(9, 0.5), Cavity(20, spin_up=0.1), Diffusion(20)],
+    [
+        Periodic(20),
+        Periodic(9, 0.5),
+        Periodic(12, scheme="spectral"),
+        Cavity(20, spin_up=0.1),
+        Diffusion(20),
+    ],
     ids=repr,
 )
 def test_the_classical_solver_zeroes_the_residual_that_training_uses(problem):
@@ -59,7 +65,9 @@ def test_the_classical_solver_zeroes_the_residual_that_training_uses(problem):
     assert torch.equal(problem.solve(frames[:, 0], 5, 2), frames[:, :5:2])
 
 
-@pytest.mark.parametrize("problem", [Periodic(12), Cavity(12)], ids=repr)
+@pytest.mark.parametrize(
+    "problem", [Periodic(12), Periodic(12, scheme="spectral"), Cavity(12)], ids=repr
+)
 def test_the_loss_on_lanes_is_the_mean_square_residual(problem):
     frames, layout = torch.randn(2, 3, 1, 12, 12).double(), Stagger(torch.nn.Identity(), (2, 3))
     lanes = layout.split(frames.flatten(0, 1)).unflatten(0, (2, 3))
@@ -101,6 +109,7 @@ def test_the_linear_baseline_is_exact_where_advection_vanishes():
         (lambda: Periodic(8).solve(torch.zeros(999, 1, 8, 8), 10**9), MemoryError, "GB"),
         (lambda: Periodic(10**6), MemoryError, "GB"),
         (lambda: Periodic(dt=0), ValueError, "dt"),
+        (lambda: Periodic(scheme="spectal"), ValueError, "did you mean 'spectral'"),
         (lambda: Cavity(8).solve(torch.ones(1, 1, 8, 8), 1), ValueError, "walls"),
     ],
 )

@@ -161,8 +161,12 @@ def test_one_key_of_the_training_problem_can_be_set():
 @pytest.mark.parametrize(
     ("config", "overrides", "message"),
     [
-        (TINY, {"model.extra_inputs": ["vorticity"]}, "does not apply to Periodic"),
-        (TINY, {"data.noise": 0.1}, 'data.noise does not apply with data.source = "windows"'),
+        (TINY, {"model.extra_inputs": ["vorticity"]}, "unknown extra input 'vorticity'"),
+        (
+            TINY,
+            {"data.correction": 1},
+            'data.correction does not apply with data.source = "windows"',
+        ),
         (TINY, {"data.source": "pool"}, 'data.windows does not apply with data.source = "pool"'),
         (TINY, {"data.key": "u"}, "data.key does not apply without data.file"),
         (TINY, {"training.decay_every": 5}, "training.schedule"),

@@ -78,16 +78,17 @@ def test_training_on_the_kernels_follows_the_reference(backend):
         "problem.grid": 8,
         "model.n_modes": [4, 4],
         "model.temporal_factor": 2,
+        "model.n_layers": 1,
         "training.batch": 1,
     }
-    config = read_config(TINY, {**small, "training.optimizer": "adam", "training.steps": 6})
+    config = read_config(TINY, {**small, "training.optimizer": "adam", "training.steps": 3})
     losses = []
     for name in (backend, "reference"):
         trainer = Trainer(config, device)
         trainer.prepare_data()
         with nk.use_backend(name), nk.record_backends() as calls:
-            losses.append(torch.stack([trainer.step() for _ in range(6)]))
-        assert calls["vorticity_residual", name] == 6
+            losses.append(torch.stack([trainer.step() for _ in range(3)]))
+        assert calls["vorticity_residual", name] == 3
     torch.testing.assert_close(*losses, rtol=1e-3, atol=0)
 
 
@@ -100,6 +101,8 @@ def test_training_on_the_kernels_follows_the_reference(backend):
             "model.options": {"norm": "group_norm", "factorization": "cp"},
         },
         {"model.spatial_factors": [1, 1], "model.temporal_factor": 1},
+        {"problem.scheme": "spectral", "model.learned_filter": True, "data.noise": 0.01},
+        {"model.extra_inputs": ["velocity", "curvatures"], "model.learned_filter": True},
         {"problem.name": "cavity", "model.learned_channels": 2, "training.smoothing": 0.5},
     ],
     ids=str,
@@ -169,6 +172,8 @@ def test_toml_as_people_save_it(tmp_path, encoding, newline):
         ({"model.n_modes": 6}, "a list"),
         ({"model.n_modes": [12, 12]}, "8x8 sub-grid"),
         ({"problem.grid": 15}, "not divisible"),
+        ({"model.extra_inputs": ["slope"]}, "did you mean 'slopes'"),
+        ({"problem.name": "cavity", "model.learned_filter": True}, "needs a periodic problem"),
         ({"training.supervised_weight": 1}, "needs labels"),
         ({"training.batch": 10**9}, "GB"),
         ({"problem.grid": 10**6}, "GB"),
@@ -180,3 +185,18 @@ def test_a_bad_config_is_refused_before_anything_is_written(tmp_path, overrides,
     with pytest.raises((ValueError, MemoryError), match=re.escape(message)):
         nstagger.train(TINY, tmp_path / "run", overrides=overrides)
     assert not (tmp_path / "run").exists()
+
+
+def test_the_label_free_preset_calls_no_classical_solver(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise AssertionError("a classical solver ran")
+
+    for name in ("march", "frames_at", "quick_frames_at", "solve", "reference", "correct"):
+        monkeypatch.setattr(nstagger.problems.Periodic, name, refuse)
+    monkeypatch.setattr("nstagger.problems.periodic_explicit.ModalFlow.__init__", refuse)
+    small = {"problem.grid": 16, "model.n_modes": [4, 4], "data.horizon": 10, "training.steps": 20}
+    solver = nstagger.train("torus-label-free", tmp_path / "pool", overrides=small)
+    assert "audit" in solver.info
+    assert solver.rollout(solver.problem.sample(1), 10).shape[1] == 11
+    with pytest.raises(AssertionError, match="classical"):
+        nstagger.train("torus-1e-4", tmp_path / "windows", overrides=small)

@@ -27,12 +27,14 @@ def evaluate(
     """Measure a solver on unseen states. Printing the report gives what ``nstagger evaluate`` does.
 
     Most problems give relative L2 errors per field: ``error_k`` at the last step, ``error_1`` after
-    one network call, the same for trivial ``baselines``, and the whole ``trajectory``. Without
-    ``truth``, a channel gives residuals and shedding frequencies per kind of scene, in ``scenes``.
+    one network call, the same for trivial ``baselines``, the whole ``trajectory``, and
+    ``error_all`` over all its frames together. Without ``truth``, a channel gives residuals and
+    shedding frequencies per kind of scene, in ``scenes``.
     Every report has ``steps``, ``backends`` and, where they can be counted, ``gmacs``.
 
     Args:
-        count: How many unseen states to draw, with ``seed``: by default 16, or 5 per kind of scene.
+        count: How many unseen states to draw, with ``seed``: by default 16; 100 for the
+            ``torus`` solvers; 5 per kind of scene.
         steps: By default, the horizon of training, or all of ``truth``.
         truth: Trajectories ``(N, T, C, *grid)``, ``every`` steps apart, to use in place of drawn
             states and the classical solver.

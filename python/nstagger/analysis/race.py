@@ -20,7 +20,7 @@ _MOST_STATES = 16
 def add_race(report: Report, solver: Solver, states: Tensor) -> None:
     """For the last frame. A rival must be as accurate as the network in every field."""
     problem, steps, states = solver.problem, report["steps"], states[:_MOST_STATES]
-    truth = problem.solve(states, steps, steps)[:, 1:]
+    truth = problem.reference(states, steps, steps)[:, 1:]
 
     def errors(last: Tensor) -> dict[str, float]:
         return {

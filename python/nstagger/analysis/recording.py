@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,16 +16,39 @@ from ..io.writers import Series, writer_for
 from ..limits import require_count
 from ..problems import Problem
 from ..problems.assessment import relative_errors
+from ..problems.base import Gauge
 from ..problems.frames import even_spacing
 from ..report import Report, Table, percent
 
-PICTURES = ("fields.png", "animation.gif", "mask.png")
+SIDE_FILES = ("fields.png", "animation.gif", "mask.png", "forces.png", "forces.csv")
 
 
 def picture_spacing(problem: Problem, steps: int, period: int) -> int:
     """Whole network calls if they make a film; otherwise frames between them too."""
     require_count("steps", steps, least=0, most=10**9)
     return even_spacing(steps, period if steps >= 10 * period else 1, problem.picture_frames())
+
+
+def gauged(frames: Iterator[Tensor], gauge: Gauge | None, every: int) -> Iterator[Tensor]:
+    """With a gauge, ``frames`` has every step. It sees them all, and the wanted ones pass."""
+    for step, frame in enumerate(frames):
+        if gauge is not None:
+            gauge.see(frame[0])
+        if gauge is None or step % every == 0:
+            yield frame
+
+
+def add_readings(report: Report, gauge: Gauge | None, folder: Path) -> None:
+    from ..viz.curves import draw_charts
+
+    if gauge is None or not (readings := gauge.report()):
+        return
+    report.update(readings)
+    report.tables += readings.tables
+    names, values = zip(*readings.columns.items(), strict=True)
+    rows = np.column_stack(values)
+    np.savetxt(folder / "forces.csv", rows, "%.9g", ",", header=",".join(names), comments="")
+    report["files"] += [draw_charts(folder / "forces.png", readings.charts), folder / "forces.csv"]
 
 
 def record(
@@ -58,6 +82,19 @@ def record(
     if (solids := problem.solids(start[0])) is not None:
         report["files"].append(draw_mask(path.parent / "mask.png", solids))
     return report
+
+
+def add_verdict(report: Report, trusted: list[bool]) -> None:
+    report["trusted"] = trusted
+    doubtful = [str(index) for index, sound in enumerate(trusted) if not sound]
+    listed = ", ".join(doubtful[:10]) + ", ..." * (len(doubtful) > 10)
+    which = "this rollout" if len(trusted) == 1 else f"{len(doubtful)} of the rollouts ({listed})"
+    verdict = (
+        f"do NOT trust {which}; the residual is well above this solver's usual one"
+        if doubtful
+        else "trusted; the residual is within this solver's usual range"
+    )
+    report.tables.append(Table(f"Audit: {verdict}."))
 
 
 def _write(path: Path, series: Series) -> tuple[list[int], Tensor, Report]:

@@ -34,7 +34,8 @@ def evaluate(
         int | None, Option(help="By default the horizon of training, or the problem's own choice.")
     ] = None,
     count: Annotated[
-        int | None, Option(help="How many states: 16, or 5 per kind of scene.")
+        int | None,
+        Option(help="How many states: 16, 100 for a torus solver, or 5 per kind of scene."),
     ] = None,
     seed: options.Seed = 0,
     inflow: options.Inflow = None,
@@ -72,8 +73,10 @@ def evaluate(
     elif not classical and not solver.problem.predictable:
         asked["classical"] = False
     measure = functools.partial(evaluation.evaluate, solver, speed=speed, **asked)
-    report = _drawn(measure, "errors.png", out, overwrite)[0] if out else measure()
-    (print_json if as_json else print)(report)
+    if not (out or (solver.problem.is_benchmark and speed and not as_json)):
+        return (print_json if as_json else print)(measure())
+    report, picture = _drawn(measure, "errors.png", out, overwrite)
+    return print_json(report) if as_json else print(f"{report}\nWrote:\n  {picture}")
 
 
 def advise(
@@ -112,6 +115,7 @@ def control(
     overwrite: options.Overwrite = False,
     device: options.Device = "cpu",
     as_json: options.AsJson = False,
+    classical: Annotated[bool, Option(help="Check the result with the classical solver.")] = True,
 ) -> None:
     """Steer the inflow until the wake of a block sheds at a target frequency."""
     from ..analysis import control as steering
@@ -121,7 +125,7 @@ def control(
     require_count("--settling", settling, least=0, most=10**7)
     solver, say = load(name, checked_device(device)), functools.partial(print, file=sys.stderr)
     measure = functools.partial(
-        steering.control, solver, target, inflow, tolerance, iterations, settling, say
+        steering.control, solver, target, inflow, tolerance, iterations, settling, say, classical
     )
     report, picture = _drawn(measure, "control.png", out, overwrite)
     if not report["reached"]:

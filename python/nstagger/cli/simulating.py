@@ -1,6 +1,7 @@
 """``simulate`` and ``solve``."""
 
 import collections
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -31,6 +32,9 @@ Obstacle = Annotated[
 Size = Annotated[float | None, Option(help="The obstacle's longest side, in cells.")]
 Place = Annotated[str | None, Option(help="The obstacle's centre in cells, such as 75,50.")]
 Angle = Annotated[float | None, Option(help="Turn the obstacle anticlockwise, in degrees.")]
+Reynolds = Annotated[
+    float | None, Option(help="In place of --inflow. Its length is the obstacle's height.")
+]
 Format = Annotated[
     str, Option("--format", help="Of the frames: npz, h5, nc for NetCDF, or vtk for ParaView.")
 ]
@@ -65,7 +69,7 @@ def _run_into(
     run: Callable[[Path], "Report"],
 ) -> None:
     """``run`` gets the path for the frames."""
-    from ..analysis.recording import PICTURES
+    from ..analysis.recording import SIDE_FILES
     from ..io.results import results
 
     if kind not in _SUFFIXES:
@@ -73,7 +77,7 @@ def _run_into(
     names = [
         *dict.fromkeys(f"frames.{suffix}" for suffix in _SUFFIXES.values()),
         "frames_vtk",
-        *PICTURES,
+        *SIDE_FILES,
     ]
     with results(out, stem, names, overwrite) as (draft, folder):
         report = run(draft / f"frames.{_SUFFIXES[kind]}")
@@ -107,6 +111,9 @@ def simulate(
             help="Draw the classical solution beside it: by default, unless the flow is chaotic."
         ),
     ] = None,
+    audit: Annotated[
+        bool, Option(help="Say whether to trust each rollout, at the cost of a few more.")
+    ] = True,
     out: options.Out = None,
     kind: Format = "npz",
     overwrite: options.Overwrite = False,
@@ -114,15 +121,17 @@ def simulate(
     executor: options.Executor = "batched",
     cuda_graph: options.CudaGraph = False,
     as_json: options.AsJson = False,
+    reynolds: Reynolds = None,
 ) -> None:
     """Run a trained solver, and draw it. Under torchrun, the ranks share the lanes."""
     import torch
 
-    from ..analysis.recording import picture_spacing, record
+    from ..analysis.recording import add_readings, add_verdict, gauged, picture_spacing, record
     from ..io.writers import Series
     from ..nn.positions import subgrid_of
     from ..problems.frames import frame_numbers
     from ..runtime.loading import load
+    from ..runtime.solver import RolloutError
     from . import launching
 
     solver = load(name, launching.checked_device(device))
@@ -130,13 +139,8 @@ def simulate(
     steps = solver.horizon if steps is None else steps
     every = picture_spacing(problem, steps, solver.stepper.steps) if every is None else every
     offsets = tuple(options.numbers("--subgrid", subgrid, int)) or None
-    starting = {
-        "obstacle": obstacle,
-        "inflow": inflow,
-        "size": size,
-        "place": place,
-        "angle": angle,
-    }
+    pose = {"size": size, "place": place, "angle": angle}
+    starting = {"obstacle": obstacle, "inflow": inflow, "reynolds": reynolds, **pose}
     start = _initial_states(problem, count, seed, (states, key, layout), **starting).to(
         solver.device
     )
@@ -145,29 +149,36 @@ def simulate(
         frames = torch.cat(list(problem.frames_at(start[:1], wanted)))
         return subgrid_of(frames, offsets, factors) if offsets else frames
 
-    with launching.launched_group(solver.device) as group:
-        frames = solver.stream(
-            start,
-            steps,
-            every,
-            subgrid=offsets,
-            executor=executor,
-            cuda_graph=cuda_graph,
-            group=group,
-        )
+    def run_until(last: int, group: Any) -> None:
+        wanted, gauge = frame_numbers(last, every), None if offsets else problem.gauge(start[0])
+        how = {"executor": executor, "cuda_graph": cuda_graph, "group": group}
+        frames = solver.stream(start, wanted[-1], 1 if gauge else every, subgrid=offsets, **how)
         if not launching.is_first_rank():
             collections.deque(frames, maxlen=0)
             return
-        series = Series(problem, frames, frame_numbers(steps, every), offsets, offsets and factors)
+        series = Series(problem, gauged(frames, gauge, every), wanted, offsets, offsets and factors)
         compared = truth if (problem.predictable if compare is None else compare) else None
-        _run_into(
-            out,
-            f"simulate-{Path(name).stem}",
-            kind,
-            overwrite,
-            as_json,
-            lambda path: record(path, series, "prediction", start, compared),
-        )
+
+        def run(path: Path) -> "Report":
+            report = record(path, series, "prediction", start, compared)
+            add_readings(report, gauge, path.parent)
+            if audit and last == steps:
+                add_verdict(report, solver.audit(start, wanted[-1]).tolist())
+            return report
+
+        _run_into(out, f"simulate-{Path(name).stem}", kind, overwrite, as_json, run)
+
+    with launching.launched_group(solver.device) as group:
+        try:
+            run_until(steps, group)
+        except RolloutError as error:
+            # The files' headers count their frames, so the sound ones are made again. They never
+            # replace an earlier, whole result.
+            if error.step <= every or overwrite:
+                raise
+            with warnings.catch_warnings(action="ignore"):
+                run_until(error.step - 1, group)
+            raise RolloutError(f"{error}. The frames before it were kept") from None
 
 
 def solve(
@@ -190,9 +201,10 @@ def solve(
     overwrite: options.Overwrite = False,
     device: options.Device = "cpu",
     as_json: options.AsJson = False,
+    reynolds: Reynolds = None,
 ) -> None:
     """Run the classical solver of a config's problem, and draw it."""
-    from ..analysis.recording import picture_spacing, record
+    from ..analysis.recording import add_readings, gauged, picture_spacing, record
     from ..io.writers import Series
     from ..problems.frames import frame_numbers
     from ..training.config_files import read_config
@@ -201,17 +213,18 @@ def solve(
     chosen = read_config(config, options.overrides(settings))
     problem, steps = chosen.problem, chosen.data.horizon if steps is None else steps
     wanted = frame_numbers(steps, picture_spacing(problem, steps, 1) if every is None else every)
-    starting = {
-        "obstacle": obstacle,
-        "inflow": inflow,
-        "size": size,
-        "place": place,
-        "angle": angle,
-    }
+    pose = {"size": size, "place": place, "angle": angle}
+    starting = {"obstacle": obstacle, "inflow": inflow, "reynolds": reynolds, **pose}
 
     def run(path: Path) -> "Report":
         start = _initial_states(problem, count, seed, (states, key, layout), **starting)
-        frames = problem.frames_at(start.to(checked_device(device)), wanted)
-        return record(path, Series(problem, frames, wanted), "classical solver", start)
+        gauge = problem.gauge(start[0])
+        needed = range(wanted[-1] + 1) if gauge else wanted
+        frames = gauged(
+            problem.frames_at(start.to(checked_device(device)), needed), gauge, wanted.step
+        )
+        report = record(path, Series(problem, frames, wanted), "classical solver", start)
+        add_readings(report, gauge, path.parent)
+        return report
 
     _run_into(out, f"solve-{Path(config).stem}", kind, overwrite, as_json, run)

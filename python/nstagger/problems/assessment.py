@@ -30,14 +30,20 @@ class Candidate(Protocol):
     def stream(self, states: Tensor, steps: int, every: int = 1) -> Iterator[Tensor]: ...
 
 
-def relative_errors(problem: Any, found: Tensor, truth: Tensor) -> dict[str, list[float]]:
-    """Per field and frame, the mean over samples of ``|found - truth| / |truth|`` in L2."""
+def relative_gaps(problem: Any, found: Tensor, truth: Tensor) -> dict[str, Tensor]:
+    """Per field, ``|found - truth| / |truth|`` in L2 for each sample and frame."""
     exact = problem.fields(truth.double())
-    errors = {}
+    gaps = {}
     for name, field in problem.fields(found.double()).items():
         missed, size = (x.flatten(2).norm(dim=2) for x in (field - exact[name], exact[name]))
-        errors[name] = torch.where(missed > 0, missed / size, 0).mean(0).tolist()
-    return errors
+        gaps[name] = torch.where(missed == 0, 0, missed / size)
+    return gaps
+
+
+def relative_errors(problem: Any, found: Tensor, truth: Tensor) -> dict[str, list[float]]:
+    """Per field and frame, the mean of :func:`relative_gaps` over the samples."""
+    gaps = relative_gaps(problem, found, truth)
+    return {name: gap.mean(0).tolist() for name, gap in gaps.items()}
 
 
 def against_classical(solver: Candidate, count: int | None, seed: int, steps: int | None) -> Report:
@@ -45,23 +51,25 @@ def against_classical(solver: Candidate, count: int | None, seed: int, steps: in
     require_count("steps", steps, most=10**9)
     every = even_spacing(steps, solver.model.temporal_factor, _MOST_CURVE_POINTS)
     states = solver.problem.initial_states(DEFAULT_COUNT if count is None else count, seed)
-    return against(solver, solver.problem.solve(states.to(solver.device), steps, every), every)
+    return against(solver, solver.problem.reference(states.to(solver.device), steps, every), every)
 
 
 def against(solver: Candidate, truth: Tensor, every: int) -> Report:
     """``error_k`` is at the last frame of ``truth``, and ``error_1`` after one network call."""
     problem, steps = solver.problem, (truth.shape[1] - 1) * every
     states = truth[:, 0]
-    curves = relative_errors(problem, solver.rollout(states, steps, every), truth)
-    baselines = {
-        name: relative_errors(problem, frames, truth)
-        for name, frames in problem.baselines(states, steps, every).items()
-    }
+    trivial, found = problem.baselines(states, steps, every), solver.rollout(states, steps, every)
+    curves = relative_errors(problem, found, truth)
+    baselines = {name: relative_errors(problem, frames, truth) for name, frames in trivial.items()}
     report = Report(
         {
             "states": len(states),
             "steps": steps,
             "error_k": _last(curves),
+            "error_all": {
+                name: _over_all_frames(problem, frames, truth)
+                for name, frames in {"solver": found, **trivial}.items()
+            },
             "baselines": {name: _last(errors) for name, errors in baselines.items()},
             **_first_calls(solver, states),
             "trajectory": {
@@ -80,6 +88,12 @@ def against(solver: Candidate, truth: Tensor, every: int) -> Report:
         }
         report.charts.append(Chart(field, "step", "relative L2 error", lines))  # type: ignore[arg-type]
     return report
+
+
+def _over_all_frames(problem: Any, found: Tensor, truth: Tensor) -> dict[str, dict[str, float]]:
+    """Per field, over the samples: the error of all frames after the first, taken together."""
+    gaps = relative_gaps(problem, found[:, None, 1:], truth[:, None, 1:])
+    return {k: {"mean": gap.mean().item(), "worst": gap.max().item()} for k, gap in gaps.items()}
 
 
 def _error_table(report: Report) -> Table:
@@ -121,7 +135,7 @@ def _first_calls(solver: Candidate, states: Tensor) -> dict[str, Any]:
     every = next(d for d in range(max(1, period // 4), 0, -1) if period % d == 0)
     count = period // every
     found, truth = (
-        run(states, 2 * period, every)[:, count:] for run in (solver.rollout, problem.solve)
+        run(states, 2 * period, every)[:, count:] for run in (solver.rollout, problem.reference)
     )
 
     def mean_error(guess: Tensor, frames: slice) -> dict[str, float]:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, Protocol
 
@@ -23,7 +23,9 @@ from .implicit import improved, march_from_residual
 from .seeds import unseen_seed
 
 # These restate the equation for speed, so a subclass with another residual must not inherit them.
-_FOLLOW_THE_RESIDUAL = ("march", "lane_loss", "correct", "rivals", "baselines")
+_FOLLOW_THE_RESIDUAL = (
+    *("march", "quick_frames_at", "reference", "lane_loss", "correct", "rivals", "baselines"),
+)
 # The classical solvers hold about this many float64 copies of each state.
 _WORKING_COPIES = 24
 
@@ -34,6 +36,13 @@ class Layout(Protocol):
     spatial_factors: tuple[int, ...]
 
     def merge(self, lanes: Tensor) -> Tensor: ...
+
+
+class Gauge(Protocol):
+    """Measures a flow ``(C, *shape)`` at every step of a command's run."""
+
+    def see(self, frame: Tensor) -> None: ...
+    def report(self) -> Report: ...
 
 
 class Problem:
@@ -63,6 +72,8 @@ class Problem:
     stepper_kind: ClassVar[str] = "local"
     default_source: ClassVar[str] = "windows"
     network_substitutes: ClassVar[Mapping[str, str]] = {}
+    # What `model.extra_inputs` may name, and how many channels `fine_inputs` gives for each.
+    extra_inputs: ClassVar[Any] = {}
     # Whether a rollout stays close enough to the classical one to be compared point by point.
     predictable: ClassVar[bool] = True
 
@@ -100,6 +111,11 @@ class Problem:
         """How many of the first channels are predicted. The others are prescribed."""
         return self.channels
 
+    @property
+    def is_benchmark(self) -> bool:
+        """Whether :meth:`assess` follows a published test, and gives its marks."""
+        return False
+
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Random initial states, the same for the same seed."""
         raise self._missing("sample(count, seed)")
@@ -132,6 +148,14 @@ class Problem:
             reached = step
             yield frame.to(states.dtype, copy=True)
 
+    def quick_frames_at(self, states: Tensor, wanted: list[int]) -> Iterator[Tensor]:
+        """As :meth:`frames_at`, by a cheaper method where one is as true to the equation."""
+        return self.frames_at(states, wanted)
+
+    def reference(self, states: Tensor, steps: int, every: int = 1) -> Tensor:
+        """The frames that errors are measured against. By default, those of :meth:`solve`."""
+        return self.solve(states, steps, every)
+
     def march(self, states: Tensor) -> Iterator[Tensor]:
         """The frames after ``states``, without end. By default, zeros of :meth:`residual`."""
         return march_from_residual(self._defect, states, self.dt)
@@ -148,6 +172,10 @@ class Problem:
                 "state_change() or march()"
             )
         return self.dt * residual.reshape(like.shape)
+
+    def first_change(self, states: Tensor) -> Tensor:
+        """Roughly, the change over one step, from the residual of standing still."""
+        return -self._defect(states, self.unchanged(states))
 
     def unchanged(self, states: Tensor) -> Tensor:
         """The next frames, if only what is prescribed moved on."""
@@ -197,6 +225,10 @@ class Problem:
             return 2 * self.positions() - 1
         angle = 2 * math.pi * self.positions()
         return torch.cat([angle.sin(), angle.cos()])
+
+    def fine_inputs(self, states: Tensor, names: Collection[str]) -> Tensor:
+        """These :attr:`extra_inputs`, worked out on the whole grid, in the states' units."""
+        raise self._missing("fine_inputs(states, names)")
 
     def free_points(self) -> Tensor | None:
         """``(*shape,)``: zero where the state never changes. None if it may change everywhere."""
@@ -252,6 +284,10 @@ class Problem:
         """How good a solver is on unseen states. By default, its pointwise error."""
         self.refuse_options(options)
         return assessment.against_classical(solver, count, seed, steps)
+
+    def gauge(self, state: Tensor) -> Gauge | None:
+        """For the run from this state, if there is anything to measure."""
+        return None
 
     def unfamiliar(self, states: Tensor) -> list[str]:
         """How these states lie outside the range that :meth:`sample` draws from, if they do."""

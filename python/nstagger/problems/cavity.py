@@ -1,5 +1,6 @@
 """The lid-driven cavity, in vorticity-stream form."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -18,10 +19,12 @@ from .caching import cached_tensor
 from .explicit import Rival, runge_kutta, step_counts
 from .implicit import march_crank_nicolson
 from .random_field import random_field
+from .seeds import MEAN_TRAJECTORY_SEED
 
 _LID_SPEED = 1.0
-# Apart from the seeds of evaluation (below 2**31) and of training (from 2**31 up).
-_MEAN_TRAJECTORY_SEED = 2**40
+# Half of Runge-Kutta 4's stable reach along the real axis, which suits the imaginary one too.
+_STABLE_REACH = 1.39
+_FEW_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,21 @@ class Cavity(Problem):
         modes = self._to_modes(start) * eigenvalues
         return march_crank_nicolson(modes, decay, evaluate, self.dt, states.dtype)
 
+    def quick_frames_at(self, states: Tensor, wanted: list[int]) -> Iterator[Tensor]:
+        # Each Runge-Kutta step must span several of dt to be worth its four evaluations.
+        speed = max(
+            _LID_SPEED, *(states.diff(dim=a).abs().max().item() / self.spacing for a in (2, 3))
+        )
+        longest = _STABLE_REACH / (speed / 2 / self.spacing + 4 * self.viscosity / self.spacing**2)
+        if wanted[-1] < max(_FEW_STEPS, 2 * len(wanted)) or not longest > 2 * self.dt:
+            yield from super().quick_frames_at(states, wanted)
+            return
+        frame = states.detach()
+        for before, step in itertools.pairwise([0, *wanted]):
+            if time := (step - before) * self.dt:
+                frame = self._explicit(time, math.ceil(time / longest), frame)
+            yield frame.to(states.dtype, copy=True)
+
     def state_change(self, residual: Tensor, like: Tensor) -> Tensor:
         eigenvalues = self._eigenvalues(like)
         gain = self.dt / (1 + self.dt / 2 * self.viscosity * eigenvalues) / eigenvalues
@@ -136,7 +154,7 @@ class Cavity(Problem):
         return {"psi": psi, "omega": vorticity(psi, self.spacing, _LID_SPEED)}
 
     def baselines(self, states: Tensor, steps: int, every: int) -> dict[str, Tensor]:
-        others = self.sample(8, _MEAN_TRAJECTORY_SEED).to(states)
+        others = self.sample(8, MEAN_TRAJECTORY_SEED).to(states)
         mean = self.solve(others, steps, every).mean(0, keepdim=True)
         answers = mean.expand(len(states), *mean.shape[1:])
         return {**super().baselines(states, steps, every), "mean trajectory": answers}

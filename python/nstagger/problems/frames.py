@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
@@ -26,13 +26,18 @@ def even_spacing(steps: int, period: int, most_frames: int) -> int:
     return next((d for d in sparse if d % period == 0), sparse[0]) if sparse else 1
 
 
-def collect(frames: Iterator[Tensor], count: int) -> Tensor:
-    """Stack ``count`` frames along axis 1, holding each only once."""
+def collect(
+    frames: Iterator[Tensor], count: int, show: Callable[[Tensor], None] = lambda _: None
+) -> Tensor:
+    """Stack ``count`` frames along axis 1, holding each only once.
+
+    ``show`` is given the result before it is filled.
+    """
     first = next(frames)
     require_memory(
         count * first.nbytes, f"keeping {count:,} frames", "raise `every`, or stream them"
     )
-    result = first.new_empty(len(first), count, *first.shape[1:])
+    show(result := first.new_empty(len(first), count, *first.shape[1:]))
     for index, frame in enumerate(itertools.chain([first], frames)):
         result[:, index] = frame
     return result

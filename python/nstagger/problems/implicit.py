@@ -43,26 +43,40 @@ def march_crank_nicolson(
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
     dt: float,
     dtype: torch.dtype,
+    smallest_share: float = 1.0,
 ) -> Iterator[Tensor]:
     """States of ``v_t = -decay * v + N(v)``, where ``evaluate(v)`` gives the state and ``N(v)``.
 
     The decay is solved for exactly and ``N`` by fixed-point iteration. Extrapolating ``N`` makes
-    the first guess so good that a smooth flow needs one evaluation a step.
+    the first guess so good that a smooth flow needs one evaluation a step. Where advection
+    is too fast for that iteration, each takes only a share of its change, down to the smallest.
     """
     gain = (dt / 2 / (1 + dt / 2 * decay)).to(modes.dtype)
     keep = ((1 - dt / 2 * decay) / (1 + dt / 2 * decay)).to(modes.dtype)
-    history = [evaluate(modes)[1]]
+
+    def iterate(
+        modes: Tensor, known: Tensor, allowed: Tensor, share: float
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        for _ in range(round(_MAX_ITERATIONS / share)):
+            state, forcing = evaluate(modes)
+            later = torch.addcmul(known, gain, forcing)
+            change = _norms(modes - later)
+            if (change <= allowed).all():
+                return state, forcing, later
+            if not change.isfinite().all():
+                break
+            modes = later if share == 1 else modes.lerp(later, share)
+        return None
+
+    history, share = [evaluate(modes)[1]], 1.0
     while True:
         known = torch.addcmul(keep * modes, gain, history[0])
-        modes = torch.addcmul(known, gain, _extrapolate(history))
-        allowed = _tolerance(dtype) * (_norms(modes) + _norms(known))
-        for _ in range(_MAX_ITERATIONS):
-            state, forcing = evaluate(modes)
-            previous, modes = modes, torch.addcmul(known, gain, forcing)
-            if (_norms(previous.sub_(modes)) <= allowed).all():
-                break
-        else:
-            raise _not_converged(dt)
+        guess = torch.addcmul(known, gain, _extrapolate(history))
+        allowed = _tolerance(dtype) * (_norms(guess) + _norms(known))
+        while not (found := iterate(guess, known, allowed, share)):
+            if (share := share / 2) < smallest_share:
+                raise _not_converged(dt)
+        state, forcing, modes = found
         history = [forcing, *history[: _PREDICTOR_POINTS - 1]]
         yield state
 

@@ -3,6 +3,8 @@
 from ..limits import require_count
 
 FIRST_TRAINING_SEED = 2**31
+# Beyond those of training too.
+MEAN_TRAJECTORY_SEED, CALIBRATION_SEED = 2**40, 2**41
 
 
 def unseen_seed(seed: int) -> int:

@@ -38,7 +38,8 @@ def on_ranks(run: Executor, stepper: Stepper, group: dist.ProcessGroup) -> Execu
         channels = stepper.frames_per_call * stepper.problem.flow_channels
         outputs = lanes.new_zeros(*lanes.shape[:2], channels, *lanes.shape[3:])
         if begin < end:
-            outputs[:, begin:end] = run(lanes[:, begin:end], list(range(begin, end)))
+            own = outputs[:, begin:end]
+            own.copy_(run(lanes[:, begin:end], list(range(begin, end))).view(own.shape))
         dist.all_reduce(outputs, group=group)  # exact: each entry has one non-zero term
         return outputs
 

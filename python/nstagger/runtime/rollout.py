@@ -61,7 +61,7 @@ def carries(
     held = len(calls) * stepper.frames_per_call
     require_memory(3 * held * states.nbytes, f"{held} frames at once", "use fewer states")
     offsets = sorted(calls)
-    warm_up = stepper.problem.frames_at(states, offsets) if max(calls) else [states.detach()]
+    warm_up = stepper.problem.quick_frames_at(states, offsets) if max(calls) else [states.detach()]
     first = {t: stepper.encode(frame, subgrids) for t, frame in zip(offsets, warm_up, strict=True)}
     offsets.sort(key=calls.__getitem__, reverse=True)
     chosen = subgrids or list(range(count))

@@ -13,11 +13,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..io.checkpoint import write_checkpoint
+from ..limits import require_count
 from ..nn import Stagger
 from ..problems import Problem
 from ..problems.frames import collect, frame_numbers
-from ..problems.registry import describe
+from ..problems.registry import describe, from_table
 from ..stepping import Stepper
+from . import audit as auditing
 from .executors import GraphReplay, gpu_for, make_executor, on_ranks
 from .rollout import Advance, carries
 
@@ -28,7 +30,15 @@ _UNFAMILIAR, _DIVERGED = 2.0, 20.0
 
 
 class RolloutError(ValueError):
-    """A rollout diverged, or began from a state that its network cannot handle."""
+    """A rollout diverged, or began from a state that its network cannot handle.
+
+    Attributes:
+        step: The first that was wanted and found unsound.
+        frames: From :meth:`Solver.rollout`, those before it.
+    """
+
+    step = 0
+    frames: Tensor | None = None
 
 
 class OutOfRangeWarning(UserWarning):
@@ -66,6 +76,14 @@ class Solver:
         """The number of time steps that it was trained to be good for."""
         return self.info["config"]["data"]["horizon"]
 
+    @functools.cached_property
+    def _sampled_in_training(self) -> Problem:
+        changes = self.info.get("config", {}).get("data", {}).get("problem") or {}
+        # A channel's `data.problem` adds a margin to its speeds, which is no promise.
+        if not (changes and self.problem.predictable):
+            return self.problem
+        return from_table(describe(self.problem) | changes)
+
     def to(self, device: str | torch.device) -> "Solver":
         """Move it, in place."""
         self.stepper.to(device)
@@ -101,8 +119,8 @@ class Solver:
 
         Raises:
             RolloutError: A frame is not finite, or is 20 times the largest usual state. From
-                twice that size, or for a start unlike those of training, an
-                :class:`OutOfRangeWarning` is given.
+                twice that size, past the horizon, or for a start unlike those of training, an
+                :class:`OutOfRangeWarning` is given. :meth:`audit` looks closer.
         """
         frames = self.stream(
             states,
@@ -113,7 +131,12 @@ class Solver:
             cuda_graph=cuda_graph,
             group=group,
         )
-        return collect(frames, len(frame_numbers(steps, every)))
+        kept: list[Tensor] = []
+        try:
+            return collect(frames, len(frame_numbers(steps, every)), kept.append)
+        except RolloutError as error:
+            error.frames = kept[0][:, : error.step // every] if kept else None
+            raise
 
     def stream(
         self,
@@ -133,15 +156,33 @@ class Solver:
         if states.requires_grad and torch.is_grad_enabled():
             message = "a rollout keeps no gradient; for one, call solver.stepper in a loop"
             warnings.warn(message, stacklevel=2)
-        self._warn_if_unfamiliar(start.detach())
+        reasons = self._warn_if_unfamiliar(start.detach(), wanted[-1])
         alone = stepper.lanes_are_independent
         advance = self._advance(executor, cuda_graph, None if alone else group)
         subgrids = [chosen] if chosen is not None and alone else None
         frames = carries(stepper, advance, start, wanted, subgrids, group if alone else None)
         return (
             stepper.decode(frame, chosen).to(states.dtype, copy=True)
-            for frame in self._checked(frames, wanted)
+            for frame in self._checked(frames, wanted, reasons)
         )
+
+    def audit(self, states: Tensor, steps: int) -> Tensor:
+        """``(B,)``: whether each state's rollout is about as good as those that ``evaluate`` runs.
+
+        It estimates the error from the equation's residual along the rollout, and sets that beside
+        the estimate on ordinary states. A solver that does not yet know this finds it on first
+        use, and :meth:`save` keeps it. A rollout that diverges is false; nothing warns.
+        """
+        require_count("steps", steps, least=0, most=10**9)
+        self.problem.check_states(states)
+        start, known = self.stepper.own(states).detach(), self._calibration()
+        found = auditing.excess(self.stepper, known, start, steps, self.horizon)
+        return found <= known.margin
+
+    def _calibration(self) -> auditing.Calibration:
+        if "audit" not in self.info:
+            self.info["audit"] = auditing.calibrate(self.stepper, self.horizon)._asdict()
+        return auditing.Calibration(**self.info["audit"])
 
     def _advance(self, executor: str, cuda_graph: bool, group: dist.ProcessGroup | None) -> Advance:
         run = make_executor(executor, self.stepper)
@@ -167,38 +208,50 @@ class Solver:
                 f"got {subgrid!r}"
             ) from None
 
-    def _warn_if_unfamiliar(self, states: Tensor) -> None:
-        reasons = self.problem.unfamiliar(states)
+    def _warn_if_unfamiliar(self, states: Tensor, steps: int) -> list[str]:
+        reasons = self._sampled_in_training.unfamiliar(states)
+        usual = self.problem.predictable and self.info.get("audit", {}).get("roughness")
         if (steepness := self.stepper.steepness(states).max().item()) > _UNFAMILIAR:
             reasons.append(
                 f"the initial state is {steepness:.3g} times as steep as any in training"
             )
+        elif usual and (rough := auditing.roughness(states).max().item() / usual) > _UNFAMILIAR:
+            reasons.append(f"the initial state is {rough:.3g} times as rough as usual ones")
+        # A wake settles into a pattern that training has seen, however long it runs.
+        if self.problem.predictable and "config" in self.info and steps > self.horizon:
+            reasons.append(f"step {steps} is past the horizon of training, {self.horizon}")
         for reason in reasons:
             warnings.warn(f"{reason}; do not trust the rollout", OutOfRangeWarning, stacklevel=4)
+        return reasons
 
-    def _checked(self, frames: Iterator[Tensor], numbers: range) -> Iterator[Tensor]:
+    def _checked(
+        self, frames: Iterator[Tensor], numbers: range, reasons: list[str]
+    ) -> Iterator[Tensor]:
         waiting, warned = [], False
         for number, frame in zip(numbers, frames, strict=True):
             waiting.append((number, self.stepper.size(frame).max()))
             if frame.is_cpu or len(waiting) == _CHECKED_TOGETHER or number == numbers[-1]:
                 sizes = torch.stack([size for _, size in waiting]).tolist()
                 for (earlier, _), size in zip(waiting, sizes, strict=True):
-                    warned = _check_size(earlier, size, warned)
+                    warned = _check_size(earlier, size, warned, reasons)
                 waiting.clear()
             yield frame
 
 
-def _check_size(number: int, size: float, warned: bool) -> bool:
+def _check_size(number: int, size: float, warned: bool, reasons: list[str]) -> bool:
     """Returns whether a warning has been given by now."""
     comparison = f"is {size:.3g} times the largest state seen in training"
     if not size <= _DIVERGED:
         if number == 0:
             raise RolloutError(f"the initial state {comparison}; train on such states")
         what = comparison if np.isfinite(size) else "is not finite"
-        raise RolloutError(
-            f"the rollout diverged: frame {number} {what}; "
-            "take fewer steps, or train on a longer horizon"
+        cause = " and ".join(reasons) or "the flow is unlike those of training"
+        error = RolloutError(
+            f"the rollout diverged: frame {number} {what}, probably since {cause}; "
+            "take fewer steps, or train on such flows"
         )
+        error.step = number
+        raise error
     if size > _UNFAMILIAR and not warned:
         message = f"frame {number} {comparison}; do not trust the rollout from there on"
         warnings.warn(message, OutOfRangeWarning, stacklevel=4)

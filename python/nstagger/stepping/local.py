@@ -1,11 +1,15 @@
-"""Time steps in which each lane sees only its own points."""
+"""Time steps that keep a state in lanes, each of which is given only its own points."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from nstagger_kernels.shapes import mode_capacity
+
+from .. import schema
 from ..nn.stagger import Stagger, select_lanes
 from ..problems import Problem
 from .stepper import Executor, Stepper
@@ -35,14 +39,21 @@ class LocalStepper(Stepper):
     Args:
         learned_channels: Further input channels that are trained point by point.
         derivative_channels: Also give the model :func:`lane_derivatives`.
+        extra_inputs: Names of the problem's ``fine_inputs``. For these the lanes meet before each
+            call; without them, each lane runs alone.
+        learned_filter: First scale each Fourier mode of the state by a trained factor: on each
+            lane, or on the fine grid where the lanes meet. A network of few modes could not
+            otherwise remove the fine detail that a rough state starts with.
     """
 
     settings: ClassVar[tuple[str, ...]] = (
         "learned_channels",
         "derivative_channels",
         "joint_frames",
+        "extra_inputs",
+        "learned_filter",
     )
-    lanes_are_independent: ClassVar[bool] = True
+    lanes_are_independent = True
     features: Tensor
     free: Tensor | None
     state_scale: Tensor
@@ -55,8 +66,11 @@ class LocalStepper(Stepper):
         learned_channels: int = 0,
         derivative_channels: bool = False,
         joint_frames: bool = False,
+        extra_inputs: Sequence[str] = (),
+        learned_filter: bool = False,
     ) -> None:
         super().__init__(model, problem, joint_frames)
+        self.extra_inputs, self.lanes_are_independent = tuple(extra_inputs), not extra_inputs
         self.learned_channels, self.derivative_channels = learned_channels, derivative_channels
         lanes, free = model.split(problem.features()[None].float()), problem.free_points()
         self.register_buffer("features", lanes, persistent=False)
@@ -64,6 +78,10 @@ class LocalStepper(Stepper):
         self.register_buffer("free", mask, persistent=False)
         learned = lanes.new_zeros(*lanes.shape[:2], learned_channels, *lanes.shape[3:])
         self.learned = nn.Parameter(learned) if learned_channels else None
+        self.learned_filter = learned_filter
+        grid = problem.shape if extra_inputs else lanes.shape[3:]
+        modes = problem.channels * math.prod(mode_capacity(grid))
+        self.gains = nn.Parameter(lanes.new_ones(modes)) if learned_filter else None
         for name in ("state_scale", "increment_scale", "largest_state"):
             self.register_buffer(name, lanes.new_ones(problem.channels, *[1] * len(problem.shape)))
         self.register_buffer("steepest_state", lanes.new_ones(()))
@@ -72,8 +90,14 @@ class LocalStepper(Stepper):
     def network_channels(
         cls, problem: Any, factors: Sequence[int], frames: int, **settings: Any
     ) -> tuple[int, int]:
+        if settings["learned_filter"] and not problem.periodic:
+            raise ValueError("model.learned_filter needs a periodic problem; leave it out")
         per_channel = len(problem.shape) + 2 if settings["derivative_channels"] else 1
         fixed = len(problem.features()) + settings["learned_channels"]
+        for name in set(settings["extra_inputs"]):
+            if name not in problem.extra_inputs:
+                raise schema.unknown("extra input", name, problem.extra_inputs)
+            fixed += problem.extra_inputs[name]
         return problem.channels * per_channel + fixed, frames * problem.channels
 
     def encode(self, states: Tensor, subgrids: Sequence[int] | None) -> Tensor:
@@ -81,10 +105,17 @@ class LocalStepper(Stepper):
         return lanes if subgrids is None else select_lanes(lanes, subgrids)
 
     def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
-        return run(carry, subgrids).transpose(1, 2)
+        shape = *carry.shape[:2], self.frames_per_call, *carry.shape[2:]
+        if self.extra_inputs:
+            states = self._filtered(self.model.merge(carry))
+            extra = self.problem.fine_inputs(states / self.state_scale, self.extra_inputs)
+            carry = self.model.split(torch.cat([states, extra], 1))
+        return run(carry, subgrids).view(shape).transpose(1, 2)
 
     def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
-        return self.model.merge(carry) if subgrid is None else carry[:, 0]
+        if subgrid is None:
+            return self.model.merge(carry)
+        return carry[:, 0 if self.lanes_are_independent else subgrid]
 
     def predict(self, run: Executor, lanes: Tensor) -> Tensor:
         return self.advance(run, lanes, None)
@@ -96,7 +127,13 @@ class LocalStepper(Stepper):
             return field if subgrids is None else select_lanes(field, subgrids)
 
         fixed = [own(field) for field in (self.features, self.learned) if field is not None]
-        inputs = [lanes / self.state_scale, *(f.expand(len(lanes), *f.shape[1:]) for f in fixed)]
+        fixed = [field.expand(len(lanes), *field.shape[1:]) for field in fixed]
+        if self.extra_inputs:
+            lanes, extra = lanes.tensor_split([self.problem.channels], 2)
+            fixed.append(extra)
+        else:
+            lanes = self._filtered(lanes)
+        inputs = [lanes / self.state_scale, *fixed]
         if self.derivative_channels:
             inputs.append(lane_derivatives(inputs[0]))
         increment = self.model.forward_lanes(torch.cat(inputs, 2), subgrids)
@@ -124,6 +161,15 @@ class LocalStepper(Stepper):
         ):
             both = torch.maximum(memory * known, found)
             known.copy_(torch.where(both > 0, both, known))
+
+    def _filtered(self, fields: Tensor) -> Tensor:
+        if self.gains is None:
+            return fields
+        dims = len(self.problem.shape)
+        modes = torch.fft.rfftn(fields, dim=tuple(range(-dims, 0)))
+        return torch.fft.irfftn(
+            modes * self.gains.view(modes.shape[-dims - 1 :]), fields.shape[-dims:]
+        )
 
     def _largest_step(self, states: Tensor) -> Tensor:
         """Per state: between neighbouring points, in scaled units."""

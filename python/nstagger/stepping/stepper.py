@@ -27,7 +27,7 @@ class Stepper(nn.Module):
     # The [model] settings that the constructor takes. A checkpoint stores their values.
     settings: ClassVar[tuple[str, ...]] = ("joint_frames",)
     # Whether a sub-grid can be advanced without the others.
-    lanes_are_independent: ClassVar[bool]
+    lanes_are_independent: bool
     increment_scale: Tensor
     largest_state: Tensor
 

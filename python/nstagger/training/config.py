@@ -26,6 +26,7 @@ class ModelSettings:
     extra_inputs: tuple[str, ...] = ()
     joint_frames: bool = False
     options: dict[str, Any] | None = None
+    learned_filter: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, dict | None):

@@ -22,6 +22,8 @@ def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
     own = STEPPERS[config.problem.stepper_kind].settings
     for name in {name for stepper in STEPPERS.values() for name in stepper.settings} - set(own):
         yield f"model.{name}", f"to {type(config.problem).__name__}"
+    if config.problem.stepper_kind == "local" and not config.problem.extra_inputs:
+        yield "model.extra_inputs", f"to {type(config.problem).__name__}"
     for other, source in SOURCES.items():
         for name in source.settings if other != config.source else ():
             yield name, f'with data.source = "{config.source}"'

@@ -14,6 +14,7 @@ import torch.distributed as dist
 import nstagger_kernels as nk
 
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint, write_checkpoint
+from ..runtime import audit
 from ..runtime.solver import Solver, checkpoint_contents
 from ..signals import deferred_signals
 from ..version import __version__
@@ -54,7 +55,7 @@ def train(
         overrides: Single settings, as in ``{"training.steps": 500}``.
         resume: Continue the run in ``out``, if there is one.
         executor: ``batched``, or ``streams`` for one CUDA stream per sub-grid.
-        cuda_graph: Replay each step's forward and backward pass as a CUDA graph.
+        cuda_graph: Replay each step's gradient and its update as CUDA graphs.
         group: Share each batch among these ranks. The first writes the folder.
         progress: Called with the stage (``data`` or ``train``), the work done, its total and the
             latest loss.
@@ -77,6 +78,7 @@ def train(
                     board(run.folder / "tensorboard", purge_step=trainer.steps_done + 1)
                 )
             run.finish()
+            run.calibrate()
     return Solver(trainer.stepper.for_problem(settings.problem), settings.problem, run.info())
 
 
@@ -98,6 +100,7 @@ class _Run:
         self.board: Any = None
         self.started_from: dict[str, Any] | None = None
         self.fingerprint: str | None = None
+        self.calibration: dict[str, Any] | None = None
 
     def info(self) -> dict[str, Any]:
         return {
@@ -110,6 +113,7 @@ class _Run:
             "versions": {"nstagger": __version__, "torch": str(torch.__version__)},
             **({"data_sha256": self.fingerprint} if self.fingerprint else {}),
             **({"started_from": self.started_from} if self.started_from else {}),
+            **({"audit": self.calibration} if self.calibration else {}),
         }
 
     def restore(self) -> None:
@@ -128,6 +132,8 @@ class _Run:
                 info["backends"],
             )
             self.started_from, self.fingerprint = info.get("started_from"), info.get("data_sha256")
+            if self.saved_step == self.config.training.steps:
+                self.calibration = info.get("audit")
             self.trainer.restore(tensors, self.saved_step)
         elif source := self.config.training.start_from:
             self.started_from = self.trainer.start_from(source)
@@ -173,6 +179,20 @@ class _Run:
                     raise Interrupted(
                         f"stopped at step {step}; continue {self.folder} with --resume"
                     )
+
+    def calibrate(self) -> None:
+        """For ``Solver.audit``, unless that would take longer than the training did."""
+        config, horizon = self.config, self.config.data.horizon
+        stepper = self.trainer.stepper.for_problem(config.problem).eval()
+        if config.source == "pool" and stepper.frames_per_call < stepper.steps:
+            return  # its checks run the classical solver, which training on a pool never does
+        calls = audit.calibration_size(stepper, horizon) * audit.call_count(stepper, horizon)
+        seen = config.training.steps * config.training.batch
+        if calls * math.prod(config.problem.shape) <= seen * math.prod(
+            config.training_problem.shape
+        ):
+            self.calibration = audit.calibrate(stepper, horizon)._asdict()
+            self._save()
 
     def _any_rank(self, flag: bool) -> bool:
         if self.trainer.group is None:

@@ -54,6 +54,13 @@ class Source:
     def restore(self, tensors: dict[str, Tensor]) -> None:
         """Takes back :meth:`tensors`."""
 
+    def _disturbed(self, frames: Tensor, random: np.random.Generator) -> Tensor:
+        """Noise shows the network the disturbances that it must not amplify."""
+        problem = self._stepper.problem
+        noise = random.standard_normal((1, problem.flow_channels, *problem.shape), np.float32)
+        size = self._config.data.noise * random.random() ** 2
+        return problem.perturbed(frames, uploaded(size * torch.tensor(noise), frames.device))
+
 
 def physics_losses(
     config: Config, stepper: Stepper, run: Executor, batch: Batch

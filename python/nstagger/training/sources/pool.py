@@ -29,7 +29,7 @@ class Pool(Source):
     is full, a newcomer replaces the oldest. Every rank holds the whole pool, on its device.
     """
 
-    settings: ClassVar[tuple[str, ...]] = ("data.problem", "data.correction", "data.noise")
+    settings: ClassVar[tuple[str, ...]] = ("data.correction",)
 
     def __init__(self, config: Config, stepper: Stepper, group: dist.ProcessGroup | None) -> None:
         super().__init__(config, stepper, group)
@@ -64,9 +64,7 @@ class Pool(Source):
             return
         states = self._entries[: len(self), -1]
         if not self._config.training.start_from:
-            change = stepper.steps * (
-                problem.correct(states, problem.unchanged(states), 1) - states
-            )
+            change = stepper.steps * problem.first_change(states)
             stepper.fit_scales(*(channel_rms(x[:, None]) for x in (states, change)))
             # The first predictions enter the pool, so they should hardly change a flow.
             for network in stepper.model.subsolvers:
@@ -75,16 +73,11 @@ class Pool(Source):
         stepper.fit_range(states, memory=float(bool(self._config.training.start_from)))
 
     def choose(self, random: np.random.Generator, steps_done: int) -> np.ndarray:
-        """Noise shows the network the disturbances that it must not amplify."""
         while self._joined < self._first_size + int(steps_done / self._steps_per_flow):
             self._admit()
         chosen = random.choice(len(self), self._config.training.batch, replace=False)
-        problem = self._stepper.problem
         for index in chosen.tolist() if self._config.data.noise else ():
-            noise = random.standard_normal((1, problem.flow_channels, *problem.shape), np.float32)
-            size = self._config.data.noise * random.random() ** 2
-            disturbance = uploaded(size * torch.tensor(noise), self._entries.device)
-            self._entries[index] = problem.perturbed(self._entries[index], disturbance)
+            self._entries[index] = self._disturbed(self._entries[index], random)
         return chosen
 
     def batch(self, chosen: np.ndarray) -> Batch:

@@ -64,17 +64,26 @@ class SolvedWindows(Source):
             stepper.fit_range(stepper.model.merge(part.to(device)), memory=min(number, 1))
 
     def choose(self, random: np.random.Generator, steps_done: int) -> np.ndarray:
-        return random.integers(len(self.index), size=self._config.training.batch)
+        """For ``data.noise``, a random multiple of the windows' count makes each entry a seed."""
+        batch = self._config.training.batch
+        windows = random.integers(len(self.index), size=batch)
+        if not self._config.data.noise:
+            return windows
+        return windows + len(self.index) * random.integers(2**31, size=batch)
 
     def batch(self, chosen: np.ndarray) -> Batch:
-        rows = self.index[uploaded(torch.from_numpy(chosen.copy()), self.index.device)]
+        rows = self.index[uploaded(torch.from_numpy(chosen % len(self.index)), self.index.device)]
         frames, count, device = self.frames[rows], self._inputs, self._stepper.largest_state.device
         frames = frames if frames.device == device else uploaded(frames, device)
+        model = self._stepper.model
+        for entry, seed in enumerate(chosen.tolist() if self._config.data.noise else ()):
+            noisy = self._disturbed(model.merge(frames[entry, :count]), np.random.default_rng(seed))
+            frames[entry, :count] = model.split(noisy)
         return frames[:, :count], frames[:, count : count + 1], frames[:, count + 1 :]
 
     def _make_windows(self, progress: Progress) -> None:
         config, stepper = self._config, self._stepper
-        data, problem = config.data, config.problem
+        data, problem = config.data, stepper.problem
         offsets = [*range(self._inputs), self._span]
         if config.training.supervised_weight:
             offsets += range(
@@ -128,7 +137,7 @@ class SolvedWindows(Source):
         data = self._config.data
         if data.file is None:
             return None
-        file = StateFile(data.file, data.key, data.layout, self._config.problem)
+        file = StateFile(data.file, data.key, data.layout, self._stepper.problem)
         if file.sample_count < data.trajectories:
             warnings.warn(
                 f"data.trajectories is {data.trajectories}, but {data.file} has "
@@ -161,10 +170,10 @@ class SolvedWindows(Source):
         numbers: list[int],
     ) -> Iterator[Tensor]:
         """These frames of the trajectories from ``begin`` on. What is read enters the digest."""
-        problem, device = self._config.problem, self._stepper.largest_state.device
+        problem, device = self._stepper.problem, self._stepper.largest_state.device
         if file is None:
             seed = FIRST_TRAINING_SEED + (self._config.training.seed * 1_000_003 + begin) % 2**31
-            return problem.frames_at(problem.sample(members, seed).to(device), numbers)
+            return problem.quick_frames_at(problem.sample(members, seed).to(device), numbers)
 
         def read(number: int) -> Tensor:
             states = file.states(slice(begin, begin + members), number)
@@ -173,4 +182,4 @@ class SolvedWindows(Source):
 
         if self._config.data.use == "frames":
             return map(read, numbers)
-        return problem.frames_at(read(0).to(device), numbers)
+        return problem.quick_frames_at(read(0).to(device), numbers)

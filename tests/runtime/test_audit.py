@@ -1,0 +1,84 @@
+"""Saying when to distrust a rollout."""
+
+import pytest
+import torch
+
+import nstagger
+from nstagger.problems.assessment import relative_gaps
+from nstagger.runtime.loading import shipped_solvers
+
+from ..helpers import ROOT
+
+
+@pytest.fixture(scope="module")
+def solver():
+    return nstagger.load("periodic")
+
+
+@pytest.mark.filterwarnings("ignore::nstagger.OutOfRangeWarning")
+def test_the_verdicts_agree_with_the_true_errors(solver):
+    problem = solver.problem
+    usual = problem.sample(4, seed=5)
+    states = torch.cat([usual, 4 * usual[:2], usual[:2] + 0.03 * torch.randn_like(usual[:2])])
+    found, truth = (run(states, 200, 200)[:, 1:] for run in (solver.rollout, problem.solve))
+    errors = relative_gaps(problem, found, truth)["omega"][:, 0]
+    assert errors[4:].min() > 5 * errors[:4].mean()
+    assert solver.audit(states, 200).tolist() == [True] * 4 + [False] * 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_state_is_false_and_leaves_the_others_alone(solver):
+    states = solver.problem.sample(3, seed=5) * torch.tensor([1, 1e6, 1]).view(3, 1, 1, 1)
+    assert solver.audit(states, 200).tolist() == [True, False, True]
+
+
+def test_it_takes_two_rollouts_and_no_whole_classical_run(monkeypatch):
+    solver, steps, calls = nstagger.load("periodic"), [], []
+    march = type(solver.problem).march
+    monkeypatch.setattr(
+        type(solver.problem), "march", lambda *a: (steps.append(1) or x for x in march(*a))
+    )
+    solver.model.subsolvers[0].register_forward_hook(lambda *_: calls.append(1))
+    solver.audit(solver.problem.sample(1), 200)
+    assert len(calls) <= 2 * 5
+    assert 0 < len(steps) < 100
+
+
+def test_a_network_that_has_gone_wrong_is_not_trusted():
+    solver = nstagger.load("periodic")
+    solver.stepper.increment_scale.mul_(1.05)
+    assert not solver.audit(solver.problem.sample(3), 200).any()
+
+
+def test_training_stores_the_calibration(tiny_solver):
+    assert tiny_solver.info["audit"]["margin"] > 1
+    assert tiny_solver.audit(tiny_solver.problem.sample(8), 24).sum() >= 7
+
+
+@pytest.mark.parametrize("name", shipped_solvers())
+def test_shipped_solvers_come_calibrated(name):
+    assert nstagger.load(name).info["audit"]["margin"] > 1
+
+
+@pytest.mark.parametrize("name", ["run", "channel", "mesh"])
+def test_an_older_checkpoint_calibrates_on_first_use(name, tmp_path):
+    old = nstagger.load(ROOT / "tests/io/version1" / name)
+    assert "audit" not in old.info
+    verdicts = old.audit(old.problem.sample(2), 4)
+    assert (verdicts.shape, verdicts.dtype) == ((2,), torch.bool)
+    old.save(tmp_path / "new.safetensors")
+    assert nstagger.load(tmp_path / "new.safetensors").info["audit"] == old.info["audit"]
+
+
+def test_the_cheap_checks_name_their_cause(solver):
+    states = solver.problem.sample(1)
+    with pytest.warns(nstagger.OutOfRangeWarning, match="past the horizon of training, 200"):
+        solver.rollout(states, 240, 240)
+    with pytest.warns(nstagger.OutOfRangeWarning, match="as rough as"):
+        solver.rollout(states + 0.01 * torch.randn_like(states), 0)
+
+
+def test_simulate_prints_the_verdict(run):
+    command = "simulate", "periodic", "--steps", 40, "--no-compare"
+    assert run(*command, "--json")["trusted"] == [True]
+    assert "Audit" not in run(*command, "--no-audit")

@@ -43,7 +43,10 @@ def tile(like: Tensor, size: int, most: int = 64) -> int:
 
 def product_options(like: Tensor, held: int) -> dict[str, Any]:
     """For a kernel with a :func:`product` that holds so many sums. Two stages fit 64 KiB."""
-    step, warps = 16 if like.dtype == torch.float64 else 32, 8 if held > 2048 else 4
+    # Without tensor cores, as on sm_75, a long step's operands do not fit the registers.
+    plain = getattr(gpu := target(), "backend", None) == "cuda" and gpu.arch < 80
+    step = 16 if plain or like.dtype == torch.float64 else 32
+    warps = 8 if plain or held > 2048 else 4
     options = {"PRECISION": product_precision(), "STEP": step, "num_stages": 2, "num_warps": warps}
     return options | register_limit(255)
 

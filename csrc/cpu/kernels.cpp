@@ -66,6 +66,21 @@ void run_mlp_backward(const Call& c) {
   Mlp<T>(arena, mlp_inputs(c)).backward(p[7], {p[8], p[9], p[10], p[11], p[12], p[13], p[14]});
 }
 
+template <bool Backward>
+void run_gelu(const Call& c) {
+  constexpr Index kWorthThreads = 1 << 14;
+  const Pointers p{c};
+  parallel(c.sizes[0] < kWorthThreads ? 1 : c.threads, [&](Team team) {
+    team.each_part(c.sizes[0], [&](int, Range range) {
+      const Index at = range.begin, count = range.end - at;
+      if constexpr (Backward)
+        gelu_backward(count, p[0] + at, p[1] + at, p[2] + at);
+      else
+        gelu(count, p[0] + at, p[1] + at);
+    });
+  });
+}
+
 VorticityInputs<T> vorticity_inputs(const Call& c) {
   const auto& n = c.sizes;
   const auto& x = c.numbers;
@@ -119,6 +134,8 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"block_backward", 5, 0, 13, run_block_backward},
               {"mlp_forward", 5, 0, 8, run_mlp_forward},
               {"mlp_backward", 5, 0, 15, run_mlp_backward},
+              {"gelu_forward", 1, 0, 2, run_gelu<false>},
+              {"gelu_backward", 1, 0, 3, run_gelu<true>},
               {"vorticity_forward", 7, 4, 5, run_vorticity<&Vorticity<T>::forward>},
               {"vorticity_still", 7, 4, 5, run_vorticity<&Vorticity<T>::forward_still>},
               {"vorticity_backward", 7, 4, 8, run_vorticity_backward},

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from torch.nn.functional import gelu
 
 import nstagger_kernels as nk
+from nstagger_kernels.activation import ops as activation_ops
 from nstagger_kernels.pointwise import reference as pointwise
 
 EPSILON = torch.finfo(torch.float32).eps
@@ -42,10 +43,14 @@ class Case:
             )
 
         inputs = self.inputs(dtype, device)
-        rough = mock.patch.object(
-            pointwise, "gelu", lambda x: gelu(x) + 2 * (disturbed(x) - x) if jitter else gelu(x)
-        )
-        with nk.use_backend(backend), rough:
+
+        def rough(x):
+            return gelu(x) + 2 * (disturbed(x) - x) if jitter else gelu(x)
+
+        patches = [
+            mock.patch.object(m, "gelu", rough) for m in (pointwise, activation_ops.reference)
+        ]
+        with nk.use_backend(backend), patches[0], patches[1]:
             result = self.function(*map(disturbed, inputs))
         cotangent = torch.randn(result.shape, generator=torch.Generator().manual_seed(1))
         gradients = torch.autograd.grad(result, inputs, disturbed(cotangent.to(result)))
@@ -92,6 +97,11 @@ def mlp(batch, inputs, hidden, outputs, grid, gated=False, activate=False):
         return nk.pointwise_mlp(x, w1, b1, w2, b2, residual=residual, gate=gate, activate=activate)
 
     return Case(f"mlp{batch, inputs, hidden, outputs, grid, gated, activate}", function, operands)
+
+
+def activation(shape, order):
+    (x,) = randoms(shape)
+    return Case(f"gelu{shape, order}", lambda x: activation_ops.gelu(x.permute(order)), [3 * x])
 
 
 def gated(batch, width, middle, hidden, grid, modes, activate=(True, True)):
@@ -217,6 +227,12 @@ def mlps(draw):
     grid = draw(sizes(1, 12, draw(st.integers(1, 2))))
     widths = draw(sizes(1, 70, 3))
     return mlp(draw(st.integers(1, 3)), *widths, grid, draw(st.booleans()), draw(st.booleans()))
+
+
+@st.composite
+def activations(draw):
+    shape = draw(sizes(1, 40, dims := draw(st.integers(1, 3))))
+    return activation(shape, tuple(draw(st.permutations(range(dims)))))
 
 
 @st.composite

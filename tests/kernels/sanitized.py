@@ -21,7 +21,12 @@ def check_cpu():
     extension = importlib.import_module("_cpu_baseline")
     native.cpu_extension = lambda: extension
     families = st.one_of(
-        cases.staggers(), cases.blocks(), cases.mlps(), cases.vorticities(), cases.macs()
+        cases.staggers(),
+        cases.blocks(),
+        cases.mlps(),
+        cases.activations(),
+        cases.vorticities(),
+        cases.macs(),
     )
 
     @settings(max_examples=150, deadline=None, derandomize=True, database=None)

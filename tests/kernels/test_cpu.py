@@ -1,5 +1,6 @@
 """The C++ kernels against the reference, in every instruction set that this CPU runs."""
 
+import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import nstagger_kernels as nk
 from nstagger_kernels import native
+from nstagger_kernels.activation.ops import gelu
 
 from . import cases
 
@@ -27,6 +29,7 @@ LARGE = [
     cases.mac(2, 3, (100, 100), (3, 1), True),
     cases.mac(1, 3, (6, 20, 17), (2, 2, 2), True),
     cases.stagger(3, 5, (33, 40), (2, 2)),
+    cases.activation((7, 129, 65), (0, 2, 1)),
 ]
 
 
@@ -49,7 +52,8 @@ def restored_threads():
 
 
 @pytest.mark.parametrize(
-    "family", [cases.staggers, cases.blocks, cases.mlps, cases.vorticities, cases.macs]
+    "family",
+    [cases.staggers, cases.blocks, cases.mlps, cases.activations, cases.vorticities, cases.macs],
 )
 @given(data=st.data())
 def test_any_shape_and_thread_count(instruction_set, family, data):
@@ -68,6 +72,20 @@ def test_results_repeat_bit_for_bit(case):
     first = case.run("cpu", torch.float32)
     for _ in range(3):
         assert all(map(torch.equal, first, case.run("cpu", torch.float32)))
+
+
+@pytest.mark.parametrize("case", LARGE[::3], ids=repr)
+def test_results_repeat_when_fewer_threads_turn_up(case):
+    if native.cpu_extension().thread_source != "OpenMP":
+        pytest.skip("needs the OpenMP build")
+    torch.set_num_threads(2)
+    first, openmp = case.run("cpu", torch.float32), ctypes.CDLL("libgomp.so.1")
+    levels = openmp.omp_get_max_active_levels()
+    openmp.omp_set_max_active_levels(0)
+    try:
+        assert all(map(torch.equal, first, case.run("cpu", torch.float32)))
+    finally:
+        openmp.omp_set_max_active_levels(levels)
 
 
 @pytest.mark.parametrize("case", cases.SMALL, ids=repr)
@@ -132,16 +150,19 @@ def test_callers_on_several_threads_and_in_a_forked_child():
         assert os.waitpid(child, 0)[1] == 0
 
 
-def kernel_gelu(x):
-    one, zero = torch.ones(1, 1), torch.zeros(1)
-    return nk.pointwise_mlp(x.view(1, 1, -1), one, zero, one, zero).flatten()
+def test_gelu_keeps_the_layout_and_has_a_second_derivative():
+    x = torch.randn(2, 3, 4, 5, dtype=torch.float64).permute(0, 3, 1, 2).requires_grad_()
+    assert gelu(x).stride() == x.stride()
+    assert torch.autograd.gradgradcheck(gelu, x[0, ::2], fast_mode=True)
+    for odd in (x[:0], x[0, 0, 0, 0], x.half(), x[:1].expand(3, -1, -1, -1)):
+        torch.testing.assert_close(gelu(odd), torch.nn.functional.gelu(odd))
 
 
 def test_gelu_and_its_slope_point_by_point(instruction_set):
     far = torch.tensor([-1e30, -1e6, -40, 40, 1e6, 1e30])
     x = torch.cat([torch.linspace(-9, 9, 100_001), far]).requires_grad_()
     exact_x = x.detach().double().requires_grad_()
-    value, exact = kernel_gelu(x), torch.nn.functional.gelu(exact_x)
+    value, exact = gelu(x), torch.nn.functional.gelu(exact_x)
     value.sum().backward()
     exact.sum().backward()
     assert ((value - exact).abs() <= 3e-7 * x.abs()).all()

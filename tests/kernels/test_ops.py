@@ -50,6 +50,7 @@ def changed(arguments, change):
             cases.SPECTRALS[1],
             *cases.BLOCKS[:2],
             *cases.MLPS,
+            cases.activation((2, 3, 4), (0, 2, 1)),
             *cases.VORTICITIES[3:5],
             *cases.MACS[1:3],
         ]

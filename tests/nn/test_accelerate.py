@@ -164,6 +164,7 @@ def test_a_scripts_head_is_fused_unless_its_hidden_layer_is_touched(meddling):
         with nk.record_backends() as calls:
             model(x).square().sum().backward()
     assert calls["pointwise_mlp_backward", "cpu"] == (meddling is None)
+    assert calls["gelu", "cpu"] == 4
     assert len(hooked) == 2 * (meddling == "hook")
     for found, expected in zip(ours.parameters(), theirs.parameters(), strict=True):
         assert_close(found.grad, expected.grad)

@@ -4,13 +4,14 @@ Their code gets every value that it asks for. Only the last layer's result comes
 so the backward pass never touches the wide hidden layer.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 import nstagger_kernels as nk
+from nstagger_kernels.activation.ops import gelu
 
 
 class _Trail(NamedTuple):
@@ -54,8 +55,12 @@ class Heads:
         self._trail = _NONE.then(x, weight, bias, y)
         return y
 
-    def gelu(self, x: Tensor, **options: Any) -> Tensor:
-        y = functional.gelu(x, **options)
+    def gelu(self, x: Tensor) -> Tensor:
+        y = (
+            gelu(x)
+            if type(x) is Tensor and x.is_cpu and x.layout == torch.strided and not x.is_nested
+            else functional.gelu(x)
+        )
         self._trail = self._trail.then(y) if self._trail.leads_to(x, 4) else _NONE
         return y
 

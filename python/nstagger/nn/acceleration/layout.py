@@ -48,7 +48,7 @@ class _ChannelsLast(TorchFunctionMode):
         if func is functional.linear and not kwargs:
             return self._heads.linear(*args)
         if func is functional.gelu and args and (kwargs or {}).get("approximate", "none") == "none":
-            return self._heads.gelu(*args, **(kwargs or {}))
+            return self._heads.gelu(args[0])
         if kwargs or not args or not _is_channels_last(x := args[0]):
             return func(*args, **(kwargs or {}))
         if func is Tensor.view and not isinstance(args[1], torch.dtype):

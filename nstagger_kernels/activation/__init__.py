@@ -1,0 +1,1 @@
+"""GELU on its own, for users' code that spells a layer out."""

@@ -36,6 +36,11 @@ def product_precision() -> str:
     return "tf32" if allowed and gpu is not None and gpu.arch == "gfx942" else "ieee"
 
 
+def lacks_tensor_cores() -> bool:
+    """For float32, as sm_75 does. A product's operands then take many more registers."""
+    return getattr(gpu := target(), "backend", None) == "cuda" and gpu.arch < 80
+
+
 def tile(like: Tensor, size: int, most: int = 64) -> int:
     """A tile's side for an axis of this size. ``tl.dot`` takes no fewer than 16."""
     return 16 if like.dtype == torch.float64 else max(16, min(most, triton.next_power_of_2(size)))
@@ -43,10 +48,9 @@ def tile(like: Tensor, size: int, most: int = 64) -> int:
 
 def product_options(like: Tensor, held: int) -> dict[str, Any]:
     """For a kernel with a :func:`product` that holds so many sums. Two stages fit 64 KiB."""
-    # Without tensor cores, as on sm_75, a long step's operands do not fit the registers.
-    plain = getattr(gpu := target(), "backend", None) == "cuda" and gpu.arch < 80
+    plain = lacks_tensor_cores()
     step = 16 if plain or like.dtype == torch.float64 else 32
-    warps = 8 if plain or held > 2048 else 4
+    warps = 8 if held > (1024 if plain else 2048) else 4
     options = {"PRECISION": product_precision(), "STEP": step, "num_stages": 2, "num_warps": warps}
     return options | register_limit(255)
 

@@ -18,6 +18,7 @@ from ..triton_support import (
     chunk_of,
     dot,
     gelu_slope,
+    lacks_tensor_cores,
     normal_cdf,
     product,
     product_options,
@@ -242,7 +243,8 @@ def _prepare(
 ) -> tuple[int, list[Any], dict[str, Any]]:
     x, w1, b1, w2, b2, residual, gate = operands
     rows, sizes = x.numel() // x.shape[1], (x.shape[1], w1.shape[0], w2.shape[0], gelu_first)
-    tiles = tile(x, sizes[0]), tile(x, sizes[1], 32), tile(x, sizes[2]), tile(x, rows, most_rows)
+    hidden = tile(x, sizes[1], 16 if lacks_tensor_cores() else 32)
+    tiles = tile(x, sizes[0]), hidden, tile(x, sizes[2]), tile(x, rows, most_rows)
     residual = None if residual is None else native.channels_last(residual)
     inputs = [native.channels_last(x), tuple(map(native.dense, (w1, b1, w2, b2))), residual]
     options = {"SIZES": sizes, "TILES": tiles, **product_options(x, tiles[3] * sum(tiles[:3]))}

@@ -85,6 +85,12 @@ def test_evaluate_prints_errors_baselines_and_speed(run, tiny_run, tmp_path):
     assert (tmp_path / "curves/errors.png").exists()
 
 
+def test_evaluate_sets_a_benchmark_beside_its_published_marks(run):
+    out = run("evaluate", "torus-1e-3", "--count", 1, "--no-speed")
+    assert float(re.search(r"solver +([\d.]+)%", out)[1]) < 0.6
+    assert re.search(r"PINO, without labels +1.19%", out)
+
+
 def test_a_sweep_resumes_and_marks_rows_that_were_not_run(run, tmp_path):
     command = [
         "sweep",

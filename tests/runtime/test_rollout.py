@@ -125,3 +125,38 @@ def test_shipped_solvers_meet_targets_that_no_trivial_answer_does(
     assert all(found[field] <= target for field, target in targets.items()), found
     for trivial in problem.baselines(states, steps, steps).values():
         assert errors(trivial)["psi"] > 4 * targets["psi"]
+
+
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [
+        ("torus-1e-3", 0.006),
+        ("torus-1e-4", 0.022),
+        ("torus-1e-5", 0.033),
+        ("torus-label-free", 0.0444),
+    ],
+)
+@pytest.mark.filterwarnings("error::nstagger.OutOfRangeWarning")
+def test_shipped_torus_solvers_meet_their_targets(name, target):
+    """Against the solution on their own grid; the converged one takes too long for CI."""
+    solver = nstagger.load(name)
+    problem, every = solver.problem, round(1 / solver.problem.dt)
+    assert problem.is_benchmark
+    assert solver.model.spatial_factors == (2, 2)
+    assert solver.model.temporal_factor > 1
+    assert (solver.info["config"]["data"].get("source") == "pool") == ("label-free" in name)
+    states = problem.sample(2)
+    truth = torch.stack(list(problem.quick_frames_at(states, range(every, 11 * every, every))), 1)
+
+    def error(frames):
+        return ((frames[:, 1:] - truth).norm() / truth.norm()).item()
+
+    assert error(solver.rollout(states, 10 * every, every)) < target
+    assert min(map(error, problem.baselines(states, 10 * every, every).values())) > 4 * target
+
+
+@pytest.mark.filterwarnings("error::nstagger.OutOfRangeWarning")
+def test_the_shipped_cavity_starts_from_rest():
+    solver, rest = nstagger.load("cavity"), torch.zeros(1, 1, 64, 64)
+    found, truth = (run(rest, 540, 540) for run in (solver.rollout, solver.problem.solve))
+    assert relative_errors(solver.problem, found, truth)["psi"][1] < 0.01

@@ -4,9 +4,12 @@ Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public
 """
 
 from . import shapes, stencils
+from .activation.ops import gelu
 from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
+from .convolution.ops import convolution
 from .gated.ops import gated_block
 from .mac.ops import mac_loss, mac_residual
+from .network.ops import fno_network
 from .pointwise.ops import pointwise_mlp
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
@@ -17,9 +20,12 @@ __all__ = [
     "BackendError",
     "backend_status",
     "check_kernels",
+    "convolution",
     "decompose",
     "fno_block",
+    "fno_network",
     "gated_block",
+    "gelu",
     "is_eager",
     "mac_loss",
     "mac_residual",

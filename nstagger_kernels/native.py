@@ -15,6 +15,9 @@ from torch import Tensor
 
 from .memory import channels_last_strides
 
+# Some of the sizes and the tensors of a call.
+Arguments = tuple[Sequence[int], Sequence[Tensor | None]]
+
 
 def _import(name: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.{name}")

@@ -183,36 +183,33 @@ void multiply(const Product<T>& p) {
 template <class T>
 void multiply_narrow(Index rows, Index columns, Index depth, const T* left, const T* right,
                      const T* bias, T* out) {
-  constexpr int W = kWidth<T>;
-  const Index whole = depth / W * W;
-  const int tail = int(depth - whole);
-  for (Index r = 0; r < rows; ++r, left += depth)
+  constexpr int kTogether = 4;  // a lone sum would wait on FMA latency
+  for (Index r = 0; r < rows; r += kTogether)
     for (Index c = 0; c < columns; ++c) {
-      const T* weights = right + c * depth;
-      Vec<T> total{};
-      for (Index k = 0; k < whole; k += W) total += load(left + k) * load(weights + k);
-      if (tail) total += load_partial(left + whole, tail) * load_partial(weights + whole, tail);
-      out[r * columns + c] = sum<T>(total) + (bias ? bias[c] : T(0));
+      const T* row[kTogether];
+      NS_UNROLLED (i, kTogether) row[i] = left + std::min(r + i, rows - 1) * depth;
+      Vec<T> total[kTogether] = {};
+      each_vector<T>(0, depth, [&](Index k, auto read, auto) NS_ALWAYS {
+        const Vec<T> weights = read(right + c * depth + k);
+        NS_UNROLLED (i, kTogether) total[i] += read(row[i] + k) * weights;
+      });
+      NS_UNROLLED (i, kTogether)
+        out[std::min(r + i, rows - 1) * columns + c] = sum<T>(total[i]) + (bias ? bias[c] : T(0));
     }
 }
 
-// total[c] += the sum of column c. Eight interleaved sums hide latency and round less than one.
-template <class T>
-void add_column_sums(Index rows, Index columns, const T* matrix, T* total) {
-  constexpr int W = kWidth<T>;
-  for (Index c = 0; c < columns; c += W) {
-    const int count = int(std::min<Index>(W, columns - c));
-    const auto read = [&](const T* from) {
-      return count == W ? load(from + c) : load_partial(from + c, count);
-    };
-    Vec<T> part[8] = {};
-    for (Index r = 0; r < rows; r += 8)
-      NS_UNROLLED (i, 8)
-        if (r + i < rows) part[i] += read(matrix + (r + i) * columns);
-    const Vec<T> result = read(total) + (((part[0] + part[1]) + (part[2] + part[3])) +
-                                         ((part[4] + part[5]) + (part[6] + part[7])));
-    count == W ? store(total + c, result) : store_partial(total + c, result, count);
-  }
+// total[c] += the sum over the rows of value(offset, c, read, write), which gives a vector from
+// column c on. Interleaved sums hide latency and round less than one.
+template <class T, class Value>
+NS_INLINE void add_column_sums(Index rows, Index columns, T* total, Value value) {
+  each_vector<T>(0, columns, [=](Index c, auto read, auto write) NS_ALWAYS {
+    Vec<T> part[4] = {};
+    Index r = 0;
+    for (; r + 4 <= rows; r += 4)
+      NS_UNROLLED (i, 4) part[i] += value((r + i) * columns + c, c, read, write);
+    for (; r < rows; ++r) part[0] += value(r * columns + c, c, read, write);
+    write(total + c, read(total + c) + ((part[0] + part[1]) + (part[2] + part[3])));
+  });
 }
 
 }  // namespace nstagger

@@ -1,9 +1,9 @@
 // The table of kernels, compiled once per instruction set and precision.
 #include "kernels.h"
 
-#include "block.h"
+#include "convolution.h"
 #include "mac.h"
-#include "pointwise.h"
+#include "network.h"
 #include "vorticity.h"
 
 namespace nstagger {
@@ -31,39 +31,93 @@ std::shared_ptr<void> make_dft_plan(const std::vector<Index>& n) {
   return std::make_shared<DftPlan<T>>(triple(n, 0), triple(n, 3), triple(n, 6));
 }
 
-const DftPlan<T>& plan(const Call& c) { return *reinterpret_cast<DftPlan<T>*>(c.addresses[0]); }
+// Takes a call's sizes and addresses in the order in which the launcher lists them.
+class Reader {
+ public:
+  explicit Reader(const Call& call) : call_(call) {}
 
-BlockShape block_shape(const Call& c) {
-  const auto& n = c.sizes;
-  return {n[0], n[1], n[2], int(n[3]), bool(n[4]), c.threads};
-}
+  Index size() { return call_.sizes.at(sizes_++); }
+  T* data() { return reinterpret_cast<T*>(call_.addresses.at(addresses_++)); }
+  const DftPlan<T>& plan() { return *reinterpret_cast<DftPlan<T>*>(data()); }
+
+  template <int N>
+  std::array<T*, N> fields() {
+    std::array<T*, N> found;
+    for (T*& field : found) field = data();
+    return found;
+  }
+
+  // Braces evaluate from left to right.
+  MlpWeights<T> mlp() {
+    return {size(), size(), size(), bool(size()), data(), data(), data(), data(), data()};
+  }
+  MlpGradients<T> mlp_gradients() { return {data(), data(), data(), data(), data()}; }
+  BlockWeights<T> block() {
+    return {size(), size(), int(size()), bool(size()), data(), data(), data(), mlp()};
+  }
+  BlockGradients<T> block_gradients() { return {data(), data(), data(), data(), mlp_gradients()}; }
+
+ private:
+  const Call& call_;
+  std::size_t sizes_ = 0, addresses_ = 0;
+};
 
 void run_block_forward(const Call& c) {
-  const Pointers p{c};
-  block_forward<T>(plan(c), block_shape(c), p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8]);
+  Reader next(c);
+  const auto& plan = next.plan();
+  const auto weights = next.block();
+  const auto [x, y, before_gelu, spectra, mixed] = next.fields<5>();
+  block_forward<T>(plan, weights, c.threads, next.size(), x, y, before_gelu, spectra, mixed);
 }
 
 void run_block_backward(const Call& c) {
-  const Pointers p{c};
-  block_backward<T>(plan(c), block_shape(c), p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8], p[9],
-                    p[10], p[11], p[12]);
-}
-
-MlpInputs<T> mlp_inputs(const Call& c) {
-  const auto& n = c.sizes;
-  const Pointers p{c};
-  return {n[0], n[1], n[2], n[3], bool(n[4]), c.threads, p[0], p[1], p[2], p[3], p[4], p[5], p[6]};
+  Reader next(c);
+  const auto& plan = next.plan();
+  const auto weights = next.block();
+  const auto [grad, x, before_gelu, spectra, grad_mixed, grad_spectra] = next.fields<6>();
+  block_backward<T>(plan, weights, c.threads, next.size(), grad, x, before_gelu, spectra,
+                    next.block_gradients(), grad_mixed, grad_spectra);
 }
 
 void run_mlp_forward(const Call& c) {
-  Arena arena;
-  Mlp<T>(arena, mlp_inputs(c)).forward(Pointers{c}[7]);
+  Reader next(c);
+  const auto weights = next.mlp();
+  const auto [x, residual, y] = next.fields<3>();
+  mlp_forward<T>(weights, c.threads, next.size(), x, residual, y);
 }
 
 void run_mlp_backward(const Call& c) {
-  Arena arena;
+  Reader next(c);
+  const auto weights = next.mlp();
+  const auto [x, residual, grad, grad_x, grad_residual] = next.fields<5>();
+  mlp_backward<T>(weights, c.threads, next.size(), x, residual, grad, grad_x, grad_residual,
+                  next.mlp_gradients());
+}
+
+void run_network_forward(const Call& c) {
+  Reader next(c);
+  Network<T> network{next.plan(), next.mlp(), next.mlp(), {}};
+  const Index batch = next.size(), group = next.size(), blocks = next.size();
+  const auto [x, y, workspace] = next.fields<3>();
+  for (Index i = 0; i < blocks; ++i) network.blocks.push_back(next.block());
+  network.forward(c.threads, batch, group, x, y, workspace);
+}
+
+// The sizes are the batch, the number of axes, the grid, and the channels in and out.
+template <bool Backward>
+void run_convolution(const Call& c) {
+  const auto& n = c.sizes;
   const Pointers p{c};
-  Mlp<T>(arena, mlp_inputs(c)).backward(p[7], {p[8], p[9], p[10], p[11], p[12], p[13], p[14]});
+  const auto run = [&](const auto& kernel) {
+    if constexpr (Backward) {
+      if (p[3]) kernel.forward(p[2], n[6], p[1], true, p[3], n[5]);
+      if (p[4]) kernel.weight_gradient(p[0], n[5], p[2], n[6], p[4]);
+    } else {
+      kernel.forward(p[0], n[5], p[1], false, p[2], n[6]);
+    }
+  };
+  n[1] == 2 ? run(Convolution<T, 2>(n[0], triple(n, 2), c.threads))
+            : run(Convolution<T, 3>(n[0], triple(n, 2), c.threads));
 }
 
 template <bool Backward>
@@ -130,10 +184,13 @@ void run_stagger(const Call& c) {
 
 KernelSet NSTAGGER_KERNEL_SET() {
   return {{
-              {"block_forward", 5, 0, 9, run_block_forward},
-              {"block_backward", 5, 0, 13, run_block_backward},
+              {"block_forward", 9, 0, 14, run_block_forward},
+              {"block_backward", 9, 0, 24, run_block_backward},
               {"mlp_forward", 5, 0, 8, run_mlp_forward},
               {"mlp_backward", 5, 0, 15, run_mlp_backward},
+              {"network_forward", 11, 0, 14, run_network_forward, true},
+              {"convolution_forward", 7, 0, 3, run_convolution<false>},
+              {"convolution_backward", 7, 0, 5, run_convolution<true>},
               {"gelu_forward", 1, 0, 2, run_gelu<false>},
               {"gelu_backward", 1, 0, 3, run_gelu<true>},
               {"vorticity_forward", 7, 4, 5, run_vorticity<&Vorticity<T>::forward>},

@@ -18,6 +18,7 @@ struct Kernel {
   const char* name;
   std::size_t sizes, numbers, addresses;  // how many of each it reads
   void (*run)(const Call&);
+  bool reads_more = false;  // as many as its sizes say, and it checks those itself
 };
 
 struct KernelSet {

@@ -20,8 +20,11 @@ void bind(py::module_ m, const KernelSet& set) {
         kernel.name,
         [kernel](int threads, std::vector<std::int64_t> sizes, std::vector<double> numbers,
                  std::vector<std::uintptr_t> addresses) {
-          if (sizes.size() != kernel.sizes || numbers.size() != kernel.numbers ||
-              addresses.size() != kernel.addresses)
+          const auto fits = [&](const auto& given, std::size_t count) {
+            return kernel.reads_more ? given.size() >= count : given.size() == count;
+          };
+          if (!fits(sizes, kernel.sizes) || !fits(numbers, kernel.numbers) ||
+              !fits(addresses, kernel.addresses))
             throw std::invalid_argument("the C++ kernels are out of date; reinstall nstagger");
           kernel.run({threads, std::move(sizes), std::move(numbers), std::move(addresses)});
         },

@@ -11,16 +11,15 @@
 namespace nstagger {
 
 template <class T>
-struct MlpInputs {
-  Index points, in, hidden, out;
+struct MlpWeights {
+  Index in, hidden, out;
   bool activate;
-  int threads;
-  const T *x, *w1, *b1, *w2, *b2, *residual, *gate;  // the last two are null together
+  const T *w1, *b1, *w2, *b2, *gate;  // without a gate there is no residual
 };
 
 template <class T>
 struct MlpGradients {
-  T *x, *w1_transposed, *b1, *w2, *b2, *residual, *gate;  // x, residual and gate may be null
+  T *w1_transposed, *b1, *w2, *b2, *gate;
 };
 
 // A weight (out, in) with its transpose, since either may be the better operand.
@@ -35,106 +34,182 @@ struct Linear {
     transpose(weight, out, in, transposed);
   }
 
-  void forward(Index rows, const T* x, const T* bias, T* y) const {
-    apply(rows, in, out, x, weight, transposed, bias, y);
+  void forward(Index rows, const T* x, const T* bias, T* y, Lookahead ahead = {}) const {
+    apply(rows, in, out, x, weight, transposed, bias, y, ahead);
   }
-  void backward(Index rows, const T* grad, T* grad_x) const {
-    apply(rows, out, in, grad, transposed, weight, nullptr, grad_x);
+  void backward(Index rows, const T* grad, T* grad_x, Lookahead ahead = {}) const {
+    apply(rows, out, in, grad, transposed, weight, nullptr, grad_x, ahead);
   }
 
  private:
   static void apply(Index rows, Index from, Index to, const T* x, const T* by_output,
-                    const T* by_input, const T* bias, T* y) {
+                    const T* by_input, const T* bias, T* y, Lookahead ahead) {
     if (to <= 2 && from >= 16)
       multiply_narrow(rows, to, from, x, by_output, bias, y);
     else
-      multiply<T>({rows, to, from, {x, from}, {by_input, to}, {y, to}, {bias, 0}});
+      multiply<T>({rows, to, from, {x, from}, {by_input, to}, {y, to}, {bias, 0}, &ahead});
   }
 };
 
+// total (rows, columns) += left^T right, over the points of a tile.
+template <class T>
+void add_outer_products(Index points, const T* left, Index rows, const T* right, Index columns,
+                        T* total, Lookahead ahead = {}) {
+  multiply<T>({rows,
+               columns,
+               points,
+               {left, 1, rows},
+               {right, columns},
+               {total, columns},
+               {total, columns},
+               &ahead});
+}
+
+// Works on runs of points, so that a block can call it on a tile that it has in cache.
 template <class T>
 class Mlp {
  public:
-  Mlp(Arena& arena, const MlpInputs<T>& inputs)
-      : arena_(arena),
-        a_(inputs),
-        first_(arena, a_.w1, a_.in, a_.hidden),
-        second_(arena, a_.w2, a_.hidden, a_.out),
-        tile_(a_.hidden > 64 ? 48 : 96),
-        hidden_(arena.take_each<T>(a_.threads, tile_ * a_.hidden)),
-        result_(arena.take_each<T>(a_.threads, tile_ * a_.out)) {}
-
-  void forward(T* y) const {
-    each_tile([&](int rank, int, Index at, Index rows) {
-      T *hidden = hidden_[rank], *out = y + at * a_.out;
-      first_.forward(rows, a_.x + at * a_.in, a_.b1, hidden);
-      gelu(rows * a_.hidden, hidden, hidden);
-      second_layer(at, rows, hidden, a_.activate ? result_[rank] : out);
-      if (a_.activate) gelu(rows * a_.out, result_[rank], out);
-    });
+  Mlp(Arena& arena, const MlpWeights<T>& weights, int threads)
+      : w_(weights),
+        first_(arena, w_.w1, w_.in, w_.hidden),
+        second_(arena, w_.w2, w_.hidden, w_.out),
+        tile_(w_.hidden > 64 ? 48 : 96),
+        hidden_(arena.take_each<T>(threads, tile_ * w_.hidden)),
+        gates_(arena.take<T>(kGateRows * w_.out)) {
+    for (Index row = 0; w_.gate && row < kGateRows; ++row)
+      std::copy_n(w_.gate, w_.out, gates_ + row * w_.out);
   }
 
-  void backward(const T* grad, const MlpGradients<T>& d) const {
-    const Index in = a_.in, width = a_.hidden, out = a_.out;
-    const std::vector<T*> slopes = arena_.take_each<T>(a_.threads, tile_ * width);
-    Accumulator<T> w1(arena_, a_.threads, in * width), b1(arena_, a_.threads, width);
-    Accumulator<T> w2(arena_, a_.threads, out * width), b2(arena_, a_.threads, out),
-        gate(arena_, a_.threads, out);
-    const auto product = [](Vec<T> u, Vec<T> v) { return u * v; };
-    each_tile([&](int rank, int part, Index at, Index rows) {
-      T *hidden = hidden_[rank], *slope = slopes[rank], *result = result_[rank];
-      const T *x = a_.x + at * in, *g = grad + at * out;
-      first_.forward(rows, x, a_.b1, hidden);
+  void forward(int rank, Index points, const T* x, const T* residual, T* y) const {
+    for (Index at = 0; at < points; at += tile_) {
+      const Index rows = std::min(tile_, points - at), next = std::min(tile_, points - at - rows);
+      T *hidden = hidden_[rank], *out = y + at * w_.out;
+      first_.forward(rows, x + at * w_.in, w_.b1, hidden, {out, rows * w_.out});
+      gelu(rows * w_.hidden, hidden, hidden);
+      second_layer(rows, hidden, w_.gate ? residual + at * w_.out : nullptr, out,
+                   {x + (at + rows) * w_.in, next * w_.in});
+      if (w_.activate) gelu(rows * w_.out, out, out);
+    }
+  }
+
+ protected:
+  void second_layer(Index rows, const T* hidden, const T* residual, T* z, Lookahead ahead) const {
+    second_.forward(rows, hidden, w_.b2, z, ahead);
+    for (Index at = 0; residual && at < rows * w_.out; at += kGateRows * w_.out)
+      map(
+          std::min(kGateRows * w_.out, rows * w_.out - at), z + at,
+          [](Vec<T> sum, Vec<T> value, Vec<T> gate) { return sum + gate * value; }, z + at,
+          residual + at, gates_);
+  }
+
+  static constexpr Index kGateRows = 16;  // the gate is repeated, so that narrow rows fill vectors
+  const MlpWeights<T> w_;
+  const Linear<T> first_, second_;
+  const Index tile_;
+  const std::vector<T*> hidden_;
+  T* const gates_;
+};
+
+template <class T>
+class MlpAdjoint : Mlp<T> {
+  using Mlp<T>::w_, Mlp<T>::first_, Mlp<T>::second_, Mlp<T>::tile_, Mlp<T>::hidden_;
+
+ public:
+  MlpAdjoint(Arena& arena, const MlpWeights<T>& weights, int threads)
+      : Mlp<T>(arena, weights, threads),
+        slopes_(arena.take_each<T>(threads, tile_ * w_.hidden)),
+        result_(arena.take_each<T>(threads, tile_ * w_.out)),
+        w1_(arena, threads, w_.in * w_.hidden),
+        b1_(arena, threads, w_.hidden),
+        w2_(arena, threads, w_.out * w_.hidden),
+        b2_(arena, threads, w_.out),
+        gate_(arena, threads, w_.out) {}
+
+  // grad_x may be null, or x itself.
+  void backward(int rank, int part, Index points, const T* x, const T* residual, const T* grad,
+                T* grad_x, T* grad_residual) {
+    const Index in = w_.in, width = w_.hidden, out = w_.out;
+    for (Index at = 0; at < points; at += tile_) {
+      const Index rows = std::min(tile_, points - at), next = std::min(tile_, points - at - rows);
+      T *hidden = hidden_[rank], *slope = slopes_[rank], *result = result_[rank];
+      const T *inputs = x + at * in, *g = grad + at * out, *gate = w_.gate;
+      const T* skipped = gate ? residual + at * out : nullptr;
+      T *to_x = grad_x ? grad_x + at * in : nullptr,
+        *to_skipped = gate ? grad_residual + at * out : nullptr;
+      first_.forward(rows, inputs, w_.b1, hidden, {gate ? skipped : g, rows * out});
       gelu_with_slope(rows * width, hidden, hidden, slope);
-      if (a_.activate) {
-        second_layer(at, rows, hidden, result);
+      if (w_.activate) {
+        this->second_layer(rows, hidden, skipped, result, {g, rows * out});
         gelu_backward(rows * out, result, g, result);
         g = result;
       }
-      T* total = w2.next(part);
-      multiply<T>({out, width, rows, {g, 1, out}, {hidden, width}, {total, width}, {total, width}});
-      add_column_sums(rows, out, g, b2.next(part));
-      second_.backward(rows, g, hidden);
-      map(rows * width, hidden, product, hidden, slope);
-      total = w1.next(part);
-      multiply<T>({in, width, rows, {x, 1, in}, {hidden, width}, {total, width}, {total, width}});
-      add_column_sums(rows, width, hidden, b1.next(part));
-      if (d.x) first_.backward(rows, hidden, d.x + at * in);
-      if (!a_.residual) return;
-      for (Index r = 0; r < rows; ++r)
-        map(out, d.residual + (at + r) * out, product, g + r * out, a_.gate);
-      map(rows * out, result, product, g, a_.residual + at * out);
-      add_column_sums(rows, out, result, gate.next(part));
-    });
-    w1.write(d.w1_transposed), b1.write(d.b1), w2.write(d.w2), b2.write(d.b2);
-    if (a_.residual) gate.write(d.gate);
+      add_outer_products(rows, g, out, hidden, width, w2_.next(part), {to_skipped, rows * out});
+      add_column_sums(rows, out, b2_.next(part),
+                      [=](Index i, Index, auto read, auto) NS_ALWAYS { return read(g + i); });
+      if (gate)
+        add_column_sums(rows, out, gate_.next(part),
+                        [=](Index i, Index c, auto read, auto write) NS_ALWAYS {
+                          const Vec<T> value = read(g + i);
+                          write(to_skipped + i, value * read(gate + c));
+                          return value * read(skipped + i);
+                        });
+      second_.backward(rows, g, hidden, {to_x, rows * in});
+      add_column_sums(rows, width, b1_.next(part),
+                      [=](Index i, Index, auto read, auto write) NS_ALWAYS {
+                        const Vec<T> value = read(hidden + i) * read(slope + i);
+                        write(hidden + i, value);
+                        return value;
+                      });
+      add_outer_products(rows, inputs, in, hidden, width, w1_.next(part),
+                         {inputs + rows * in, next * in});
+      if (grad_x) first_.backward(rows, hidden, to_x);
+    }
+  }
+
+  void write(const MlpGradients<T>& d) const {
+    w1_.write(d.w1_transposed), b1_.write(d.b1), w2_.write(d.w2), b2_.write(d.b2);
+    if (w_.gate) gate_.write(d.gate);
   }
 
  private:
-  template <class Body>
-  void each_tile(Body body) const {
-    parallel(a_.threads, [&](Team team) {
-      team.each_part(a_.points, [&](int part, Range range) {
-        for (Index at = range.begin; at < range.end; at += tile_)
-          body(team.rank, part, at, std::min(tile_, range.end - at));
-      });
-    });
-  }
-
-  void second_layer(Index at, Index rows, const T* hidden, T* z) const {
-    second_.forward(rows, hidden, a_.b2, z);
-    for (Index r = 0; a_.residual && r < rows; ++r)
-      map(
-          a_.out, z + r * a_.out,
-          [](Vec<T> sum, Vec<T> value, Vec<T> gate) { return sum + gate * value; }, z + r * a_.out,
-          a_.residual + (at + r) * a_.out, a_.gate);
-  }
-
-  Arena& arena_;
-  const MlpInputs<T> a_;
-  const Linear<T> first_, second_;
-  const Index tile_;
-  const std::vector<T*> hidden_, result_;
+  const std::vector<T*> slopes_, result_;
+  Accumulator<T> w1_, b1_, w2_, b2_, gate_;
 };
+
+// Moves on by whole points, and keeps null as it is.
+template <class T>
+T* advanced(T* field, Index points, Index channels) {
+  return field ? field + points * channels : nullptr;
+}
+
+template <class T>
+void mlp_forward(const MlpWeights<T>& w, int threads, Index points, const T* x, const T* residual,
+                 T* y) {
+  Arena arena;
+  const Mlp<T> mlp(arena, w, threads);
+  parallel(threads, [&](Team team) {
+    team.each_part(points, [&](int, Range range) {
+      const Index at = range.begin;
+      mlp.forward(team.rank, range.end - at, x + at * w.in, advanced(residual, at, w.out),
+                  y + at * w.out);
+    });
+  });
+}
+
+template <class T>
+void mlp_backward(const MlpWeights<T>& w, int threads, Index points, const T* x, const T* residual,
+                  const T* grad, T* grad_x, T* grad_residual, const MlpGradients<T>& gradients) {
+  Arena arena;
+  MlpAdjoint<T> mlp(arena, w, threads);
+  parallel(threads, [&](Team team) {
+    team.each_part(points, [&](int part, Range range) {
+      const Index at = range.begin;
+      mlp.backward(team.rank, part, range.end - at, x + at * w.in, advanced(residual, at, w.out),
+                   grad + at * w.out, advanced(grad_x, at, w.in),
+                   advanced(grad_residual, at, w.out));
+    });
+  });
+  mlp.write(gradients);
+}
 
 }  // namespace nstagger

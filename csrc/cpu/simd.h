@@ -133,14 +133,17 @@ NS_INLINE void map(Index count, T* out, Function function, const Inputs*... inpu
   map2<T>(count, out, nullptr, twice, inputs...);
 }
 
-template <class T>
-NS_INLINE T sum(Vec<T> value) {
-  T part[kWidth<T>];
-  std::memcpy(part, &value, sizeof value);
-#pragma GCC unroll 16
-  for (int half = kWidth<T> / 2; half > 0; half /= 2)
-    NS_UNROLLED (i, half) part[i] += part[i + half];
-  return part[0];
+// Half is added to half, which stays in registers.
+template <class T, int Bytes = kVectorBytes, class Vector>
+NS_INLINE T sum(Vector value) {
+  if constexpr (Bytes == 2 * sizeof(T)) {
+    return value[0] + value[1];
+  } else {
+    typedef T Half __attribute__((vector_size(Bytes / 2)));
+    Half halves[2];
+    std::memcpy(halves, &value, Bytes);
+    return sum<T, Bytes / 2>(halves[0] + halves[1]);
+  }
 }
 
 template <class T>

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -30,7 +31,7 @@ def gated_block(
 ) -> Tensor:
     """:func:`fno_block`, then :func:`pointwise_mlp` with ``x`` as its gated residual.
 
-    In Triton it is one op, which moves and saves less than the two. Elsewhere it is those two.
+    In C++ and Triton it is one op, which moves and saves less. Elsewhere it is those two.
 
     Args:
         layers: The MLP's ``w1``, ``b1``, ``w2`` and ``b2``.
@@ -39,16 +40,18 @@ def gated_block(
     check_field(x)
     (w1, b1, w2, b2), (inner, outer) = layers, activate
     dtype, operands = precision.widen(x, weight, skip, bias, w1, b1, w2, b2, gate)
-    order = [name for name in routes.covering(x, weight.shape[:-3]) if name != "cpu"]
-    prefers_triton = order[:1] == ["triton"]
-    if backends.choose("gated", ("triton",) * prefers_triton, x) == "triton":
+    order = routes.covering(x, weight.shape[:-3])
+    best = [name for name in order if name != "cpu"][:1] if not x.is_cpu else order
+    backend = backends.choose("gated", tuple(name for name in best if name != "cuda"), x)
+    if backend != "reference" and not backends.is_forced("cuda"):
         shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
-        return precision.narrow(_forward(*operands, inner, outer, shifts)[0], dtype)
+        settings = inner, outer, shifts, registration.wants_gradient(*operands), backend
+        return precision.narrow(_forward(*operands, *settings)[0], dtype)
     y = fno_block(x, weight, skip, bias, activations=int(inner), shifts=shifts)
     return pointwise_mlp(y, w1, b1, w2, b2, residual=x, gate=gate, activate=outer)
 
 
-def _check(operands: Sequence[Tensor], shifts: Sequence[int]) -> None:
+def check_gated(operands: Sequence[Tensor], shifts: Sequence[int]) -> None:
     x, weight, skip, bias, w1, b1, w2, b2, gate = operands
     check_field(x)
     check_block(x, weight, skip, bias, 0, shifts)
@@ -63,21 +66,26 @@ def _check(operands: Sequence[Tensor], shifts: Sequence[int]) -> None:
     )
 
 
+def _launcher(suffix: str, backend: str, x: Tensor) -> ModuleType:
+    """It is counted as its two halves, so that a count does not depend on what was fused."""
+    backends.record(f"pointwise_mlp{suffix}", backend)
+    return registration.launcher("gated", f"fno_block{suffix}", backend, x)
+
+
 def _run_forward(*arguments: Any) -> tuple[Tensor, ...]:
-    *operands, inner, outer, shifts = arguments
-    _check(operands, shifts)
-    kernels = registration.launcher("gated", "gated_block", "triton", operands[0])
-    return kernels.forward(operands, inner, outer, shifts)
+    *operands, inner, outer, shifts, save, backend = arguments
+    check_gated(operands, shifts)
+    return _launcher("", backend, operands[0]).forward(operands, inner, outer, shifts, save)
 
 
-def _fake_forward(x: Tensor, weight: Tensor, *_: Any) -> tuple[Tensor, ...]:
+def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     y, z = (registration.fake_channels_last(x, width) for width in weight.shape[-2:])
-    return y, z, x.new_empty(spectra_shape(x, weight))
+    return y, z if rest[-2] else x.new_empty(0), x.new_empty(spectra_shape(x, weight))
 
 
 def _run_backward(grad: Tensor, z: Tensor, spectra: Tensor, *arguments: Any) -> list[Tensor]:
-    *operands, inner, outer, shifts = arguments
-    _check(operands, shifts)
+    *operands, inner, outer, shifts, backend = arguments
+    check_gated(operands, shifts)
     x, weight = operands[:2]
     check_operands(
         x,
@@ -85,12 +93,12 @@ def _run_backward(grad: Tensor, z: Tensor, spectra: Tensor, *arguments: Any) -> 
         z=(z, (len(x), weight.shape[-1], *x.shape[2:])),
         spectra=(spectra, spectra_shape(x, weight)),
     )
-    kernels = registration.launcher("gated", "gated_block_backward", "triton", x)
+    kernels = _launcher("_backward", backend, x)
     return kernels.backward(grad, z, spectra, operands, inner, outer, shifts)
 
 
 def _fake_backward(*arguments: Any) -> list[Tensor]:
-    x, weight, *others = arguments[3:-3]
+    x, weight, *others = arguments[3:-4]
     return [
         registration.fake_channels_last(x, x.shape[1]),
         x.new_empty_strided(weight.shape, readable(weight).stride()),
@@ -99,17 +107,18 @@ def _fake_backward(*arguments: Any) -> list[Tensor]:
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.settings = inputs[-3:]
+    *operands, inner, outer, shifts, _, backend = inputs
+    ctx.settings = inner, outer, shifts, backend
     ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*output[1:], *inputs[:-3])
+    ctx.save_for_backward(*output[1:], *operands)
 
 
 def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
     if grad is None:
-        return (None,) * 12
+        return (None,) * 14
     if torch.is_grad_enabled():
-        inner, outer, shifts = ctx.settings
+        inner, outer, shifts, _ = ctx.settings
         plain = partial(reference.gated_block, inner=inner, outer=outer, shifts=shifts)
         found = registration.reference_gradients(
             "gated_block", plain, ctx.saved_tensors[2:], (grad,)
@@ -117,7 +126,7 @@ def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | Non
     else:
         every = _backward(grad, *ctx.saved_tensors, *ctx.settings)
         found = registration.selected(every, ctx.needs_input_grad[:9])
-    return *found, None, None, None
+    return *found, *[None] * 5
 
 
 def _probed(x: Tensor, weight: Tensor, skip: Tensor, bias: Tensor, *others: Tensor) -> Tensor:
@@ -129,10 +138,13 @@ _ARGUMENTS = (
     "Tensor b2, Tensor gate, bool inner, bool outer, int[] shifts"
 )
 _forward = registration.Op(
-    f"gated_block({_ARGUMENTS}) -> (Tensor, Tensor, Tensor)", _run_forward, _fake_forward
+    f"gated_block({_ARGUMENTS}, bool save, str backend) -> (Tensor, Tensor, Tensor)",
+    _run_forward,
+    _fake_forward,
 )
 _backward = registration.Op(
-    f"gated_block_backward(Tensor grad, Tensor z, Tensor spectra, {_ARGUMENTS}) -> Tensor[]",
+    f"gated_block_backward(Tensor grad, Tensor z, Tensor spectra, {_ARGUMENTS}, str backend) "
+    "-> Tensor[]",
     _run_backward,
     _fake_backward,
 )

@@ -13,11 +13,15 @@ from ..spectral import triton as spectral
 
 
 def forward(
-    operands: Sequence[Any], inner: bool, outer: bool, shifts: Sequence[int]
+    operands: Sequence[Any], inner: bool, outer: bool, shifts: Sequence[int], save: bool
 ) -> tuple[Tensor, ...]:
     x, weight, skip, bias, *layers, gate = operands
     z, _, spectra = spectral.forward(x, weight, skip, bias, 0, shifts, False)
-    return pointwise.forward((z, *layers, x, gate), outer, inner), z, spectra
+    return (
+        pointwise.forward((z, *layers, x, gate), outer, inner),
+        z if save else x.new_empty(0),
+        spectra,
+    )
 
 
 def backward(

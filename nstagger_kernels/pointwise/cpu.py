@@ -8,42 +8,46 @@ from torch import Tensor
 
 from .. import memory, native
 
+NO_MLP: native.Arguments = (0, 0, 0, 0), (None,) * 5
 
-def _prepare(operands: Sequence[Any]) -> tuple[tuple[int, ...], list[Tensor | None]]:
-    x, w1, b1, w2, b2, residual, gate = operands
-    sizes = x.numel() // x.shape[1], x.shape[1], w1.shape[0], w2.shape[0]
-    return sizes, [
-        native.channels_last(x),
-        *[native.dense(t) for t in (w1, b1, w2, b2)],
-        None if residual is None else native.channels_last(residual),
-        native.dense(gate),
-    ]
+
+def weights(layers: Sequence[Any], gate: Tensor | None, activate: bool) -> native.Arguments:
+    """As ``Reader::mlp`` takes them."""
+    hidden, inputs = layers[0].shape
+    return (inputs, hidden, layers[2].shape[0], activate), [*map(native.dense, (*layers, gate))]
+
+
+def empty_gradients(layers: Sequence[Any], gate: Tensor | None) -> list[Tensor]:
+    """As ``Reader::mlp_gradients`` takes them: the first is transposed."""
+    w1, *others = layers
+    shapes = w1.shape[::-1], *(t.shape for t in others), (0,) if gate is None else gate.shape
+    return [w1.new_empty(shape) for shape in shapes]
+
+
+def as_weights(gradients: Sequence[Tensor]) -> list[Tensor]:
+    return [gradients[0].T.clone(memory_format=torch.contiguous_format), *gradients[1:]]
+
+
+def _call(kernel: str, operands: Sequence[Any], activate: bool, *others: Tensor) -> None:
+    x, *layers, residual, gate = operands
+    sizes, tensors = weights(layers, gate, activate)
+    fields = native.channels_last(x), None if residual is None else native.channels_last(residual)
+    native.call(kernel, x, (*sizes, x.numel() // x.shape[1]), (*tensors, *fields, *others))
 
 
 def forward(operands: Sequence[Any], activate: bool) -> Tensor:
-    x = operands[0]
-    sizes, inputs = _prepare(operands)
-    y = memory.empty_channels_last(x, sizes[3])
-    native.call("mlp_forward", x, (*sizes, activate), (*inputs, y))
+    y = memory.empty_channels_last(operands[0], operands[3].shape[0])
+    _call("mlp_forward", operands, activate, y)
     return y
 
 
 def backward(
     grad: Tensor, operands: Sequence[Any], activate: bool, needs_x: bool
 ) -> tuple[Tensor, ...]:
-    x, gated = operands[0], operands[5] is not None
-    sizes, inputs = _prepare(operands)
-    _, width_in, hidden, width_out = sizes
-    grad = native.channels_last(grad)
-    gradients = [
-        memory.empty_channels_last(x, width_in) if needs_x else x.new_empty(0),
-        x.new_empty(width_in, hidden),
-        x.new_empty(hidden),
-        x.new_empty(width_out, hidden),
-        x.new_empty(width_out),
-        memory.empty_channels_last(x, width_out) if gated else x.new_empty(0),
-        x.new_empty(width_out if gated else 0),
-    ]
-    native.call("mlp_backward", x, (*sizes, activate), (*inputs, grad, *gradients))
-    gradients[1] = gradients[1].T.clone(memory_format=torch.contiguous_format)
-    return tuple(gradients)
+    x, *layers, _, gate = operands
+    grad_x = memory.empty_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0)
+    grad_residual = x.new_empty(0) if gate is None else memory.empty_channels_last(x, len(gate))
+    found = empty_gradients(layers, gate)
+    fields = native.channels_last(grad), grad_x, grad_residual
+    _call("mlp_backward", operands, activate, *fields, *found)
+    return grad_x, *as_weights(found[:4]), grad_residual, found[4]

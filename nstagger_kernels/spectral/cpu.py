@@ -8,6 +8,7 @@ from types import ModuleType
 from torch import Tensor
 
 from .. import memory, native
+from ..pointwise.cpu import NO_MLP
 from .layout import readable
 
 
@@ -17,21 +18,25 @@ def _cached_plan(kernels: ModuleType, *sizes: int) -> tuple[int, object]:
     return kernels.dft_plan(sizes)
 
 
-def _call(
-    kernel: str,
-    x: Tensor,
-    weight: Tensor,
-    activations: int,
-    shifts: Sequence[int],
-    tensors: Sequence[Tensor | None],
-) -> None:
+def plan(x: Tensor, modes: Sequence[int], shifts: Sequence[int]) -> tuple[int, object]:
     ones = (1,) * (5 - x.dim())
-    plan = _cached_plan(
+    return _cached_plan(
         native.typed(native.cpu_extension(), x.dtype),
-        *(*ones, *x.shape[2:], *ones, *weight.shape[:-3], *[0] * len(ones), *shifts),
+        *(*ones, *x.shape[2:], *ones, *modes, *[0] * len(ones), *shifts),
     )
-    sizes = x.shape[0], *weight.shape[-2:], activations, not weight.is_contiguous()
-    native.call(kernel, x, sizes, tensors, plan=plan[:1])
+
+
+def weights(
+    weight: Tensor,
+    skip: Tensor | None,
+    bias: Tensor | None,
+    activations: int,
+    mlp: native.Arguments,
+) -> native.Arguments:
+    """As ``Reader::block`` takes them."""
+    weight = readable(weight)
+    sizes = *weight.shape[-2:], activations, not weight.is_contiguous(), *mlp[0]
+    return sizes, [weight, native.dense(skip), native.dense(bias), *mlp[1]]
 
 
 def forward(
@@ -42,17 +47,17 @@ def forward(
     activations: int,
     shifts: Sequence[int],
     save: bool,
+    mlp: native.Arguments = NO_MLP,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    weight = readable(weight)
-    batch, modes, (inputs, outputs) = x.shape[0], math.prod(weight.shape[:-3]), weight.shape[-2:]
-    operands = native.channels_last(x), weight, native.dense(skip), native.dense(bias)
-    y = memory.empty_channels_last(x, outputs)
-    before_gelu = memory.empty_channels_last(x, outputs) if activations and save else x.new_empty(0)
-    spectra = memory.empty(x, (modes, 2, batch, inputs))
-    mixed = memory.empty(x, (modes, 2, batch, outputs))
-    _call(
-        "block_forward", x, weight, activations, shifts, (*operands, y, before_gelu, spectra, mixed)
-    )
+    batch, modes, (inputs, outputs) = x.shape[0], weight.shape[:-3], weight.shape[-2:]
+    y = memory.empty_channels_last(x, outputs if mlp is NO_MLP else inputs)
+    needed = save and (activations or mlp is not NO_MLP)
+    before_gelu = memory.empty_channels_last(x, outputs) if needed else x.new_empty(0)
+    spectra, mixed = (memory.empty(x, (math.prod(modes), 2, batch, n)) for n in (inputs, outputs))
+    sizes, tensors = weights(weight, skip, bias, activations, mlp)
+    fields = native.channels_last(x), y, before_gelu, spectra, mixed
+    tables = plan(x, modes, shifts)
+    native.call("block_forward", x, (*sizes, batch), (*tensors, *fields), plan=tables[:1])
     return y, before_gelu, spectra
 
 
@@ -66,26 +71,25 @@ def backward(
     activations: int,
     shifts: Sequence[int],
     needs: Sequence[bool],
+    mlp: native.Arguments = NO_MLP,
+    mlp_gradients: Sequence[Tensor | None] = NO_MLP[1],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     weight = readable(weight)
-    modes, _, batch, inputs = spectra.shape
-    outputs = grad.shape[1]
-    operands = (
+    (modes, _, batch, inputs), outputs = spectra.shape, weight.shape[-1]
+    fields = (
         native.channels_last(grad),
         native.channels_last(x) if needs[2] else None,
-        weight,
-        native.dense(skip),
         None if before_gelu is None else native.channels_last(before_gelu),
         spectra.contiguous(),
+        memory.empty(x, (modes, 2, batch, outputs)),
+        memory.empty(x, spectra.shape) if needs[0] else None,
     )
     grad_x = memory.empty_channels_last(x, inputs) if needs[0] else x.new_empty(0)
     grad_weight = memory.empty(x, weight.shape, weight.stride()) if needs[1] else x.new_empty(0)
     grad_skip = x.new_empty((outputs, inputs) if needs[2] else (0,))
     grad_bias = x.new_empty(batch, outputs if needs[3] else 0)
-    workspace = (
-        memory.empty(x, (modes, 2, batch, outputs)),
-        memory.empty(x, spectra.shape) if needs[0] else None,
-    )
-    gradients = grad_x, grad_weight, grad_skip, grad_bias
-    _call("block_backward", x, weight, activations, shifts, (*operands, *gradients, *workspace))
+    sizes, tensors = weights(weight, skip, None, activations, mlp)
+    tensors = [*tensors, *fields, grad_x, grad_weight, grad_skip, grad_bias, *mlp_gradients]
+    tables = plan(x, weight.shape[:-3], shifts)
+    native.call("block_backward", x, (*sizes, batch), tensors, plan=tables[:1])
     return grad_x, grad_weight, grad_skip, grad_bias.sum(0)

@@ -115,6 +115,11 @@ def gated(batch, width, middle, hidden, grid, modes, activate=(True, True)):
     return Case(name, function, [*first, *layers, gate])
 
 
+def convolution(batch, inputs, outputs, grid):
+    operands = randoms((batch, inputs, *grid), (outputs, inputs, *[3] * len(grid)))
+    return Case(f"convolution{batch, inputs, outputs, grid}", nk.convolution, operands)
+
+
 def vorticity(batch, frames, coarse, factors, kind, loss):
     """``kind`` is "psi" (periodic), "both" (periodic, with omega given) or "walls"."""
     shape = (batch, frames, math.prod(factors), *coarse)
@@ -244,6 +249,21 @@ def small_gated_blocks(draw):
 
 
 @st.composite
+def gated_blocks(draw):
+    grid = draw(sizes(1, (200, 20, 8)[(dims := draw(st.integers(1, 3))) - 1], dims))
+    modes = tuple(draw(st.integers(1, n)) for n in (*grid[:-1], grid[-1] // 2 + 1))
+    widths, activate = draw(sizes(1, 70 // dims, 3)), (draw(st.booleans()), draw(st.booleans()))
+    return gated(draw(st.sampled_from([1, 2, 3, 13])), *widths, grid, modes, activate)
+
+
+@st.composite
+def convolutions(draw):
+    dims, widths = draw(st.integers(2, 3)), st.integers(1, 40) | st.sampled_from([16, 32])
+    grid = draw(sizes(1, 19 if dims == 2 else 7, dims))
+    return convolution(draw(st.integers(1, 3)), draw(widths), draw(widths), grid)
+
+
+@st.composite
 def vorticities(draw):
     kind, loss = draw(st.sampled_from(["psi", "both", "walls"])), draw(st.booleans())
     batch, frames = draw(st.integers(1, 3)), draw(st.integers(2, 4))
@@ -286,4 +306,7 @@ MACS = [
     mac(1, 2, (2, 4, 2), (2, 1, 2), False),
     mac(1, 2, (4, 2, 1), (1, 2, 3), True),
 ]
+GATED = [gated(2, 3, 2, 4, (3, 4), (2, 2)), gated(1, 2, 3, 2, (5,), (2,), (False, False))]
+CONVOLUTIONS = [convolution(2, 2, 3, (3, 4)), convolution(1, 2, 1, (2, 1, 3))]
 SMALL = STAGGERS + SPECTRALS + BLOCKS + MLPS + VORTICITIES + MACS
+CPU_FAMILIES = [staggers, blocks, mlps, gated_blocks, activations, convolutions, vorticities, macs]

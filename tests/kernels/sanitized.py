@@ -14,20 +14,13 @@ import nstagger_kernels as nk
 from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
-from . import cases
+from . import cases, test_network
 
 
 def check_cpu():
     extension = importlib.import_module("_cpu_baseline")
     native.cpu_extension = lambda: extension
-    families = st.one_of(
-        cases.staggers(),
-        cases.blocks(),
-        cases.mlps(),
-        cases.activations(),
-        cases.vorticities(),
-        cases.macs(),
-    )
+    families = st.one_of(*(family() for family in cases.CPU_FAMILIES))
 
     @settings(max_examples=150, deadline=None, derandomize=True, database=None)
     @given(families, st.integers(1, 3))
@@ -36,6 +29,7 @@ def check_cpu():
         cases.assert_kernel_error(case, "cpu")
 
     check()
+    test_network.test_one_call_equals_its_ops()
     cases.assert_tendency(walls=True)
 
 

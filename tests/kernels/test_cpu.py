@@ -15,6 +15,7 @@ from nstagger_kernels.activation.ops import gelu
 
 from . import cases
 
+SMALL = cases.SMALL + cases.GATED + cases.CONVOLUTIONS
 LARGE = [
     cases.block(5, 64, 64, (32, 32), (24, 13)),
     cases.block(52, 20, 20, (15, 17), (7, 9), modes_last=True),
@@ -30,6 +31,9 @@ LARGE = [
     cases.mac(1, 3, (6, 20, 17), (2, 2, 2), True),
     cases.stagger(3, 5, (33, 40), (2, 2)),
     cases.activation((7, 129, 65), (0, 2, 1)),
+    cases.convolution(3, 16, 32, (100, 75)),
+    cases.convolution(2, 32, 16, (9, 12, 16)),
+    cases.gated(3, 32, 32, 80, (40, 130), (8, 5)),
 ]
 
 
@@ -51,17 +55,14 @@ def restored_threads():
     torch.set_num_threads(threads)
 
 
-@pytest.mark.parametrize(
-    "family",
-    [cases.staggers, cases.blocks, cases.mlps, cases.activations, cases.vorticities, cases.macs],
-)
+@pytest.mark.parametrize("family", cases.CPU_FAMILIES)
 @given(data=st.data())
 def test_any_shape_and_thread_count(instruction_set, family, data):
     torch.set_num_threads(data.draw(st.integers(1, 3)))
     cases.assert_kernel_error(data.draw(family()), "cpu")
 
 
-@pytest.mark.parametrize("case", cases.SMALL + LARGE, ids=repr)
+@pytest.mark.parametrize("case", SMALL + LARGE, ids=repr)
 def test_error_rule(instruction_set, case):
     cases.assert_kernel_error(case, "cpu")
 
@@ -88,7 +89,7 @@ def test_results_repeat_when_fewer_threads_turn_up(case):
         openmp.omp_set_max_active_levels(levels)
 
 
-@pytest.mark.parametrize("case", cases.SMALL, ids=repr)
+@pytest.mark.parametrize("case", SMALL, ids=repr)
 def test_first_and_second_derivatives(case):
     with nk.use_backend("cpu"):
         assert torch.autograd.gradcheck(case.function, case.inputs())
@@ -96,7 +97,9 @@ def test_first_and_second_derivatives(case):
 
 
 @pytest.mark.parametrize(
-    "case", cases.BLOCKS + cases.MLPS + cases.VORTICITIES[2:4] + cases.MACS[:2], ids=repr
+    "case",
+    [*cases.BLOCKS, *cases.MLPS, *cases.VORTICITIES[2:4], *cases.MACS[:2], *SMALL[-4:]],
+    ids=repr,
 )
 def test_each_gradient_alone(case):
     expected = torch.autograd.grad(case.function(*(inputs := case.inputs())).square().sum(), inputs)
@@ -106,7 +109,7 @@ def test_each_gradient_alone(case):
         torch.testing.assert_close(inputs[index].grad, gradient)
 
 
-@pytest.mark.parametrize("case", cases.SMALL, ids=repr)
+@pytest.mark.parametrize("case", SMALL, ids=repr)
 def test_any_strides(case):
     spread = [torch.stack([t, t], -1)[..., 0] for t in case.operands]
     assert torch.equal(case.function(*spread), case.function(*case.operands))
@@ -171,7 +174,7 @@ def test_gelu_and_its_slope_point_by_point(instruction_set):
 
 
 @pytest.mark.parametrize("bad", [float("nan"), float("inf"), -float("inf")])
-@pytest.mark.parametrize("case", cases.SMALL, ids=repr)
+@pytest.mark.parametrize("case", SMALL, ids=repr)
 def test_nan_and_inf_propagate(instruction_set, case, bad):
     inputs = case.inputs(torch.float32)
     with torch.no_grad():

@@ -51,6 +51,8 @@ def changed(arguments, change):
             *cases.BLOCKS[:2],
             *cases.MLPS,
             cases.activation((2, 3, 4), (0, 2, 1)),
+            cases.GATED[0],
+            cases.CONVOLUTIONS[0],
             *cases.VORTICITIES[3:5],
             *cases.MACS[1:3],
         ]
@@ -71,7 +73,16 @@ def test_opcheck(case, backend):
 
 
 @pytest.mark.parametrize(
-    "case", [cases.BLOCKS[0], cases.MLPS[1], cases.VORTICITIES[3], cases.MACS[1]], ids=repr
+    "case",
+    [
+        cases.BLOCKS[0],
+        cases.MLPS[1],
+        cases.GATED[0],
+        cases.CONVOLUTIONS[0],
+        cases.VORTICITIES[3],
+        cases.MACS[1],
+    ],
+    ids=repr,
 )
 @pytest.mark.parametrize(
     "spoil", [shorten, lambda t: t[None], torch.Tensor.double], ids=["short", "rank", "dtype"]
@@ -79,9 +90,8 @@ def test_opcheck(case, backend):
 def test_no_operand_reaches_native_code_unchecked(case, spoil):
     for op, arguments in calls_of(case, "cpu"):
         for index, argument in enumerate(arguments):
-            another_valid_grid = (
-                op.name() == "nstagger::fno_block" and index == 0 and spoil is shorten
-            )
+            any_grid = op.name().partition("::")[2] in ("fno_block", "gated_block", "convolution")
+            another_valid_grid = any_grid and index == 0 and spoil is shorten
             if isinstance(argument, torch.Tensor) and not another_valid_grid:
                 with pytest.raises((ValueError, TypeError)), torch.no_grad():
                     op(*arguments[:index], spoil(argument), *arguments[index + 1 :])

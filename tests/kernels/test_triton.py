@@ -85,7 +85,7 @@ def test_a_default_fno_runs_wholly_in_triton(route):
     with nk.use_backend("triton"), nk.record_backends() as calls:
         found = (y := model(x)), *torch.autograd.grad(y.square().sum(), x)
     assert {backend for _, backend in calls} == {"triton"}
-    assert calls["gated_block_backward", "triton"] == 2
+    assert calls["fno_block_backward", "triton"] == 2
     torch.testing.assert_close(found, expected)
 
 

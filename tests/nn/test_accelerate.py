@@ -106,10 +106,8 @@ def test_a_layer_is_known_by_what_it_computes():
             return super().forward(x.flip(2))
 
     plain, fast = pair(peer(conv_module=Noisy).train())
-    assert assert_same(plain, fast, torch.randn(1, 2, 8, 8)) == {
-        "pointwise_mlp",
-        "pointwise_mlp_backward",
-    }
+    used = assert_same(plain, fast, torch.randn(1, 2, 8, 8))
+    assert {op.removesuffix("_backward") for op in used} == {"pointwise_mlp", "gelu"}
     with pytest.warns(RuntimeWarning, match="nothing to speed up.*no kernel agrees with them: 0"):
         nstagger.accelerate(nn.Sequential(Flipped(2, 2)))
     with pytest.warns(RuntimeWarning, match="nothing to speed up in Linear"):

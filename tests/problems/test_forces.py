@@ -75,11 +75,12 @@ def test_the_inlet_is_a_parabola_and_the_outlet_keeps_its_flux(grid):
     u = problem.velocity(frames)[0, -1, 0][:, *[slice(1, -2)] * (len(grid) - 1)]
     across = u[2].reshape(grid[1] - 3, -1).amax(1)
     across = across[across > 1e-4]
+    assert 0 < across[0] < 0.08
+    across = across[1:-1]  # in 2D the outermost faces end on a wall's point, which stands still
     y = torch.linspace(-1, 1, len(across))
     parabola = np.polyfit(y, across, 2)
     assert parabola[1:] == pytest.approx([0, 0.3], abs=3e-3)
     assert np.polyval(parabola, y) == pytest.approx(across.numpy(), abs=1e-5)
-    assert across[0] < 0.08
     assert u[-3].sum().item() == pytest.approx(u[2].sum().item(), rel=1e-3)
 
 

@@ -54,6 +54,7 @@ def test_no_classical_step_is_taken_when_the_period_divides_every(tiny_solver, m
     assert tiny_solver.rollout(tiny_solver.problem.sample(1), 24, 8).shape[1] == 4
 
 
+@pytest.mark.filterwarnings("ignore::nstagger.OutOfRangeWarning")
 def test_frames_that_are_not_kept_leave_no_tensor_behind(tiny_solver):
     alive = []
     for _ in tiny_solver.stream(tiny_solver.problem.sample(1), 40, 8):

@@ -4,6 +4,7 @@ import errno
 import math
 import os
 import signal
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -56,14 +57,18 @@ def test_signals_and_kills_then_resume(tmp_path):
 
 
 @pytest.mark.parametrize(("optimizer", "sent"), [("adam", "SIGINT"), ("soap", "SIGHUP")])
-def test_ctrl_c_or_a_lost_terminal_between_checkpoints(tmp_path, optimizer, sent):
+def test_ctrl_c_or_a_lost_terminal_between_checkpoints(tmp_path, request, optimizer, sent):
+    number = signal.Signals[sent]  # nohup, or a shell's background job, would ignore it
+    request.addfinalizer(
+        partial(signal.signal, number, signal.signal(number, signal.default_int_handler))
+    )
     settings = {"overrides": {"training.optimizer": optimizer, "training.steps": 50}}
     nstagger.train(TINY, tmp_path / "whole", **settings)
     with pytest.raises(Interrupted):
         nstagger.train(
             TINY,
             tmp_path / "run",
-            progress=at_step(30, lambda: os.kill(os.getpid(), signal.Signals[sent])),
+            progress=at_step(30, lambda: os.kill(os.getpid(), number)),
             **settings,
         )
     assert 30 <= nstagger.load(tmp_path / "run").info["steps"] < 40

@@ -60,15 +60,31 @@ def run_block(x: Tensor, parts: Parts) -> Tensor:
     return _activated(parts, _normalised(second_norm, _mlp_half(y, x, parts, 0)), outer)
 
 
+def _is_fusable(parts: Parts) -> bool:
+    """Whether its spectral half is one ``fno_block`` with every operand."""
+    if parts.norms or parts.stabilize or parts.grid is not None or not is_gelu(parts.activation):
+        return False
+    return parts.bias is not None and parts.skip is not None and parts.skip.dim() == 2
+
+
 def _gated_operands(parts: Parts) -> tuple[Any, Any, Any, Any, Any] | None:
     """Those of ``gated_block``, if it does all that the block does."""
-    skip, gate = parts.skip, parts.mlp_skip
-    if parts.norms or parts.stabilize or parts.grid is not None or not is_gelu(parts.activation):
+    layers, gate = parts.mlp_operands, parts.mlp_skip
+    if not _is_fusable(parts) or layers is None or gate is None or gate.dim() != 1:
         return None
-    if skip is None or gate is None or parts.bias is None or parts.mlp_operands is None:
+    return parts.weight, parts.skip, parts.bias, layers, gate
+
+
+def network_block(parts: Parts) -> tuple[Any, ...] | None:
+    """As ``fno_network`` takes it, if that does all that the block does."""
+    (inner, outer), skip = parts.activations, parts.skip
+    if parts.preactivation or not _is_fusable(parts):
         return None
-    fits = (skip.dim(), gate.dim()) == (2, 1)
-    return (parts.weight, skip, parts.bias, parts.mlp_operands, gate) if fits else None
+    if parts.mlp is None:
+        return parts.weight, skip, parts.bias, inner + outer, None, False
+    if (operands := _gated_operands(parts)) is None:
+        return None
+    return *operands[:3], inner, (*operands[3], operands[4]), bool(outer)
 
 
 def spectral_part(x: Tensor, parts: Parts) -> Tensor:

@@ -1,13 +1,17 @@
-"""A small U-Net that is built like a multigrid cycle, on the fused pointwise kernel."""
+"""A small U-Net that is built like a multigrid cycle, on the fused kernels."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+import nstagger_kernels as nk
+
 from .fno import Pointwise, gated_mlp
 from .grid_network import GridNetwork, require_sizes
+from .hooks import is_plain
 
 
 class _Block(nn.Module):
@@ -27,8 +31,19 @@ class _Block(nn.Module):
         nn.init.ones_(self.gate)
 
     def forward(self, x: Tensor) -> Tensor:
-        y = self.convolution(x)
+        layer = self.convolution
+        y = nk.convolution(x, layer.weight) if _is_as_built(layer) else layer(x)
         return gated_mlp(self.mlp, y, y, self.gate)
+
+
+def _is_as_built(layer: Any) -> bool:
+    return (
+        (is_plain(layer, nn.Conv2d) or is_plain(layer, nn.Conv3d))
+        and layer.bias is None
+        and layer.padding_mode == "zeros"
+        and {*layer.kernel_size} == {3}
+        and {*layer.stride, *layer.padding, *layer.dilation, layer.groups} == {1}
+    )
 
 
 class CompactUNet(GridNetwork):
@@ -79,7 +94,11 @@ class CompactUNet(GridNetwork):
         return _at_points(self.head, x)
 
 
-def _at_points(layer: nn.Module, x: Tensor) -> Tensor:
+def _at_points(layer: Any, x: Tensor) -> Tensor:
+    if x.is_contiguous() and is_plain(layer, nn.Linear) and layer.bias is not None:
+        # A product reads channels-first points in place, where the layer would copy them.
+        y = torch.baddbmm(layer.bias, x.flatten(2).mT, layer.weight.T.expand(x.shape[0], -1, -1))
+        return y.unflatten(1, x.shape[2:]).movedim(-1, 1)
     return layer(x.movedim(1, -1)).movedim(-1, 1)
 
 

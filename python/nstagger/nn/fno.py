@@ -14,7 +14,7 @@ import nstagger_kernels as nk
 
 from .activations import Activation, activate, is_gelu
 from .architecture import Architecture
-from .block import Parts, run_block
+from .block import Parts, network_block, run_block
 from .hooks import is_plain
 from .modes import acting_weight, odd_axis_shifts, scaled_grid
 from .spectral_layer import SpectralLayer
@@ -128,34 +128,34 @@ class Block(SpectralLayer):
         return f"n_modes={design.n_modes}, channels={design.hidden_channels}"
 
     def forward(self, x: Tensor, output_shape: Sequence[int] | None = None) -> Tensor:
-        design, grid = self.architecture, x.shape[2:]
-        weight = acting_weight(self.whole_weight(), design.kept_modes, grid, design.lower_odd_modes)
-        shifts = odd_axis_shifts(grid) if design.odd_axis_shift else None
-        activation = getattr(self, "custom_activation", design.activation)
-        norms = list(self.norms) if design.norm else []
-        if design.block == "spectral_mlp":
-            y = nk.spectral_conv(norms[0](x) if norms else x, weight, shifts=shifts)
-            skipped = functional.linear(x.movedim(1, -1), self.skip, self.bias).movedim(-1, 1)
-            y = self.mlp(norms[1](y) if norms else y) + skipped
-            return activate(activation, y) if self.activate else y
+        parts = self.parts(x.shape[2:], output_shape)
+        if self.architecture.block != "spectral_mlp":
+            return run_block(x, parts)
+        norms = parts.norms
+        y = nk.spectral_conv(norms[0](x) if norms else x, parts.weight, shifts=parts.shifts)
+        skipped = functional.linear(x.movedim(1, -1), self.skip, self.bias).movedim(-1, 1)
+        y = self.mlp(norms[1](y) if norms else y) + skipped
+        return activate(parts.activation, y) if self.activate else y
+
+    def parts(self, grid: Sequence[int], output_shape: Sequence[int] | None = None) -> Parts:
+        design = self.architecture
         gated, scaling = design.block == "gated", design.resolution_scaling_factor
         inner = self.activate or design.activate_before_last_mlp
-        parts = Parts(
-            weight,
+        return Parts(
+            acting_weight(self.whole_weight(), design.kept_modes, grid, design.lower_odd_modes),
             self.bias,
-            shifts,
+            odd_axis_shifts(grid) if design.odd_axis_shift else None,
             self._skip(design.fno_skip, "skip"),
-            activation,
+            self.custom_activation if design.activation == "custom" else design.activation,  # type: ignore[arg-type]
             (int(inner), int(self.activate and design.block != "plain")),
             self.mlp if gated else None,
             fusable_operands(self.mlp) if gated else None,
             self._skip(design.channel_mlp_skip, "gate") if gated else None,
-            norms,
+            list(self.norms) if design.norm else (),
             design.stabilizer == "tanh",
             design.preactivation,
             scaled_grid(grid, scaling[self.index] if scaling else None, output_shape),
         )
-        return run_block(x, parts)
 
     def _skip(self, kind: str | None, name: str) -> Tensor | None:
         if kind == "identity":
@@ -214,6 +214,8 @@ class FNO(nn.Module):
         design, grid = self.architecture, tuple(x.shape[2:])
         padding = design.padding(grid) if design.padding_fraction or design.padding_cells else []
         padded = any(high for _, high in padding)
+        if not padded and output_shapes is None and (y := self._in_one_call(x)) is not None:
+            return y
         x = self.lifting(x)
         if padded:
             amounts = [0, 0] + [side for sides in reversed(padding) for side in sides]
@@ -228,3 +230,19 @@ class FNO(nn.Module):
             low, high = sides if scale == 1 else (round(scale * side) for side in sides)
             x = x.narrow(axis + 2, low, x.shape[axis + 2] - low - high)
         return self.projection(x)
+
+    def _in_one_call(self, x: Tensor) -> Tensor | None:
+        """Without gradients a small network would spend most of its time between its ops."""
+        design = self.architecture
+        if torch.is_grad_enabled() or not x.is_cpu or not nk.is_eager():
+            return None
+        if design.block == "spectral_mlp" or design.factorization or design.separable:
+            return None
+        lifting, head = fusable_operands(self.lifting), fusable_operands(self.projection)
+        if not (lifting and head and self.blocks and all(is_plain(b, Block) for b in self.blocks)):
+            return None
+        parts = [block.parts(x.shape[2:]) for block in self.blocks]  # type: ignore[operator]
+        blocks: list[Any] = list(map(network_block, parts))
+        if not all(blocks) or any(part.shifts != parts[0].shifts for part in parts):
+            return None
+        return nk.fno_network(x, lifting, blocks, head, shifts=parts[0].shifts)

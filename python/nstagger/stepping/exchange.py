@@ -28,6 +28,17 @@ def _averaged(x: Tensor, factors: Sequence[int]) -> Tensor:
     return x
 
 
+def _joined_lanes(parts: Sequence[Tensor], factors: Sequence[int]) -> Tensor:
+    """The lanes of these fields' concatenation, in a single copy."""
+    dims, (batch, _, *grid) = len(factors), parts[0].shape
+    sides = [
+        side for n, factor in zip(grid, factors, strict=True) for side in (n // factor, factor)
+    ]
+    order = 0, *range(3, 2 * dims + 2, 2), 1, *range(2, 2 * dims + 2, 2)
+    views = [part.view(batch, part.shape[1], *sides).permute(order) for part in parts]
+    return torch.cat(views, dims + 1).flatten(1, dims)
+
+
 @functools.lru_cache(maxsize=4)
 def _encoding(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
@@ -108,21 +119,24 @@ class ExchangeStepper(Stepper):
         for _ in range(self.steps):
             ahead.append(scene := problem.next_scene(scene))
         scenes = torch.stack(ahead[-self.frames_per_call :], 1)
-        outputs = run(model.split(self._inputs(flow, scenes)), None)
+        outputs = run(self._input_lanes(flow, scenes), None)
         increments = outputs.unflatten(2, (scenes.shape[1], -1)).transpose(1, 2)
         scale = model.split(problem.free_entries(scene.detach()) * self.increment_scale)
         carried = problem.carried(flow, scene, range(1, self.steps + 1)[-self.frames_per_call :])
         kept = model.split(carried.flatten(0, 1)).unflatten(0, carried.shape[:2])
         return torch.addcmul(kept, increments, scale[:, None]), scenes
 
-    def _inputs(self, flow: Tensor, scenes: Tensor) -> Tensor:
+    def _input_lanes(self, flow: Tensor, scenes: Tensor) -> Tensor:
         extra, factors = self.extra_inputs, self.model.spatial_factors
         own = self.problem.network_inputs(flow, scenes, extra)
         parts = [own, _averaged(own, factors)] if "averages" in extra else [own]
-        if "neighbours" in extra:
-            split_axes = [axis for axis, factor in enumerate(factors, 2) if factor > 1]
-            parts += [own.roll(step, axis) for axis in split_axes for step in (1, -1)]
-        inputs = torch.cat(parts, 1) if len(parts) > 1 else own
+        for axis, factor in enumerate(factors if "neighbours" in extra else (), 2):
+            if factor > 1:
+                n = own.shape[axis]
+                wrapped = torch.cat([own.narrow(axis, -1, 1), own, own.narrow(axis, 0, 1)], axis)
+                parts += [wrapped.narrow(axis, first, n) for first in (0, 2)]
+        lanes = self.model.split(own) if len(parts) == 1 else _joined_lanes(parts, factors)
         if "positional_encoding" in extra:
-            inputs = inputs + _encoding(inputs.shape[1:], inputs.dtype, inputs.device)
-        return inputs
+            shape = torch.Size((lanes.shape[2], *own.shape[2:]))
+            lanes = lanes + self.model.split(_encoding(shape, own.dtype, own.device)[None])
+        return lanes

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import functional
 
 import nstagger_kernels as nk
-from nstagger_kernels.activation.ops import gelu
 
 
 class _Trail(NamedTuple):
@@ -57,7 +56,7 @@ class Heads:
 
     def gelu(self, x: Tensor) -> Tensor:
         y = (
-            gelu(x)
+            nk.gelu(x)
             if type(x) is Tensor and x.is_cpu and x.layout == torch.strided and not x.is_nested
             else functional.gelu(x)
         )

@@ -1,0 +1,83 @@
+"""A whole FNO in one native call, against the ops that it stands for."""
+
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import nstagger
+import nstagger_kernels as nk
+from nstagger_kernels import native
+
+from . import cases
+
+
+def network(batch, grid, modes, width, gated):
+    x, *lifting = cases.mlp(batch, 3, 5, width, grid).operands
+    head = cases.mlp(1, width, 7, 2, grid).operands[1:]
+    weight, skip, bias, *mlp = cases.gated(1, width, width, 4, grid, modes).operands[1:]
+    blocks = [
+        (weight, skip, bias, 1 if gated else 2, mlp if gated else None, True),
+        (weight.flip(0), skip.T, -bias, 0, mlp if gated else None, False),
+    ]
+    return x, lifting, blocks, head
+
+
+def native_calls():
+    return mock.patch.object(native, "call", side_effect=native.call)
+
+
+@settings(deadline=None, derandomize=True, database=None, max_examples=40)
+@given(
+    batch=st.sampled_from([1, 2, 3, 4, 6, 31]),
+    grid=st.lists(st.integers(2, 9), min_size=1, max_size=3) | st.just([70, 40]),
+    width=st.integers(1, 20),
+    gated=st.booleans(),
+    threads=st.integers(1, 3),
+)
+def test_one_call_equals_its_ops(batch, grid, width, gated, threads):
+    operands, before = network(batch, grid, [2] * len(grid), width, gated), torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with native_calls() as call, nk.record_backends() as counted:
+            found = nk.fno_network(*operands)
+        assert torch.equal(found, nk.fno_network(*operands))
+    finally:
+        torch.set_num_threads(before)
+    assert call.call_count == 1
+    assert counted == {("fno_block", "cpu"): 2, ("pointwise_mlp", "cpu"): 2 + 2 * gated}
+    with nk.use_backend("reference"):
+        expected = nk.fno_network(*operands)
+    assert (found - expected).norm() <= 5e-6 * expected.norm()
+
+
+@pytest.mark.parametrize("spoil", [lambda t: t[..., :-1], lambda t: t[None], torch.Tensor.double])
+def test_no_operand_reaches_native_code_unchecked(spoil):
+    x, lifting, blocks, head = network(2, (4, 4), (2, 2), 3, gated=True)
+    blocks = [[*block[:4], list(block[4]), block[5]] for block in blocks]
+    for holder in (lifting, head, *blocks, blocks[1][4]):
+        for index, operand in enumerate(holder):
+            if isinstance(operand, torch.Tensor):
+                holder[index] = spoil(operand)
+                with pytest.raises((ValueError, TypeError)):
+                    nk.fno_network(x, lifting, blocks, head)
+                holder[index] = operand
+
+
+@pytest.mark.parametrize("use_channel_mlp", [False, True])
+def test_a_model_takes_one_call_until_it_is_watched(use_channel_mlp):
+    model = nstagger.StaggerFNO((4, 4), 2, 1, 6, use_channel_mlp=use_channel_mlp)
+    x, seen = torch.randn(2, 2, 7, 8), []
+    for _ in range(2):
+        with torch.no_grad(), native_calls() as call:
+            found = model(x)
+        assert call.call_count == 1
+        torch.testing.assert_close(found, model(x))
+        for parameter in model.parameters():
+            parameter.data.mul_(0.9)
+    model.subsolvers[0].blocks[1].register_forward_hook(lambda *_: seen.append(1))
+    with torch.no_grad():
+        model(x)
+    assert seen == [1]

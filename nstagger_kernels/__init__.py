@@ -9,7 +9,7 @@ from .backends import BackendError, backend_status, check_kernels, record_backen
 from .convolution.ops import convolution
 from .gated.ops import gated_block
 from .mac.ops import mac_loss, mac_residual
-from .network.ops import fno_network
+from .network.ops import fno_network, unet_network
 from .pointwise.ops import pointwise_mlp
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
@@ -35,6 +35,7 @@ __all__ = [
     "shapes",
     "spectral_conv",
     "stencils",
+    "unet_network",
     "use_backend",
     "vorticity_loss",
     "vorticity_residual",

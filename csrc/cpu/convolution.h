@@ -86,7 +86,8 @@ class Convolution {
   }
 
   // The weight is (out, in, 3^D). Its adjoint reads one of (in, out, 3^D), backwards.
-  void forward(const T* x, Index in, const T* weight, bool adjoint, T* y, Index out) const {
+  __attribute__((noinline)) void forward(const T* x, Index in, const T* weight, bool adjoint, T* y,
+                                         Index out) const {
     Arena arena;
     const Index width = padded(out), size = in * width;
     T *taps = arena.take<T>(kTaps * size), *matrices = arena.take<T>(kPatch * size);
@@ -272,5 +273,12 @@ class Convolution {
   Index patches_, points_ = 1;
   Point grid_;
 };
+
+// body(the convolution of 2 or 3 axes)
+template <class T, class Body>
+void with_convolution(Index dims, Index batch, Triple grid, int threads, Body body) {
+  dims == 2 ? body(Convolution<T, 2>(batch, grid, threads))
+            : body(Convolution<T, 3>(batch, grid, threads));
+}
 
 }  // namespace nstagger

@@ -1,7 +1,6 @@
 // The table of kernels, compiled once per instruction set and precision.
 #include "kernels.h"
 
-#include "convolution.h"
 #include "mac.h"
 #include "network.h"
 #include "vorticity.h"
@@ -51,6 +50,7 @@ class Reader {
   MlpWeights<T> mlp() {
     return {size(), size(), size(), bool(size()), data(), data(), data(), data(), data()};
   }
+  LinearWeights<T> linear() { return {size(), size(), data(), data()}; }
   MlpGradients<T> mlp_gradients() { return {data(), data(), data(), data(), data()}; }
   BlockWeights<T> block() {
     return {size(), size(), int(size()), bool(size()), data(), data(), data(), mlp()};
@@ -94,13 +94,34 @@ void run_mlp_backward(const Call& c) {
                   next.mlp_gradients());
 }
 
-void run_network_forward(const Call& c) {
+template <class Network>
+void run_network(const Network& network, Reader& next, int threads) {
+  const Index batch = next.size(), group = next.size(), room = next.size();
+  const T* x = next.data();
+  T* y = next.data();
+  in_groups(threads, batch, group, next.data(), room,
+            [&](int own, Index first, Index count, T* workspace) {
+              network.forward(own, first, count, x, y, workspace);
+            });
+}
+
+void run_fno(const Call& c) {
   Reader next(c);
-  Network<T> network{next.plan(), next.mlp(), next.mlp(), {}};
-  const Index batch = next.size(), group = next.size(), blocks = next.size();
-  const auto [x, y, workspace] = next.fields<3>();
-  for (Index i = 0; i < blocks; ++i) network.blocks.push_back(next.block());
-  network.forward(c.threads, batch, group, x, y, workspace);
+  Fno<T> network{next.plan(), next.mlp(), next.mlp(), {}};
+  for (Index left = next.size(); left > 0; --left) network.blocks.push_back(next.block());
+  run_network(network, next, c.threads);
+}
+
+void run_unet(const Call& c) {
+  Reader next(c);
+  UNet<T> network{next.size(), next.linear(), next.linear(), {}};
+  Triple grid{next.size(), next.size(), next.size()};
+  for (Index left = next.size(); left > 0; --left, grid = halved(grid)) {
+    auto& level = network.levels.emplace_back();
+    level.grid = grid, level.down = {next.data(), next.mlp()};
+    if (left > 1) level.up = {next.data(), next.mlp()}, level.narrow = next.linear();
+  }
+  run_network(network, next, c.threads);
 }
 
 // The sizes are the batch, the number of axes, the grid, and the channels in and out.
@@ -108,16 +129,14 @@ template <bool Backward>
 void run_convolution(const Call& c) {
   const auto& n = c.sizes;
   const Pointers p{c};
-  const auto run = [&](const auto& kernel) {
+  with_convolution<T>(n[1], n[0], triple(n, 2), c.threads, [&](const auto& kernel) {
     if constexpr (Backward) {
       if (p[3]) kernel.forward(p[2], n[6], p[1], true, p[3], n[5]);
       if (p[4]) kernel.weight_gradient(p[0], n[5], p[2], n[6], p[4]);
     } else {
       kernel.forward(p[0], n[5], p[1], false, p[2], n[6]);
     }
-  };
-  n[1] == 2 ? run(Convolution<T, 2>(n[0], triple(n, 2), c.threads))
-            : run(Convolution<T, 3>(n[0], triple(n, 2), c.threads));
+  });
 }
 
 template <bool Backward>
@@ -188,7 +207,8 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"block_backward", 9, 0, 24, run_block_backward},
               {"mlp_forward", 5, 0, 8, run_mlp_forward},
               {"mlp_backward", 5, 0, 15, run_mlp_backward},
-              {"network_forward", 11, 0, 14, run_network_forward, true},
+              {"fno_network", 12, 0, 14, run_fno, true},
+              {"unet_network", 12, 0, 7, run_unet, true},
               {"convolution_forward", 7, 0, 3, run_convolution<false>},
               {"convolution_backward", 7, 0, 5, run_convolution<true>},
               {"gelu_forward", 1, 0, 2, run_gelu<false>},

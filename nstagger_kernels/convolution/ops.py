@@ -1,5 +1,6 @@
 """``convolution``."""
 
+import math
 from typing import Any
 
 import torch
@@ -13,16 +14,19 @@ from . import reference
 _MOST_CHANNEL_PAIRS = 64 * 64
 
 
-def convolution(x: Tensor, weight: Tensor) -> Tensor:
-    """torch's ``conv2d`` or ``conv3d`` with ``padding=1``, for a weight 3 points wide."""
-    covered = (
+def covers(x: Tensor, weight: Tensor) -> bool:
+    return (
         x.is_cpu
         and x.dtype in (torch.float32, torch.float64)
         and x.shape[0] > 0
-        and weight.shape[:2].numel() <= _MOST_CHANNEL_PAIRS
+        and math.prod(weight.shape[:2]) <= _MOST_CHANNEL_PAIRS
         and not precision.autocasting(x)
     )
-    backend = backends.choose("convolution", ("cpu",) if covered else (), x)
+
+
+def convolution(x: Tensor, weight: Tensor) -> Tensor:
+    """torch's ``conv2d`` or ``conv3d`` with ``padding=1``, for a weight 3 points wide."""
+    backend = backends.choose("convolution", ("cpu",) if covers(x, weight) else (), x)
     if backend != "reference":
         return _forward(x, weight, backend)
     backends.record("convolution", backend)

@@ -1,1 +1,1 @@
-"""A whole FNO in one native call, for rollouts that are bound by the cost of a call."""
+"""Whole networks in one native call, for rollouts that are bound by the cost of a call."""

@@ -29,7 +29,8 @@ def check_cpu():
         cases.assert_kernel_error(case, "cpu")
 
     check()
-    test_network.test_one_call_equals_its_ops()
+    test_network.test_an_fno_equals_its_ops()
+    test_network.test_a_unet_equals_its_module()
     cases.assert_tendency(walls=True)
 
 

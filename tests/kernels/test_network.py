@@ -1,5 +1,6 @@
-"""A whole FNO in one native call, against the ops that it stands for."""
+"""Whole networks in one native call, against the ops that they stand for."""
 
+import contextlib
 from unittest import mock
 
 import pytest
@@ -12,6 +13,8 @@ import nstagger_kernels as nk
 from nstagger_kernels import native
 
 from . import cases
+
+SEEDED = settings(deadline=None, derandomize=True, database=None, max_examples=40)
 
 
 def network(batch, grid, modes, width, gated):
@@ -29,7 +32,17 @@ def native_calls():
     return mock.patch.object(native, "call", side_effect=native.call)
 
 
-@settings(deadline=None, derandomize=True, database=None, max_examples=40)
+@contextlib.contextmanager
+def on_threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@SEEDED
 @given(
     batch=st.sampled_from([1, 2, 3, 4, 6, 31]),
     grid=st.lists(st.integers(2, 9), min_size=1, max_size=3) | st.just([70, 40]),
@@ -37,20 +50,48 @@ def native_calls():
     gated=st.booleans(),
     threads=st.integers(1, 3),
 )
-def test_one_call_equals_its_ops(batch, grid, width, gated, threads):
-    operands, before = network(batch, grid, [2] * len(grid), width, gated), torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
+def test_an_fno_equals_its_ops(batch, grid, width, gated, threads):
+    operands = network(batch, grid, [2] * len(grid), width, gated)
+    with on_threads(threads):
         with native_calls() as call, nk.record_backends() as counted:
             found = nk.fno_network(*operands)
         assert torch.equal(found, nk.fno_network(*operands))
-    finally:
-        torch.set_num_threads(before)
     assert call.call_count == 1
     assert counted == {("fno_block", "cpu"): 2, ("pointwise_mlp", "cpu"): 2 + 2 * gated}
     with nk.use_backend("reference"):
         expected = nk.fno_network(*operands)
     assert (found - expected).norm() <= 5e-6 * expected.norm()
+
+
+@SEEDED
+@given(
+    batch=st.integers(1, 4),
+    grid=st.lists(st.integers(1, 13), min_size=2, max_size=3) | st.just([70, 41]),
+    width=st.integers(1, 18),
+    levels=st.integers(1, 4),
+    threads=st.integers(1, 3),
+)
+def test_a_unet_equals_its_module(batch, grid, width, levels, threads):
+    torch.manual_seed(0)
+    model = nstagger.nn.CompactUNet(len(grid), 3, 2, width, levels)
+    x = torch.randn(batch, 3, *grid)
+    with on_threads(threads), torch.no_grad(), native_calls() as call:
+        found = model(x)
+        assert torch.equal(found, model(x))
+    assert call.call_count == 2
+    with nk.use_backend("reference"):
+        expected = model.double()(x.double())
+    assert (found - expected).norm() <= 5e-6 * expected.norm()
+
+
+@pytest.mark.parametrize("spoil", [lambda t: t[..., :-1], lambda t: t[None], torch.Tensor.double])
+def test_no_unet_weight_reaches_native_code_unchecked(spoil):
+    model, x = nstagger.nn.CompactUNet(2, 2, 2, 2, 1), torch.randn(1, 2, 4, 4)
+    for parameter in model.parameters():
+        sound, parameter.data = parameter.data, spoil(parameter.data)
+        with torch.no_grad():
+            assert model._in_one_call(x) is None
+        parameter.data = sound
 
 
 @pytest.mark.parametrize("spoil", [lambda t: t[..., :-1], lambda t: t[None], torch.Tensor.double])
@@ -66,9 +107,19 @@ def test_no_operand_reaches_native_code_unchecked(spoil):
                 holder[index] = operand
 
 
-@pytest.mark.parametrize("use_channel_mlp", [False, True])
-def test_a_model_takes_one_call_until_it_is_watched(use_channel_mlp):
-    model = nstagger.StaggerFNO((4, 4), 2, 1, 6, use_channel_mlp=use_channel_mlp)
+@pytest.mark.parametrize(
+    ("build", "inner"),
+    [
+        (lambda: nstagger.StaggerFNO((4, 4), 2, 1, 6), "subsolvers.0.blocks.1.mlp.layers.0"),
+        (
+            lambda: nstagger.StaggerFNO((4, 4), 2, 1, 6, use_channel_mlp=False),
+            "subsolvers.0.blocks.1",
+        ),
+        (lambda: nstagger.nn.CompactUNet(2, 2, 1, 4, 2), "up.0.convolution"),
+    ],
+)
+def test_a_model_takes_one_call_until_it_is_watched(build, inner):
+    model = build()
     x, seen = torch.randn(2, 2, 7, 8), []
     for _ in range(2):
         with torch.no_grad(), native_calls() as call:
@@ -77,7 +128,7 @@ def test_a_model_takes_one_call_until_it_is_watched(use_channel_mlp):
         torch.testing.assert_close(found, model(x))
         for parameter in model.parameters():
             parameter.data.mul_(0.9)
-    model.subsolvers[0].blocks[1].register_forward_hook(lambda *_: seen.append(1))
+    model.get_submodule(inner).register_forward_hook(lambda *_: seen.append(1))
     with torch.no_grad():
         model(x)
     assert seen == [1]

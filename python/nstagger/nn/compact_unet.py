@@ -1,7 +1,7 @@
 """A small U-Net that is built like a multigrid cycle, on the fused kernels."""
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from torch.nn import functional
 
 import nstagger_kernels as nk
 
-from .fno import Pointwise, gated_mlp
+from .fno import Pointwise, fusable_operands, gated_mlp
 from .grid_network import GridNetwork, require_sizes
 from .hooks import is_plain
 
@@ -44,6 +44,14 @@ def _is_as_built(layer: Any) -> bool:
         and {*layer.kernel_size} == {3}
         and {*layer.stride, *layer.padding, *layer.dilation, layer.groups} == {1}
     )
+
+
+def _operands(block: Any) -> list[Tensor]:
+    """None at all, if it has been hooked or changed."""
+    if not is_plain(block, _Block) or not _is_as_built(layer := block.convolution):
+        return []
+    mlp = fusable_operands(block.mlp)
+    return [layer.weight, *mlp, block.gate] if mlp else []
 
 
 class CompactUNet(GridNetwork):
@@ -85,6 +93,8 @@ class CompactUNet(GridNetwork):
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_input(x)
+        if (y := self._in_one_call(x)) is not None:
+            return y
         skips = [self.down[0](_at_points(self.lifting, x))]
         for block in self.down[1:]:
             skips.append(block(_halved(skips[-1])))
@@ -92,6 +102,20 @@ class CompactUNet(GridNetwork):
         for narrow, block, skip in zip(self.narrow[::-1], self.up[::-1], skips[::-1], strict=True):
             x = block(skip + _doubled(_at_points(narrow, x), skip.shape[2:]))
         return _at_points(self.head, x)
+
+    def _in_one_call(self, x: Tensor) -> Tensor | None:
+        if torch.is_grad_enabled() or not x.is_cpu or not nk.is_eager():
+            return None
+        lifting, head, *narrow = layers = cast(list[Any], [self.lifting, self.head, *self.narrow])
+        down, up = ([_operands(block) for block in side] for side in (self.down, self.up))
+        if not (all(down) and all(up) and all(is_plain(layer, nn.Linear) for layer in layers)):
+            return None
+        if any(layer.bias is not None for layer in narrow):
+            return None
+        up = [[layer.weight, *block] for layer, block in zip(narrow, up, strict=True)]
+        return nk.unet_network(
+            x, (lifting.weight, lifting.bias), down, up, (head.weight, head.bias)
+        )
 
 
 def _at_points(layer: Any, x: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ docs: .venv/tools
 
 bench: .venv/tools
 	@echo "== Benchmarking: about 90 minutes on 2 cores; keep the machine idle"
-	for part in drop_in fno whole ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
+	for part in drop_in fno whole release ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	for part in drop_in solvers channels audit busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
 	$(BIN)/python bench/gpu_cost.py bench/results/gpu-cost.json
 	$(BIN)/python bench/report.py bench/results docs/results.md

@@ -13,6 +13,7 @@ import nstagger
 import nstagger_kernels
 from nstagger.nn import registry
 from nstagger.problems import Cavity, Channel, Periodic
+from nstagger.stepping.exchange import ExchangeStepper
 
 from .helpers import ROOT, TINY
 
@@ -26,7 +27,10 @@ def test_a_stepper_is_one_call_of_the_rollout_and_has_the_right_gradient(name):
     solver = nstagger.load(STORED / name)
     stepper, states = solver.stepper, solver.problem.sample(2)
     assert isinstance(stepper, nstagger.Stepper)
-    assert torch.equal(stepper(states), solver.rollout(states, stepper.steps, stepper.steps)[:, 1])
+    later = solver.rollout(states, stepper.steps, stepper.steps)[:, 1]
+    with torch.no_grad():
+        assert torch.equal(stepper(states), later)
+    torch.testing.assert_close(stepper(states), later)  # for gradients, other kernels run
     states, flow = states.double(), slice(solver.problem.flow_channels)
     direction, weights = torch.zeros_like(states), torch.randn_like(states)
     direction[:, flow] = states[:, flow].std() * torch.randn_like(states[:, flow])
@@ -202,3 +206,18 @@ def test_the_kernel_package_has_no_import_circle():
             if p.is_file()
         }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 20
+
+
+@pytest.mark.parametrize("factors", [(1, 1), (2, 3), (4, 1)])
+def test_exchanged_inputs_are_averages_and_neighbours_on_the_fine_grid(factors):
+    problem, extra = nstagger.problems.Channel((48, 24)), ["averages", "neighbours"]
+    stepper = ExchangeStepper(nstagger.Stagger(torch.nn.Identity(), factors), problem, extra)
+    flow, scene = problem.sample(2).tensor_split([2], 1)
+    mean = own = problem.network_inputs(flow, scene[:, None], extra)
+    windows = {1: [1], 2: [1, 2, 1], 3: [1, 1, 1], 4: [1, 2, 2, 2, 1]}
+    for axis, factor in enumerate(factors, 2):
+        shifted = enumerate(windows[factor], -(factor // 2))
+        mean = sum(w * mean.roll(step, axis) for step, w in shifted) / sum(windows[factor])
+    near = [own.roll(step, axis) for axis in (2, 3) if factors[axis - 2] > 1 for step in (1, -1)]
+    found = stepper.model.merge(stepper._input_lanes(flow, scene[:, None]))
+    torch.testing.assert_close(found, torch.cat([own, mean, *near], 1))

@@ -19,13 +19,23 @@ _GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
 
 def _averaged(x: Tensor, factors: Sequence[int]) -> Tensor:
     """Over a centred window as wide as the stride, so that every lane feels every point."""
+    scale = 1
     for axis, factor in enumerate(factors, 2):
-        total = x
-        for step in range(1, factor // 2 + 1):
-            both = x.roll(step, axis).add_(x.roll(-step, axis))
-            total = total.add(both, alpha=0.5 if 2 * step == factor else 1)
-        x = total / factor
-    return x
+        if not (reach := factor // 2):
+            continue
+        windows = _shifted(x, axis, reach)
+        # An even window has an odd number of points, so its two ends count half.
+        x, weight = windows[0] + windows[-1], 2 - factor % 2
+        for window in windows[1:-1]:
+            x.add_(window, alpha=weight)
+        scale *= weight * factor
+    return x if scale == 1 else x.div_(scale)
+
+
+def _shifted(x: Tensor, axis: int, reach: int) -> list[Tensor]:
+    """``x`` rolled by ``reach`` down to ``-reach``, as views of one copy."""
+    wrapped = torch.cat([x.narrow(axis, -reach, reach), x, x.narrow(axis, 0, reach)], axis)
+    return [wrapped.narrow(axis, first, x.shape[axis]) for first in range(2 * reach + 1)]
 
 
 def _joined_lanes(parts: Sequence[Tensor], factors: Sequence[int]) -> Tensor:
@@ -131,10 +141,7 @@ class ExchangeStepper(Stepper):
         own = self.problem.network_inputs(flow, scenes, extra)
         parts = [own, _averaged(own, factors)] if "averages" in extra else [own]
         for axis, factor in enumerate(factors if "neighbours" in extra else (), 2):
-            if factor > 1:
-                n = own.shape[axis]
-                wrapped = torch.cat([own.narrow(axis, -1, 1), own, own.narrow(axis, 0, 1)], axis)
-                parts += [wrapped.narrow(axis, first, n) for first in (0, 2)]
+            parts += _shifted(own, axis, 1)[::2] if factor > 1 else []
         lanes = self.model.split(own) if len(parts) == 1 else _joined_lanes(parts, factors)
         if "positional_encoding" in extra:
             shape = torch.Size((lanes.shape[2], *own.shape[2:]))

@@ -164,11 +164,11 @@ def moved(scenes: Tensor, dt: float) -> Tensor:
     body = scenes[:, :-1] * is_body
     rest = scenes[:, :-1] - body
     body[:, 1:] += (speeds[1] - speeds[0])[per_point] * is_body
-    for axis, n in enumerate(scenes.shape[2:]):
-        shift = (places[1] - places[0])[:, axis, None]
-        source = (torch.arange(n, device=scenes.device) - shift) % n
-        source = source.view(-1, 1, *[n if a == axis else 1 for a in range(dims)])
-        body = body.gather(axis + 2, source.expand_as(body))
+    source = places.new_zeros(len(scenes), 1)
+    for shift, n in zip((places[1] - places[0]).unbind(1), scenes.shape[2:], strict=True):
+        along = (torch.arange(n, device=scenes.device) - shift[:, None]) % n
+        source = (n * source[:, :, None] + along[:, None]).flatten(1)
+    body = body.flatten(2).gather(2, source[:, None].expand(-1, body.shape[1], -1)).view_as(rest)
     result = torch.cat([rest + body, scenes[:, -1:]], 1)
     _motion(result)[:, :1] = phase
     return result

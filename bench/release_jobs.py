@@ -1,0 +1,38 @@
+"""Runs one whole job for each line that it reads, on whichever nstagger it imports.
+
+python bench/release_jobs.py rollout periodic 200
+python bench/release_jobs.py training demo 10
+"""
+
+import sys
+from collections.abc import Callable
+
+import torch
+
+import nstagger
+from nstagger.training import config
+from nstagger.training.trainer import Trainer
+
+SCENES = {"channel": "block", "channel3d": "cube"}
+
+
+def rollout(name: str, steps: int) -> Callable[[], object]:
+    solver = nstagger.load(name)
+    state = solver.problem.start(SCENES[name]) if name in SCENES else solver.problem.sample(1)
+    return lambda: solver.rollout(state, steps, steps)
+
+
+def training(preset: str, steps: int) -> Callable[[], object]:
+    if (read := getattr(config, "read_config", None)) is None:
+        from nstagger.training.config_files import read_config as read
+    trainer = Trainer(read(preset, {"data.trajectories": 4}), torch.device("cpu"))
+    trainer.prepare_data()
+    return lambda: [trainer.step() for _ in range(steps)]
+
+
+if __name__ == "__main__":
+    kind, name, steps = sys.argv[1:]
+    job = {"rollout": rollout, "training": training}[kind](name, int(steps))
+    for _ in sys.stdin:
+        job()
+        print(nstagger.__file__, flush=True)

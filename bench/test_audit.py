@@ -1,11 +1,13 @@
 """How often ``Solver.audit`` flags a bad rollout, and how often an ordinary one."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
 
 import nstagger
+from nstagger.analysis.timing import interleaved
 from nstagger.problems.assessment import relative_gaps
 
 pytestmark = [
@@ -56,10 +58,20 @@ def test_rates(benchmark, device, name):
         bad = (errors(solver, states, last) > 5 * published).any(1)
         caught += (~solver.audit(states[bad], last)).tolist() if bad.any() else []
     assert caught
+    few = usual[:EACH]
+    times = interleaved(
+        {
+            "audit": partial(solver.audit, few, steps),
+            "last": partial(solver.rollout, few, steps, steps),
+            "every": partial(solver.rollout, few, steps),
+        },
+        rounds=1,
+    )
     benchmark.extra_info["row"] = {
         "solver": f"`{name}`",
         "steps": str(steps),
         "bad rollouts flagged": f"{sum(caught)} of {len(caught)}",
         "ordinary ones flagged": f"{(~trusted).sum()} of {ORDINARY}",
-        "ms a state": 1e3 * benchmark.stats.stats.median / ORDINARY,
+        "cost, in rollouts of every frame": times["audit"] / times["every"],
+        "of the last frame": times["audit"] / times["last"],
     }

@@ -38,7 +38,7 @@ def gated_block(
         activate: Whether GELU follows each half.
     """
     check_field(x)
-    (w1, b1, w2, b2), (inner, outer) = layers, activate
+    (w1, b1, w2, b2), (inner, outer) = layers, map(bool, activate)
     dtype, operands = precision.widen(x, weight, skip, bias, w1, b1, w2, b2, gate)
     order = routes.covering(x, weight.shape[:-3])
     best = [name for name in order if name != "cpu"][:1] if not x.is_cpu else order

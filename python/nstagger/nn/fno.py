@@ -146,7 +146,7 @@ class Block(SpectralLayer):
             self.bias,
             odd_axis_shifts(grid) if design.odd_axis_shift else None,
             self._skip(design.fno_skip, "skip"),
-            self.custom_activation if design.activation == "custom" else design.activation,  # type: ignore[arg-type]
+            getattr(self, "custom_activation", design.activation),
             (int(inner), int(self.activate and design.block != "plain")),
             self.mlp if gated else None,
             fusable_operands(self.mlp) if gated else None,

@@ -82,3 +82,14 @@ def test_simulate_prints_the_verdict(run):
     command = "simulate", "periodic", "--steps", 40, "--no-compare"
     assert run(*command, "--json")["trusted"] == [True]
     assert "Audit" not in run(*command, "--no-audit")
+
+
+def test_the_cavity_is_trusted_from_rest_but_not_from_a_rough_start():
+    solver = nstagger.load("cavity")
+    problem, usual = solver.problem, solver.problem.sample(1)
+    noise = torch.randn_like(usual) * problem.free_points()
+    rough = (
+        usual
+        + 0.2 * noise * problem.fields(usual)["omega"].std() / problem.fields(noise)["omega"].std()
+    )
+    assert solver.audit(torch.cat([usual, 0 * usual, rough]), 540).tolist() == [True, True, False]

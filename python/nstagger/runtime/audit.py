@@ -19,7 +19,8 @@ from ..problems.seeds import CALIBRATION_SEED
 from ..stepping import Stepper
 
 # Ordinary rollouts err by up to about twice their mean, and a bad one by five times or more.
-_LEAST_MARGIN, _ABOVE_THE_WORST = 2.5, 1.1
+_LEAST_MARGIN, _ABOVE_THE_WORST = 3.5, 1.1
+_EARLY_ALLOWANCE = 2.0
 _CHECKS_A_HORIZON = 4
 _CURVE_POINTS = 50
 _FEWEST_STATES, _MOST_STATES, _POINTS_FOR_CALIBRATION = 4, 32, 1 << 26
@@ -72,7 +73,11 @@ def calibrate(stepper: Stepper, horizon: int) -> Calibration:
     sound = found[found.isfinite().flatten(1).all(1)]
     if 2 * len(sound) < count:  # it fails on its own states, so it is never to be trusted
         return Calibration([[1.0] * found.shape[2]], stride, 0.0, roughest)
-    usual = torch.maximum(sound.mean(0), sound[:, -1].mean(0)).clamp(min=1e-30)
+    mean = sound.mean(0)
+    # The published error is that at the horizon, so earlier calls may err as much. But the estimate
+    # of a steady bias grows with each call, and that must not excuse a bad start.
+    cap = _EARLY_ALLOWANCE * mean.cummax(0).values if stepper.problem.predictable else mean[-1]
+    usual = torch.maximum(mean, torch.minimum(mean[-1], cap)).clamp(min=1e-30)
     margin = max(_LEAST_MARGIN, _ABOVE_THE_WORST * (sound / usual).max().item())
     return Calibration(usual.tolist(), stride, margin, roughest)
 

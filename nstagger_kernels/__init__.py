@@ -9,7 +9,7 @@ from .backends import BackendError, backend_status, check_kernels, record_backen
 from .convolution.ops import convolution
 from .gated.ops import gated_block
 from .mac.ops import mac_loss, mac_residual
-from .network.ops import fno_network, unet_network
+from .network.ops import bind_fno, bind_unet
 from .pointwise.ops import pointwise_mlp
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
@@ -19,11 +19,12 @@ from .vorticity.ops import vorticity_loss, vorticity_residual, vorticity_tendenc
 __all__ = [
     "BackendError",
     "backend_status",
+    "bind_fno",
+    "bind_unet",
     "check_kernels",
     "convolution",
     "decompose",
     "fno_block",
-    "fno_network",
     "gated_block",
     "gelu",
     "is_eager",
@@ -35,7 +36,6 @@ __all__ = [
     "shapes",
     "spectral_conv",
     "stencils",
-    "unet_network",
     "use_backend",
     "vorticity_loss",
     "vorticity_residual",

@@ -27,7 +27,21 @@ void in_groups(int threads, Index batch, Index group, T* workspace, Index room, 
   if (no_memory) throw std::bad_alloc();
 }
 
-// The lifting, blocks of one width, and the head. Its workspace is two fields and two spectra.
+// body(the sample's first point, the run's first within it, its length) for short runs of points.
+template <class Body>
+void each_run(int threads, Index batch, Index points, Body body) {
+  constexpr Index kRun = 192;
+  const Index runs = ceil_div(points, kRun);
+  parallel(threads, [&](Team team) {
+    team.each_part(batch * runs, [&](int, Range range) {
+      for (Index run = range.begin; run < range.end; ++run)
+        body(run / runs * points, run % runs * kRun, std::min(kRun, points - run % runs * kRun));
+    });
+  });
+}
+
+// The lifting, blocks of one width, and the head, from a channels-first input. Its workspace is
+// two fields, two spectra and that input.
 template <class T>
 struct Fno {
   const DftPlan<T>& plan;
@@ -38,7 +52,12 @@ struct Fno {
     const Index at = first * plan.points, points = batch * plan.points, width = lifting.out;
     T *current = workspace, *other = current + points * width, *spectra = other + points * width,
       *mixed = spectra + 2 * plan.modes * batch * width;
-    mlp_forward<T>(lifting, threads, points, x + at * lifting.in, nullptr, current);
+    T* inputs = mixed + 2 * plan.modes * batch * width;
+    each_run(threads, batch, plan.points, [&](Index origin, Index begin, Index count) {
+      transpose<T>({x + (at + origin) * lifting.in + begin, plan.points}, lifting.in, count,
+                   {inputs + (origin + begin) * lifting.in, lifting.in});
+    });
+    mlp_forward<T>(lifting, threads, points, inputs, nullptr, current);
     for (const BlockWeights<T>& block : blocks) {
       block_forward<T>(plan, block, threads, batch, current, other, nullptr, spectra, mixed);
       std::swap(current, other);
@@ -107,24 +126,17 @@ struct UNet {
  private:
   static void at_points(const LinearWeights<T>& w, int threads, Index batch, Index points,
                         const T* x, bool channels_first, T* y) {
-    constexpr Index kTile = 192;
     Arena arena;
     const Linear<T> layer(arena, w.weight, w.in, w.out);
-    const Index tiles = ceil_div(points, kTile);
-    parallel(threads, [&](Team team) {
-      team.each_part(batch * tiles, [&](int, Range range) {
-        for (Index tile = range.begin; tile < range.end; ++tile) {
-          const Index origin = tile / tiles * points, at = tile % tiles * kTile;
-          multiply<T>({std::min(kTile, points - at),
-                       w.out,
-                       w.in,
-                       channels_first ? Strided<T>{x + origin * w.in + at, 1, points}
-                                      : Strided<T>{x + (origin + at) * w.in, w.in},
-                       {layer.transposed, w.out},
-                       {y + (origin + at) * w.out, w.out},
-                       {w.bias, 0}});
-        }
-      });
+    each_run(threads, batch, points, [&](Index origin, Index begin, Index count) {
+      multiply<T>({count,
+                   w.out,
+                   w.in,
+                   channels_first ? Strided<T>{x + origin * w.in + begin, 1, points}
+                                  : Strided<T>{x + (origin + begin) * w.in, w.in},
+                   {layer.transposed, w.out},
+                   {y + (origin + begin) * w.out, w.out},
+                   {w.bias, 0}});
     });
   }
 };

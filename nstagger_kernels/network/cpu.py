@@ -1,7 +1,7 @@
 """Launcher of csrc/cpu/network.h."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +15,8 @@ from ..spectral import cpu as spectral
 # reads must be cheap beside the work on them.
 _GROUP_BYTES, _WEIGHTS_PER_FIELD = 1 << 19, 8
 
+Launch = Callable[[Tensor], Tensor]
+
 
 def _group(batch: int, field: int, weight: int) -> int:
     """How many samples a thread takes through all layers; 0 if the threads share each layer."""
@@ -25,23 +27,28 @@ def _group(batch: int, field: int, weight: int) -> int:
     return group if is_even and weight <= _WEIGHTS_PER_FIELD * group * field else 0
 
 
-def _run(
+def _bound(
     kernel: str,
     parts: Sequence[native.Arguments],
-    x: Tensor,
-    y: Tensor,
+    outputs: int,
     group: int,
     room: int,
-    plan: Sequence[int] = (),
-) -> Tensor:
-    workspace = memory.empty(x, (room * (group * torch.get_num_threads() or len(y)),))
-    sizes: list[int] = []
-    tensors: list[Tensor | None] = []
-    for own_sizes, own_tensors in (*parts, ((len(y), group, room), (x, y, workspace))):
-        sizes += own_sizes
-        tensors += own_tensors
-    native.call(kernel, x, sizes, tensors, plan=plan)
-    return y
+    plan: tuple[int, object] | None = None,
+) -> Launch:
+    sizes = [size for own, _ in parts for size in own]
+    # Aliases keep their shapes and memory, whatever is assigned to a parameter's `data`.
+    weights = [None if t is None else t.detach() for _, own in parts for t in own]
+
+    def launch(x: Tensor) -> Tensor:
+        batch, threads = x.shape[0], torch.get_num_threads()
+        y = memory.empty_channels_last(x, outputs)
+        fields = x.contiguous(), y, memory.empty(x, (room * (group * threads or batch),))
+        native.call(
+            kernel, x, [*sizes, batch, group, room], [*weights, *fields], plan=(plan or ())[:1]
+        )
+        return y
+
+    return launch
 
 
 def fno(
@@ -50,7 +57,7 @@ def fno(
     blocks: Sequence[Any],
     head: Sequence[Tensor],
     shifts: Sequence[int],
-) -> Tensor:
+) -> Launch:
     width, modes = len(lifting[3]), blocks[0][0].shape[:-3]
     parts = [pointwise.weights(layers, None, False) for layers in (lifting, head)]
     parts.append(((len(blocks),), ()))
@@ -59,9 +66,8 @@ def fno(
         parts.append(spectral.weights(weight, skip, bias, activations, after))
     field = x.shape[2:].numel() * width
     group = _group(len(x), field * x.itemsize, blocks[0][0].nbytes)
-    room, tables = 2 * (field + 2 * modes.numel() * width), spectral.plan(x, modes, shifts)
-    y = memory.empty_channels_last(x, len(head[3]))
-    return _run("fno_network", parts, native.channels_last(x), y, group, room, tables[:1])
+    room = 2 * (field + 2 * modes.numel() * width) + x[0].numel()
+    return _bound("fno_network", parts, len(head[3]), group, room, spectral.plan(x, modes, shifts))
 
 
 def unet(
@@ -70,7 +76,7 @@ def unet(
     down: Sequence[Sequence[Tensor]],
     up: Sequence[Sequence[Tensor]],
     head: Sequence[Tensor],
-) -> Tensor:
+) -> Launch:
     def linear(weight: Tensor, bias: Tensor | None = None) -> native.Arguments:
         return weight.shape[::-1], (weight.contiguous(), native.dense(bias))
 
@@ -86,5 +92,4 @@ def unet(
             parts += [block(*up[level][1:]), linear(up[level][0])]
         fields.append(math.prod(-(-n // 2**level) for n in grid) * len(operands[0]))
     group = _group(len(x), fields[0] * x.itemsize, down[0][0].nbytes)
-    y = memory.empty_channels_last(x, len(head[0]))
-    return _run("unet_network", parts, x.contiguous(), y, group, 2 * max(fields) + sum(fields))
+    return _bound("unet_network", parts, len(head[0]), group, 2 * max(fields) + sum(fields))

@@ -1,36 +1,36 @@
-"""``fno_network`` and ``unet_network``. The reference of each is the ops that it stands for."""
+"""``bind_fno`` and ``bind_unet``. The reference of each is the module that it stands for."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from types import ModuleType
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import backends, registration
+from .. import backends, registration, torch_state
 from ..convolution.ops import covers
-from ..gated.ops import gated_block
-from ..pointwise.ops import pointwise_mlp
-from ..shapes import check_field, mode_capacity
+from ..shapes import check_field, check_operands, mode_capacity
 from ..spectral import routes
-from ..spectral.ops import fno_block
+from . import cpu
 
 Block = tuple[Tensor, Tensor, Tensor, int, Sequence[Tensor] | None, bool]
+Network = Callable[[Tensor], Tensor]
 _Shapes = Iterator[tuple[Any, tuple[int, ...]]]
 
 
-def fno_network(
+def bind_fno(
     x: Tensor,
     lifting: Sequence[Tensor],
     blocks: Sequence[Block],
     head: Sequence[Tensor],
     *,
     shifts: Sequence[int] | None = None,
-) -> Tensor:
-    """:func:`pointwise_mlp`, then :func:`fno_block` or :func:`gated_block` each, then another MLP.
+) -> Network | None:
+    """A function that runs a whole FNO on inputs like ``x`` in one native call, without gradients.
 
-    On the CPU, without gradients and with blocks of one shape, it is a single native call.
+    It stands for :func:`pointwise_mlp`, then :func:`fno_block` or :func:`gated_block` for each
+    block, then another MLP. Bind again after changing a weight. The result is None off the CPU
+    kernels, where a gradient is wanted, or unless the blocks have one shape.
 
     Args:
         lifting, head: ``w1``, ``b1``, ``w2`` and ``b2``.
@@ -39,32 +39,21 @@ def fno_network(
     """
     check_field(x)
     shifts = [0] * (x.dim() - 2) if shifts is None else shifts
-    if blocks and _fits_fno(x, lifting, blocks, head, shifts):
-        mlps = 2 + sum(bool(block[4]) for block in blocks)
-        kernels = _launcher(x, fno_block=len(blocks), pointwise_mlp=mlps)
-        return kernels.fno(x, lifting, blocks, head, shifts)
-    x = pointwise_mlp(x, *lifting)
-    for weight, skip, bias, activations, mlp, activate in blocks:
-        if not mlp:
-            x = fno_block(x, weight, skip, bias, activations=activations, shifts=shifts)
-        elif activations in (0, 1):
-            halves = bool(activations), activate
-            x = gated_block(x, weight, skip, bias, mlp[:4], mlp[4], activate=halves, shifts=shifts)
-        else:
-            raise ValueError(f"before an MLP, activations must be 0 or 1; got {activations!r}")
-    return pointwise_mlp(x, *head)
+    if not (blocks and _fits_fno(x, lifting, blocks, head, shifts)):
+        return None
+    mlps = 2 + sum(bool(block[4]) for block in blocks)
+    launch = cpu.fno(x, lifting, blocks, head, shifts)
+    return _checked(launch, x, fno_block=len(blocks), pointwise_mlp=mlps)
 
 
-def unet_network(
+def bind_unet(
     x: Tensor,
     lifting: Sequence[Tensor],
     down: Sequence[Sequence[Tensor]],
     up: Sequence[Sequence[Tensor]],
     head: Sequence[Tensor],
-) -> Tensor | None:
-    """What ``nstagger.nn.CompactUNet`` computes, in a single native call.
-
-    That needs the CPU and no gradients. Otherwise the result is None, and the module runs itself.
+) -> Network | None:
+    """As :func:`bind_fno`, for what ``nstagger.nn.CompactUNet`` computes.
 
     Args:
         lifting, head: A weight and a bias.
@@ -79,15 +68,23 @@ def unet_network(
     if backends.choose("convolution", ("cpu",), x) != "cpu":
         return None
     count = len(down) + len(up)
-    return _launcher(x, convolution=count, pointwise_mlp=count).unet(x, lifting, down, up, head)
+    return _checked(cpu.unet(x, lifting, down, up, head), x, convolution=count, pointwise_mlp=count)
 
 
-def _launcher(x: Tensor, **counts: int) -> ModuleType:
+def _checked(launch: Network, like: Tensor, **counts: int) -> Network:
     """A network is counted as the ops that it stands for."""
-    first, *others = Counter(counts).elements()
-    for op in others:
-        backends.record(op, "cpu")
-    return registration.launcher("network", first, "cpu", x)
+    ops, shape, kind = list(Counter(counts).elements()), like.shape, like.new_empty(0)
+
+    def run(x: Tensor) -> Tensor:
+        check_operands(kind, input=(x, shape))
+        is_plain = torch_state.is_eager() and type(x) is Tensor and not torch_state.is_lazy(x)
+        if not is_plain or registration.wants_gradient(x):
+            raise ValueError("a bound network cannot be traced or differentiated; call the module")
+        for op in ops:
+            backends.record(op, "cpu")
+        return launch(x)
+
+    return run
 
 
 def _fits(x: Tensor, expected: _Shapes) -> bool:

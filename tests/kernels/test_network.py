@@ -28,6 +28,14 @@ def network(batch, grid, modes, width, gated):
     return x, lifting, blocks, head
 
 
+def op_by_op(x, lifting, blocks, head):
+    x = nk.pointwise_mlp(x, *lifting)
+    for *operands, activations, mlp, activate in blocks:
+        y = nk.fno_block(x, *operands, activations=activations)
+        x = nk.pointwise_mlp(y, *mlp[:4], residual=x, gate=mlp[4], activate=activate) if mlp else y
+    return nk.pointwise_mlp(x, *head)
+
+
 def native_calls():
     return mock.patch.object(native, "call", side_effect=native.call)
 
@@ -54,12 +62,13 @@ def test_an_fno_equals_its_ops(batch, grid, width, gated, threads):
     operands = network(batch, grid, [2] * len(grid), width, gated)
     with on_threads(threads):
         with native_calls() as call, nk.record_backends() as counted:
-            found = nk.fno_network(*operands)
-        assert torch.equal(found, nk.fno_network(*operands))
+            found = (bound := nk.bind_fno(*operands))(operands[0])
+        assert torch.equal(found, bound(operands[0]))
     assert call.call_count == 1
     assert counted == {("fno_block", "cpu"): 2, ("pointwise_mlp", "cpu"): 2 + 2 * gated}
     with nk.use_backend("reference"):
-        expected = nk.fno_network(*operands)
+        assert nk.bind_fno(*operands) is None
+        expected = op_by_op(*operands)
     assert (found - expected).norm() <= 5e-6 * expected.norm()
 
 
@@ -90,7 +99,7 @@ def test_no_unet_weight_reaches_native_code_unchecked(spoil):
     for parameter in model.parameters():
         sound, parameter.data = parameter.data, spoil(parameter.data)
         with torch.no_grad():
-            assert model._in_one_call(x) is None
+            assert model._bind(x) is None
         parameter.data = sound
 
 
@@ -102,9 +111,13 @@ def test_no_operand_reaches_native_code_unchecked(spoil):
         for index, operand in enumerate(holder):
             if isinstance(operand, torch.Tensor):
                 holder[index] = spoil(operand)
-                with pytest.raises((ValueError, TypeError)):
-                    nk.fno_network(x, lifting, blocks, head)
+                assert nk.bind_fno(x, lifting, blocks, head) is None
                 holder[index] = operand
+    bound = nk.bind_fno(x, lifting, blocks, head)
+    with pytest.raises((ValueError, TypeError)):
+        bound(spoil(x))
+    expected, lifting[0].data = bound(x), spoil(lifting[0])
+    assert torch.equal(bound(x), expected)
 
 
 @pytest.mark.parametrize(

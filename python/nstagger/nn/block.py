@@ -76,7 +76,7 @@ def _gated_operands(parts: Parts) -> tuple[Any, Any, Any, Any, Any] | None:
 
 
 def network_block(parts: Parts) -> tuple[Any, ...] | None:
-    """As ``fno_network`` takes it, if that does all that the block does."""
+    """As ``bind_fno`` takes it, if that does all that the block does."""
     (inner, outer), skip = parts.activations, parts.skip
     if parts.preactivation or not _is_fusable(parts):
         return None

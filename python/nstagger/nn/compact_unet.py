@@ -9,6 +9,7 @@ from torch.nn import functional
 
 import nstagger_kernels as nk
 
+from .binding import Bound, in_one_call
 from .fno import Pointwise, fusable_operands, gated_mlp
 from .grid_network import GridNetwork, require_sizes
 from .hooks import is_plain
@@ -93,7 +94,7 @@ class CompactUNet(GridNetwork):
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_input(x)
-        if (y := self._in_one_call(x)) is not None:
+        if (y := in_one_call(self._bind, x)) is not None:
             return y
         skips = [self.down[0](_at_points(self.lifting, x))]
         for block in self.down[1:]:
@@ -103,9 +104,7 @@ class CompactUNet(GridNetwork):
             x = block(skip + _doubled(_at_points(narrow, x), skip.shape[2:]))
         return _at_points(self.head, x)
 
-    def _in_one_call(self, x: Tensor) -> Tensor | None:
-        if torch.is_grad_enabled() or not x.is_cpu or not nk.is_eager():
-            return None
+    def _bind(self, x: Tensor) -> Bound:
         lifting, head, *narrow = layers = cast(list[Any], [self.lifting, self.head, *self.narrow])
         down, up = ([_operands(block) for block in side] for side in (self.down, self.up))
         if not (all(down) and all(up) and all(is_plain(layer, nn.Linear) for layer in layers)):
@@ -113,9 +112,7 @@ class CompactUNet(GridNetwork):
         if any(layer.bias is not None for layer in narrow):
             return None
         up = [[layer.weight, *block] for layer, block in zip(narrow, up, strict=True)]
-        return nk.unet_network(
-            x, (lifting.weight, lifting.bias), down, up, (head.weight, head.bias)
-        )
+        return nk.bind_unet(x, (lifting.weight, lifting.bias), down, up, (head.weight, head.bias))
 
 
 def _at_points(layer: Any, x: Tensor) -> Tensor:

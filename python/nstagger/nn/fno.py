@@ -14,6 +14,7 @@ import nstagger_kernels as nk
 
 from .activations import Activation, activate, is_gelu
 from .architecture import Architecture
+from .binding import Bound, in_one_call
 from .block import Parts, network_block, run_block
 from .hooks import is_plain
 from .modes import acting_weight, odd_axis_shifts, scaled_grid
@@ -214,7 +215,7 @@ class FNO(nn.Module):
         design, grid = self.architecture, tuple(x.shape[2:])
         padding = design.padding(grid) if design.padding_fraction or design.padding_cells else []
         padded = any(high for _, high in padding)
-        if not padded and output_shapes is None and (y := self._in_one_call(x)) is not None:
+        if not padded and output_shapes is None and (y := in_one_call(self._bind, x)) is not None:
             return y
         x = self.lifting(x)
         if padded:
@@ -231,11 +232,8 @@ class FNO(nn.Module):
             x = x.narrow(axis + 2, low, x.shape[axis + 2] - low - high)
         return self.projection(x)
 
-    def _in_one_call(self, x: Tensor) -> Tensor | None:
-        """Without gradients a small network would spend most of its time between its ops."""
+    def _bind(self, x: Tensor) -> Bound:
         design = self.architecture
-        if torch.is_grad_enabled() or not x.is_cpu or not nk.is_eager():
-            return None
         if design.block == "spectral_mlp" or design.factorization or design.separable:
             return None
         lifting, head = fusable_operands(self.lifting), fusable_operands(self.projection)
@@ -245,4 +243,4 @@ class FNO(nn.Module):
         blocks: list[Any] = list(map(network_block, parts))
         if not all(blocks) or any(part.shifts != parts[0].shifts for part in parts):
             return None
-        return nk.fno_network(x, lifting, blocks, head, shifts=parts[0].shifts)
+        return nk.bind_fno(x, lifting, blocks, head, shifts=parts[0].shifts)

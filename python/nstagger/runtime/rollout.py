@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..limits import require_memory
+from ..nn.binding import networks_unchanged
 from ..stepping import Stepper
 
 # Lanes advance in pieces of about this many points, which bounds the activations' memory.
@@ -74,13 +75,14 @@ def carries(
     made = 0
     for number in wanted:
         place = _place(stepper, number)
-        while made < place.calls:
-            made += 1
-            for batch in batches:
-                batch.offsets = [t for t in batch.offsets if calls[t] >= made]
-                if batch.offsets:
-                    live = batch.carries[: size * len(batch.offsets), -1]
-                    batch.carries = _in_pieces(stepper, advance, live, batch.subgrids)
+        with torch.no_grad(), networks_unchanged():
+            while made < place.calls:
+                made += 1
+                for batch in batches:
+                    batch.offsets = [t for t in batch.offsets if calls[t] >= made]
+                    if batch.offsets:
+                        live = batch.carries[: size * len(batch.offsets), -1]
+                        batch.carries = _in_pieces(stepper, advance, live, batch.subgrids)
         parts = [
             (
                 batch.subgrids,
@@ -113,7 +115,6 @@ def _deal(
     return batches
 
 
-@torch.no_grad()
 def _in_pieces(
     stepper: Stepper, advance: Advance, carry: Tensor, subgrids: Sequence[int] | None
 ) -> Tensor:

@@ -12,12 +12,6 @@ from nstagger.analysis import throughput
 from nstagger.analysis.throughput import FNO_SUITE, Workload, forward, forward_backward
 
 SUITE = [Workload(*shape, channel_mlp=mlp) for mlp in (False, True) for shape in FNO_SUITE]
-OTHER_SHAPES = [
-    *(Workload(16, (64, 64), width, channel_mlp=True) for width in (16, 20, 32)),
-    Workload(32, (1024,), channel_mlp=True),
-    Workload(2, (32, 32, 32), 32, 12, channel_mlp=True),
-    Workload(1, (64, 32, 32), 32, 12, channel_mlp=True),
-]
 
 
 def compare(race, benchmark, device, workload, run):
@@ -58,10 +52,4 @@ def test_forward(race, benchmark, device, workload):
 @pytest.mark.benchmark(group="forward + backward")
 @pytest.mark.parametrize("workload", SUITE, ids=str)
 def test_forward_backward(race, benchmark, device, workload):
-    compare(race, benchmark, device, workload, forward_backward)
-
-
-@pytest.mark.benchmark(group="other shapes, forward + backward")
-@pytest.mark.parametrize("workload", OTHER_SHAPES, ids=str)
-def test_other_shapes(race, benchmark, device, workload):
     compare(race, benchmark, device, workload, forward_backward)

@@ -83,7 +83,7 @@ def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     return y, z if rest[-2] else x.new_empty(0), x.new_empty(spectra_shape(x, weight))
 
 
-def _run_backward(grad: Tensor, z: Tensor, spectra: Tensor, *arguments: Any) -> list[Tensor]:
+def _run_backward(grad: Tensor, z: Tensor, spectra: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *operands, inner, outer, shifts, backend = arguments
     check_gated(operands, shifts)
     x, weight = operands[:2]
@@ -94,16 +94,16 @@ def _run_backward(grad: Tensor, z: Tensor, spectra: Tensor, *arguments: Any) -> 
         spectra=(spectra, spectra_shape(x, weight)),
     )
     kernels = _launcher("_backward", backend, x)
-    return kernels.backward(grad, z, spectra, operands, inner, outer, shifts)
+    return tuple(kernels.backward(grad, z, spectra, operands, inner, outer, shifts))
 
 
-def _fake_backward(*arguments: Any) -> list[Tensor]:
+def _fake_backward(*arguments: Any) -> tuple[Tensor, ...]:
     x, weight, *others = arguments[3:-4]
-    return [
+    return (
         registration.fake_channels_last(x, x.shape[1]),
         x.new_empty_strided(weight.shape, readable(weight).stride()),
         *[x.new_empty(t.shape) for t in others],
-    ]
+    )
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -144,7 +144,7 @@ _forward = registration.Op(
 )
 _backward = registration.Op(
     f"gated_block_backward(Tensor grad, Tensor z, Tensor spectra, {_ARGUMENTS}, str backend) "
-    "-> Tensor[]",
+    f"-> ({', '.join(['Tensor'] * 9)})",
     _run_backward,
     _fake_backward,
 )

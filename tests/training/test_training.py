@@ -194,7 +194,7 @@ def test_the_label_free_preset_calls_no_classical_solver(tmp_path, monkeypatch):
     for name in ("march", "frames_at", "quick_frames_at", "solve", "reference", "correct"):
         monkeypatch.setattr(nstagger.problems.Periodic, name, refuse)
     monkeypatch.setattr("nstagger.problems.periodic_explicit.ModalFlow.__init__", refuse)
-    small = {"problem.grid": 16, "model.n_modes": [4, 4], "data.horizon": 20, "training.steps": 20}
+    small = {"problem.grid": 16, "model.n_modes": [4, 4], "data.horizon": 20, "training.steps": 40}
     solver = nstagger.train("torus-label-free", tmp_path / "pool", overrides=small)
     assert "audit" in solver.info
     assert solver.rollout(solver.problem.sample(1), 10).shape[1] == 11

@@ -37,7 +37,7 @@ docs: .venv/tools
 	$(BIN)/mkdocs build --strict
 
 bench: .venv/tools
-	@echo "== Benchmarking: about 90 minutes on 2 cores; keep the machine idle"
+	@echo "== Benchmarking: about an hour on 2 cores; keep the machine idle"
 	for part in drop_in fno whole release ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	for part in drop_in solvers channels audit busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
 	$(BIN)/python bench/gpu_cost.py bench/results/gpu-cost.json

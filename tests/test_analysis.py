@@ -13,6 +13,8 @@ from nstagger.training.config_files import read_config
 from nstagger.training.idle_settings import refuse_idle_settings
 from nstagger.training.networks import new_stepper
 
+from .helpers import TINY
+
 
 def original_fno(inputs, outputs):
     return Architecture((24, 22), inputs, outputs, 64, projection=(128,))
@@ -155,3 +157,9 @@ def test_the_race_quotes_a_classical_method_that_is_as_accurate(tiny_solver):
         )
         assert entry["ratio"] == entry["classical seconds"] / entry["network seconds"]
         assert entry["classical"] in str(report)
+
+
+def test_a_solver_of_joint_frames_is_raced(tmp_path):
+    joint = {"model.joint_frames": True, "data.source": "pool", "training.steps": 2}
+    report = nstagger.evaluate(nstagger.train(TINY, tmp_path, overrides=joint), count=1, speed=True)
+    assert report["race"]["one state"]["ratio"] > 0

@@ -122,6 +122,8 @@ def _unstaggered(solver: Solver) -> Solver | None:
     trained = solver.stepper
     if not (isinstance(trained.model, StaggerFNO) and trained.lanes_are_independent):
         return None
+    if trained.frames_per_call > 1:  # a network of one frame would have another head
+        return None
     with torch.random.fork_rng(devices=[]):
         model = StaggerFNO.from_architecture(trained.model.architecture)
     model.subsolvers[0] = trained.model.subsolvers[0]

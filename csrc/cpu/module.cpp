@@ -2,6 +2,8 @@
 // instruction set.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
+
+#include <algorithm>
 #if defined(__x86_64__)
 #include <cpuid.h>
 #endif
@@ -54,7 +56,11 @@ std::vector<std::string> supported_instruction_sets() {
   return names;
 }
 
-void fill(py::module_& m) {
+void fill(py::module_& m, const std::string& instruction_set) {
+  // Tools that inspect a package import every module in it.
+  const std::vector<std::string> supported = supported_instruction_sets();
+  if (std::find(supported.begin(), supported.end(), instruction_set) == supported.end())
+    throw py::import_error("this CPU does not run " + instruction_set);
   bind(m.def_submodule("float32"), float32_kernels());
   bind(m.def_submodule("float64"), float64_kernels());
   m.def("supported_instruction_sets", supported_instruction_sets);
@@ -64,6 +70,6 @@ void fill(py::module_& m) {
 }  // namespace
 
 // Python calls the one that matches the file's name.
-PYBIND11_MODULE(_cpu_baseline, m) { fill(m); }
-PYBIND11_MODULE(_cpu_avx2, m) { fill(m); }
-PYBIND11_MODULE(_cpu_avx512, m) { fill(m); }
+PYBIND11_MODULE(_cpu_baseline, m) { fill(m, "baseline"); }
+PYBIND11_MODULE(_cpu_avx2, m) { fill(m, "avx2"); }
+PYBIND11_MODULE(_cpu_avx512, m) { fill(m, "avx512"); }

@@ -1,6 +1,8 @@
 """The C++ kernels against the reference, in every instruction set that this CPU runs."""
 
+import contextlib
 import ctypes
+import importlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -53,6 +55,13 @@ def restored_threads():
     threads = torch.get_num_threads()
     yield
     torch.set_num_threads(threads)
+
+
+def test_a_module_for_another_cpu_refuses_to_load():
+    supported = native.cpu_extension().supported_instruction_sets()
+    for name in ("baseline", "avx2", "avx512"):
+        with contextlib.nullcontext() if name in supported else pytest.raises(ImportError):
+            importlib.import_module(f"nstagger_kernels._cpu_{name}")
 
 
 @pytest.mark.parametrize("family", cases.CPU_FAMILIES)

@@ -160,6 +160,6 @@ def test_the_race_quotes_a_classical_method_that_is_as_accurate(tiny_solver):
 
 
 def test_a_solver_of_joint_frames_is_raced(tmp_path):
-    joint = {"model.joint_frames": True, "data.source": "pool", "training.steps": 2}
+    joint = {"model.joint_frames": True, "training.steps": 2}
     report = nstagger.evaluate(nstagger.train(TINY, tmp_path, overrides=joint), count=1, speed=True)
     assert report["race"]["one state"]["ratio"] > 0

@@ -132,10 +132,6 @@ def is_available(name: str) -> bool:
     return _obstacle(name) is None
 
 
-def is_forced(name: str) -> bool:
-    return _choice.forced == name
-
-
 def require_device(backend: str, device: torch.device) -> None:
     """Guards native code against memory that it cannot address."""
     if not _runs_on(backend, device):

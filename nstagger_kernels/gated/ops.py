@@ -40,10 +40,8 @@ def gated_block(
     check_field(x)
     (w1, b1, w2, b2), (inner, outer) = layers, map(bool, activate)
     dtype, operands = precision.widen(x, weight, skip, bias, w1, b1, w2, b2, gate)
-    order = routes.covering(x, weight.shape[:-3])
-    best = [name for name in order if name != "cpu"][:1] if not x.is_cpu else order
-    backend = backends.choose("gated", tuple(name for name in best if name != "cuda"), x)
-    if backend != "reference" and not backends.is_forced("cuda"):
+    backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
+    if backend in ("cpu", "triton") and backends.choose("gated", (backend,), x) == backend:
         shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
         settings = inner, outer, shifts, registration.wants_gradient(*operands), backend
         return precision.narrow(_forward(*operands, *settings)[0], dtype)
@@ -51,7 +49,7 @@ def gated_block(
     return pointwise_mlp(y, w1, b1, w2, b2, residual=x, gate=gate, activate=outer)
 
 
-def check_gated(operands: Sequence[Tensor], shifts: Sequence[int]) -> None:
+def _check(operands: Sequence[Tensor], shifts: Sequence[int]) -> None:
     x, weight, skip, bias, w1, b1, w2, b2, gate = operands
     check_field(x)
     check_block(x, weight, skip, bias, 0, shifts)
@@ -74,7 +72,7 @@ def _launcher(suffix: str, backend: str, x: Tensor) -> ModuleType:
 
 def _run_forward(*arguments: Any) -> tuple[Tensor, ...]:
     *operands, inner, outer, shifts, save, backend = arguments
-    check_gated(operands, shifts)
+    _check(operands, shifts)
     return _launcher("", backend, operands[0]).forward(operands, inner, outer, shifts, save)
 
 
@@ -85,7 +83,7 @@ def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
 
 def _run_backward(grad: Tensor, z: Tensor, spectra: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *operands, inner, outer, shifts, backend = arguments
-    check_gated(operands, shifts)
+    _check(operands, shifts)
     x, weight = operands[:2]
     check_operands(
         x,

@@ -5,6 +5,5 @@ from nstagger.training.sources.base import physics_losses
 
 def losses_of(trainer, entry, run=None):
     batch = trainer.data.batch(np.array([entry]))
-    return physics_losses(trainer.config, trainer.stepper, run or trainer.stepper.on_lanes, batch)[
-        0
-    ]
+    run = run or trainer.stepper.on_lanes
+    return physics_losses(trainer.config, trainer.stepper, run, batch)[0][-1]

@@ -58,7 +58,9 @@ def evaluate(
     if gmacs := cost.gmacs(solver.model, problem.shape, report["steps"], joint_frames=joint):
         report["gmacs"] = gmacs
         counts = ", ".join(f"{name} {value:.3g}" for name, value in gmacs.items())
-        report.tables.append(Table(f"GMACs (1e9): {counts}"))
+        passes = solver.stepper.options.get("passes", 1)
+        scope = f", for one pass of up to {passes}" * (passes > 1)
+        report.tables.append(Table(f"GMACs (1e9){scope}: {counts}"))
     if speed and problem.predictable:
         given = problem.initial_states(report["states"], seed) if truth is None else truth[:, 0]
         states = given.to(solver.device)

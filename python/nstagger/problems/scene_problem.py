@@ -1,11 +1,25 @@
 """Equations whose state carries a scene, and whose lanes exchange data at each step."""
 
-from collections.abc import Collection, Iterator
-from typing import ClassVar
+from collections.abc import Callable, Collection, Iterator
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
 from .base import Layout, Problem
+
+
+class Review(NamedTuple):
+    """What is wrong with a guess of the next frames.
+
+    Attributes:
+        error: Per state, the size of its residual, without units.
+        unit: Per state, the size of the correction that it needs, as a share of a usual step's.
+        inputs: Gives the network's channels, in which the residual has that unit.
+    """
+
+    error: Tensor
+    unit: Tensor
+    inputs: Callable[[], Tensor]
 
 
 class SceneProblem(Problem, abstract=True):
@@ -54,6 +68,16 @@ class SceneProblem(Problem, abstract=True):
     def input_count(self, scenes: int, extra: Collection[str]) -> int:
         """How many channels :meth:`network_inputs` gives."""
         raise self._missing("input_count(scenes, extra)")
+
+    def reviewer(
+        self, flow: Tensor, scenes: Tensor, extra: Collection[str]
+    ) -> Callable[[Tensor], Review]:
+        """For ``model.passes``: reviews guesses ``(B, K, ...)`` of the flow in those scenes."""
+        raise self._missing("reviewer(flow, scenes, extra)")
+
+    def review_count(self, scenes: int, extra: Collection[str]) -> int:
+        """How many channels a review gives."""
+        raise self._missing("review_count(scenes, extra)")
 
     def free_entries(self, scenes: Tensor) -> Tensor:
         """Shaped as the flow: zero where it never changes, else one."""

@@ -1,13 +1,16 @@
 """Time steps whose lanes meet on the fine grid before each call."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+import nstagger_kernels as nk
+
 from .. import schema
+from ..limits import require_count, require_positive
 from ..nn.positions import positional_encoding
 from ..nn.stagger import Stagger
 from ..problems import SceneProblem
@@ -15,6 +18,7 @@ from .stepper import Executor, Stepper
 
 # Extra inputs that every problem with a scene has.
 _GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
+_MOST_PASSES = 100
 
 
 def _averaged(x: Tensor, factors: Sequence[int]) -> Tensor:
@@ -60,9 +64,11 @@ class ExchangeStepper(Stepper):
 
     Args:
         extra_inputs: Names of further input channels.
+        passes: Above 1, the network sees the residual of its guess and mends it, up to so often.
+        tolerance: A state whose review finds no larger error takes no further pass.
     """
 
-    settings: ClassVar[tuple[str, ...]] = ("extra_inputs", "joint_frames")
+    settings: ClassVar[tuple[str, ...]] = ("extra_inputs", "joint_frames", "passes", "tolerance")
     lanes_are_independent = False
     problem: SceneProblem
 
@@ -72,9 +78,17 @@ class ExchangeStepper(Stepper):
         problem: SceneProblem,
         extra_inputs: Sequence[str] = (),
         joint_frames: bool = False,
+        passes: int = 1,
+        tolerance: float = 0.0,
     ) -> None:
         super().__init__(model, problem, joint_frames)
-        self.extra_inputs = tuple(extra_inputs)
+        require_count("model.passes", passes, most=_MOST_PASSES)
+        require_positive("model.tolerance", tolerance, or_zero=True)
+        if passes > 1 and self.frames_per_call < self.steps:
+            raise ValueError(
+                "model.passes needs the residual of each frame of a call; set model.joint_frames"
+            )
+        self.extra_inputs, self.passes, self.tolerance = tuple(extra_inputs), passes, tolerance
         increments, largest = (
             torch.tensor(x, dtype=torch.float32).view(-1, *[1] * len(problem.shape))
             for x in problem.scales()
@@ -92,15 +106,17 @@ class ExchangeStepper(Stepper):
         copies = 1 + ("averages" in extra)
         if "neighbours" in extra:
             copies += 2 * sum(factor > 1 for factor in factors)
-        return copies * problem.input_count(frames, extra), frames * problem.flow_channels
+        count = problem.review_count if settings["passes"] > 1 else problem.input_count
+        return copies * count(frames, extra), frames * problem.flow_channels
 
     def encode(self, states: Tensor, subgrids: Sequence[int] | None) -> Tensor:
         return states
 
     def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
-        lanes, scenes = self._flow_and_scenes(run, carry)
-        flow = self.model.merge(lanes.flatten(0, 1))
-        return self.problem.complete(flow, scenes.flatten(0, 1)).unflatten(0, lanes.shape[:2])
+        flow, scenes = self._flow_and_scenes(carry)
+        *_, flows = self._guesses(run, flow, scenes, through_passes=True)
+        states = self.problem.complete(flows.flatten(0, 1), scenes.flatten(0, 1))
+        return states.unflatten(0, flows.shape[:2])
 
     def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
         return carry if subgrid is None else self.model.split(carry)[:, subgrid]
@@ -109,10 +125,11 @@ class ExchangeStepper(Stepper):
         """From lanes of the network's inputs to lanes of its outputs."""
         return self.model.forward_lanes(lanes, subgrids)
 
-    def predict(self, run: Executor, lanes: Tensor) -> Tensor:
-        flow, scenes = self._flow_and_scenes(run, self.model.merge(lanes))
-        prescribed = self.model.split(scenes.flatten(0, 1)).unflatten(0, scenes.shape[:2])
-        return torch.cat([flow, prescribed], 3)
+    def predictions(self, run: Executor, lanes: Tensor) -> Iterator[Tensor]:
+        flow, scenes = self._flow_and_scenes(self.model.merge(lanes))
+        for flows in self._guesses(run, flow, scenes, through_passes=False):
+            states = torch.cat([flows, scenes], 2).flatten(0, 1)
+            yield self.model.split(states).unflatten(0, flows.shape[:2])
 
     def states_of(self, lanes: Tensor) -> Tensor:
         flow, scenes = self.model.merge(lanes).tensor_split([self.problem.flow_channels], 1)
@@ -121,24 +138,44 @@ class ExchangeStepper(Stepper):
     def steepness(self, states: Tensor) -> Tensor:
         return self.problem.steepness(states)
 
-    def _flow_and_scenes(self, run: Executor, states: Tensor) -> tuple[Tensor, Tensor]:
-        """The flow's lanes ``(B, frames, S, channels, *coarse)``, and its scenes."""
-        problem, model = self.problem, self.model
-        flow, scene = states.tensor_split([problem.flow_channels], 1)
-        ahead = []
-        for _ in range(self.steps):
-            ahead.append(scene := problem.next_scene(scene))
-        scenes = torch.stack(ahead[-self.frames_per_call :], 1)
-        outputs = run(self._input_lanes(flow, scenes), None)
-        increments = outputs.unflatten(2, (scenes.shape[1], -1)).transpose(1, 2)
-        scale = model.split(problem.free_entries(scene.detach()) * self.increment_scale)
-        carried = problem.carried(flow, scene, range(1, self.steps + 1)[-self.frames_per_call :])
-        kept = model.split(carried.flatten(0, 1)).unflatten(0, carried.shape[:2])
-        return torch.addcmul(kept, increments, scale[:, None]), scenes
+    def _flow_and_scenes(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The flow, and the scenes ``(B, frames, channels, *grid)`` to predict it in."""
+        flow, scene = states.tensor_split([self.problem.flow_channels], 1)
+        ahead = [scene := self.problem.next_scene(scene) for _ in range(self.steps)]
+        return flow, torch.stack(ahead[-self.frames_per_call :], 1)
 
-    def _input_lanes(self, flow: Tensor, scenes: Tensor) -> Tensor:
+    def _guesses(
+        self, run: Executor, flow: Tensor, scenes: Tensor, through_passes: bool
+    ) -> Iterator[Tensor]:
+        """The flows of those scenes after each pass. Training judges each pass on its own."""
+        problem, extra, scene = self.problem, self.extra_inputs, scenes[:, -1]
+        scale = (problem.free_entries(scene.detach()) * self.increment_scale)[:, None]
+        guess = problem.carried(flow, scene, range(1, self.steps + 1)[-self.frames_per_call :])
+        if self.passes == 1:
+            inputs = problem.network_inputs(flow, scenes, extra)
+            yield torch.addcmul(guess, self._increments(run, inputs), scale)
+            return
+        review = problem.reviewer(flow, scenes, extra)
+        guess = guess.expand(*scenes.shape[:2], *flow.shape[1:])
+        for done in range(self.passes):
+            found = review(guess)
+            unit = found.unit
+            if done:
+                is_rough = found.error > self.tolerance
+                # A GPU runs the idle passes, since asking would make the host wait.
+                if flow.is_cpu and nk.is_eager() and not is_rough.any():
+                    return
+                unit = unit * is_rough
+            size = scale * unit.view(-1, *[1] * flow.dim())
+            yield (guess := torch.addcmul(guess, self._increments(run, found.inputs()), size))
+            guess = guess if through_passes else guess.detach()
+
+    def _increments(self, run: Executor, inputs: Tensor) -> Tensor:
+        outputs = self.model.merge(run(self._input_lanes(inputs), None))
+        return outputs.unflatten(1, (self.frames_per_call, -1))
+
+    def _input_lanes(self, own: Tensor) -> Tensor:
         extra, factors = self.extra_inputs, self.model.spatial_factors
-        own = self.problem.network_inputs(flow, scenes, extra)
         parts = [own, _averaged(own, factors)] if "averages" in extra else [own]
         for axis, factor in enumerate(factors if "neighbours" in extra else (), 2):
             parts += _shifted(own, axis, 1)[::2] if factor > 1 else []

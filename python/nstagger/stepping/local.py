@@ -1,7 +1,7 @@
 """Time steps that keep a state in lanes, each of which is given only its own points."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -117,8 +117,8 @@ class LocalStepper(Stepper):
             return self.model.merge(carry)
         return carry[:, 0 if self.lanes_are_independent else subgrid]
 
-    def predict(self, run: Executor, lanes: Tensor) -> Tensor:
-        return self.advance(run, lanes, None)
+    def predictions(self, run: Executor, lanes: Tensor) -> Iterator[Tensor]:
+        yield self.advance(run, lanes, None)
 
     def on_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
         """To ``(B, S, frames, C, *coarse)``."""

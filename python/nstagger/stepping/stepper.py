@@ -1,6 +1,6 @@
 """``Stepper``: what all kinds of time step have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -102,8 +102,11 @@ class Stepper(nn.Module):
         """The part of a call in which no lane sees another."""
         raise NotImplementedError
 
-    def predict(self, run: Executor, lanes: Tensor) -> Tensor:
-        """For the loss: from lanes ``(B, S, C, ...)`` to ``(B, frames_per_call, S, C, ...)``."""
+    def predictions(self, run: Executor, lanes: Tensor) -> Iterator[Tensor]:
+        """For the loss: from lanes ``(B, S, C, ...)`` to ``(B, frames_per_call, S, C, ...)``.
+
+        There is one for each pass of the network, and the last is the call's result.
+        """
         raise NotImplementedError
 
     def states_of(self, lanes: Tensor) -> Tensor:

@@ -27,6 +27,8 @@ class ModelSettings:
     joint_frames: bool = False
     options: dict[str, Any] | None = None
     learned_filter: bool = False
+    passes: int = 1
+    tolerance: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, dict | None):

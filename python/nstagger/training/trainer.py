@@ -71,9 +71,11 @@ class Trainer:
                 f"run {type(self.config.problem).__name__}; start from a solver of the same problem"
             )
         theirs = schema.build(ModelSettings, solver.info["config"]["model"], "model")
-        idle = dict(idle_settings(self.config))
+        idle, passes = dict(idle_settings(self.config)), self.config.model.passes
         for key, value in dataclasses.asdict(theirs).items():
-            if value != getattr(self.config.model, key) and f"model.{key}" not in idle:
+            own = getattr(self.config.model, key)
+            is_free = key in ("passes", "tolerance") and min(theirs.passes, passes) > 1
+            if value != own and not is_free and f"model.{key}" not in idle:
                 raise ValueError(
                     f"training.start_from: {source} has model.{key} = {value!r}; use the same"
                 )
@@ -126,7 +128,7 @@ class Trainer:
             losses, predicted = physics_losses(self.config, self.stepper, self._run, batch)
             objective = (losses + 1e-30).log() if settings.log_loss else losses
             (objective.sum() / settings.batch).backward()
-            loss, predicted = losses.detach().sum() / settings.batch, predicted.detach()
+            loss, predicted = losses[-1].detach().sum() / settings.batch, predicted.detach()
         return loss, predicted, [parameter.grad for parameter in self._parameters]
 
     def _flattened(self, *batch: Tensor) -> tuple[Tensor, Tensor | None]:

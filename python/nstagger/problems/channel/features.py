@@ -1,18 +1,21 @@
 """What a network sees of a flow. Stored solvers depend on these channels and their scales."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
 
+from ..scene_problem import Review
 from . import geometry, outlet
 from .geometry import Scheme
 
 EXTRA_INPUTS = ("vorticity", "tendency")
 # The networks' unit of speed, in cells a step.
 _USUAL_COURANT = 3.0
+# Corrections grow with the residual that they mend, so without a bound a bad one feeds on itself.
+_LARGEST_CORRECTION = 1.5
 
 
 def inputs(flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme) -> Tensor:
@@ -33,17 +36,61 @@ def inputs(flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme)
     frozen = flow[:, None, None].expand(-1, 2, *[-1] * flow.dim())
     operands = frozen, rate * faces[:, None], wall_velocity[:, None]
     defect = nk.mac_residual(*operands, factors=(1,) * dims, **scheme.fluid)[:, 0]
-    defect = defect * (8 / rate / speed)
-    spreads = [u.roll(-1, c + 2) - u for c, u in enumerate(defect.split(1, 1))]
-    return torch.cat(
-        [*found, defect, geometry.swirl(defect, dims), sum(spreads[1:], spreads[0])], 1
-    )
+    return torch.cat([*found, *_with_derivatives(defect * (8 / rate / speed), dims)], 1)
+
+
+def reviewer(
+    flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme
+) -> Callable[[Tensor], Review]:
+    """A review shows the mean velocity, the last solids, and the residuals scaled to one size.
+
+    Its error is the residuals' root mean square, slip included, over ``ρ U²`` at the inflow.
+    """
+    dims, speed, rate = flow.dim() - 2, _USUAL_COURANT / scheme.dt, scheme.density / scheme.dt
+    faces, wall_velocity = geometry.boundary_faces(scenes.flatten(0, 1))
+    weights = rate * outlet.released(faces, scheme)
+    operands = [x.unflatten(0, scenes.shape[:2]) for x in (weights, wall_velocity)]
+    masks, solid = geometry.masks(flow, dims), scenes[:, -1, :1].clamp(max=1)
+    advection = scheme.density * scenes[:, -1, 1, 0].detach().flatten(1).square().amax(1)
+
+    def review(guess: Tensor) -> Review:
+        frames = torch.cat([flow[:, None], guess], 1)
+        defect = nk.mac_residual(frames[:, :, None], *operands, factors=(1,) * dims, **scheme.fluid)
+        size = (dims * defect.square().flatten(1).mean(1) + 1e-20).sqrt()
+
+        def channels() -> Tensor:
+            each = size.view(-1, *[1] * (dims + 1))
+            velocity = geometry.velocity(frames[:, :, :-1].mean(1), dims)
+            found = [velocity := velocity * (masks.meaningful * (1.5 / speed)), solid]
+            if "vorticity" in extra:
+                found.append(geometry.swirl(velocity, dims) * (3 * masks.inside))
+            found.append((each.log() / 3 + 1.5).expand_as(solid))
+            residuals = _with_derivatives(defect * (0.5 / each[:, None]), dims)
+            return torch.cat([*found, *(part.flatten(1, 2) for part in residuals)], 1)
+
+        unit = (size * (4 / rate / speed)).clamp(max=_LARGEST_CORRECTION)
+        return Review(size.detach() / advection, unit, channels)
+
+    return review
+
+
+def _with_derivatives(faces: Tensor, dims: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A field on faces, its curl and its divergence."""
+    spreads = [u.roll(-1, c - dims) - u for c, u in enumerate(faces.split(1, -1 - dims))]
+    return faces, geometry.swirl(faces, dims), sum(spreads[1:], spreads[0])
 
 
 def input_count(dims: int, scenes: int, extra: Collection[str]) -> int:
     swirl = 2 * dims - 3
     extras = swirl * ("vorticity" in extra) + (swirl + 1) * ("tendency" in extra)
     return 2 * dims + 1 + scenes + extras
+
+
+def review_count(dims: int, scenes: int, extra: Collection[str]) -> int:
+    if "tendency" in extra:
+        raise ValueError("model.passes already see the residual; leave the input 'tendency' out")
+    swirl = 2 * dims - 3
+    return dims + 2 + swirl * ("vorticity" in extra) + scenes * (dims + swirl + 1)
 
 
 def increment_scales(dims: int, scheme: Scheme) -> list[float]:

@@ -1,7 +1,7 @@
 """``Channel``: incompressible flow around obstacles, in 2D and 3D."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -16,7 +16,7 @@ from ...limits import require_count, require_number, require_positive
 from ...report import Report
 from ..assessment import Candidate
 from ..base import Gauge, Layout
-from ..scene_problem import SceneProblem
+from ..scene_problem import Review, SceneProblem
 from ..seeds import unseen_seed
 from . import classical, features, forces, geometry, obstacles, outlet, scenes, wakes
 from .geometry import Scheme
@@ -297,6 +297,14 @@ class Channel(SceneProblem):
 
     def input_count(self, scenes: int, extra: Collection[str]) -> int:
         return features.input_count(self.dims, scenes, extra)
+
+    def reviewer(
+        self, flow: Tensor, scenes: Tensor, extra: Collection[str]
+    ) -> Callable[[Tensor], Review]:
+        return features.reviewer(flow, scenes, extra, self._scheme)
+
+    def review_count(self, scenes: int, extra: Collection[str]) -> int:
+        return features.review_count(self.dims, scenes, extra)
 
     def free_entries(self, scenes: Tensor) -> Tensor:
         free = geometry.masks(scenes, self.dims).free.expand(len(scenes), -1, *self.grid)

@@ -62,7 +62,7 @@ def shedding_frequency(signal: Sequence[float], inflow: float) -> float | None:
     return peak if peak * len(values) >= 2 else None
 
 
-def _watch(
+def watch(
     problem: "Channel", frames: Iterable[Tensor], probe: tuple[slice, ...] | None
 ) -> dict[str, Any]:
     """Per step: both losses and the probe. Now and then, the loss of a frozen frame."""
@@ -85,7 +85,7 @@ def _scene_report(
 ) -> dict[str, Any]:
     problem: Any = solver.problem
     inflow, probe = inflow_of(problem, state[0]), wake_probe(problem, state[0])
-    seen = _watch(problem, solver.stream(state, steps), probe)
+    seen = watch(problem, solver.stream(state, steps), probe)
     losses = torch.tensor(seen["losses"])
     report = {
         "inflow": inflow,
@@ -101,7 +101,7 @@ def _scene_report(
     window = slice(warm_up, 2 * warm_up)
     report["frequency"] = shedding_frequency(seen["probe"][window], inflow)
     if classical and warm_up:
-        truth = _watch(problem, problem.frames_at(state, range(2 * warm_up + 1)), probe)
+        truth = watch(problem, problem.frames_at(state, range(2 * warm_up + 1)), probe)
         report["classical frequency"] = shedding_frequency(truth["probe"][window], inflow)
         report["classical seconds a step"] = truth["seconds"] / (2 * warm_up)
     return report

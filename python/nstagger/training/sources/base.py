@@ -65,21 +65,23 @@ class Source:
 def physics_losses(
     config: Config, stepper: Stepper, run: Executor, batch: Batch
 ) -> tuple[Tensor, Tensor]:
-    """A loss per entry, and the predicted lanes ``(B, frames, S, C, *coarse)``.
+    """Losses ``(passes, B)``, and the last pass's lanes ``(B, frames, S, C, *coarse)``.
 
     Each input frame advances by ``s_T``, so the first prediction follows the last frame. That pair,
     the link, alone ties the predictions to the inputs, and ``link_weight`` scales it.
     """
     (inputs, last, labels), settings, problem = batch, config.training, stepper.problem
-    predicted = stepper.predict(run, inputs.flatten(0, 1))
-    predicted = predicted.reshape(len(inputs), -1, *predicted.shape[2:])
-    squares = problem.lane_loss(torch.cat([last, predicted], 1), stepper.model, settings.smoothing)
-    extra = settings.link_weight - 1
-    losses = (squares.sum(1) + extra * squares[:, 0]) / (squares.shape[1] + extra)
-    if settings.supervised_weight:
-        misfit = (predicted - labels) / problem.dt  # in the residual's units
-        losses = losses + settings.supervised_weight * misfit.square().flatten(1).mean(1)
-    return losses, predicted
+    passes, extra = [], settings.link_weight - 1
+    for predicted in stepper.predictions(run, inputs.flatten(0, 1)):
+        predicted = predicted.reshape(len(inputs), -1, *predicted.shape[2:])
+        frames = torch.cat([last, predicted], 1)
+        squares = problem.lane_loss(frames, stepper.model, settings.smoothing)
+        losses = (squares.sum(1) + extra * squares[:, 0]) / (squares.shape[1] + extra)
+        if settings.supervised_weight:
+            misfit = (predicted - labels) / problem.dt  # in the residual's units
+            losses = losses + settings.supervised_weight * misfit.square().flatten(1).mean(1)
+        passes.append(losses)
+    return torch.stack(passes), predicted
 
 
 def uploaded(values: Tensor, device: torch.device) -> Tensor:

@@ -97,6 +97,15 @@ def test_a_wake_leaves_an_open_outlet_as_if_the_channel_went_on():
     assert errors["open"] < min(0.03, errors["prescribed"] / 4)
 
 
+def test_a_steady_wake_has_a_steady_force():
+    problem = replace(TUNNEL, grid=(300, 100), viscosity=0.1)
+    x, y = np.indices(problem.grid) - np.reshape((80, 50), (2, 1, 1))
+    wing = np.hypot((x + 0.2 * y) / 25, (y - 0.2 * x) / 5) < 1
+    frames = problem.solve(problem.start(wing, 0.3), 120)[:, -30:]
+    lift = problem.forces(frames)[0, :, 1]
+    assert lift.diff(n=2).abs().max() < 0.02 * lift.mean().abs()
+
+
 def test_a_coarse_grid_is_near_schaefer_and_turek():
     flows = runpy.run_path(str(ROOT / "bench/published_flows.py"))
     published = flows["PUBLISHED"]["Schaefer and Turek, 2D-1"]

@@ -268,6 +268,8 @@ class Channel(SceneProblem):
         earlier, count = states, self.flow_channels
         while True:
             flow = torch.lerp(earlier[:, :count], states[:, :count], 2)
+            # Extrapolated pressure errors ring within the tolerance, and shake a steady force.
+            flow[:, -1] = states[:, count - 1]
             guess = torch.cat([flow, self.next_scene(states[:, count:])], 1)
             earlier, states = states, self.correct(states, guess, None)
             yield states

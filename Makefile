@@ -14,7 +14,7 @@ export NSTAGGER_BUILD_CUDA ?= 1
 CUDA_12 := $(findstring release 12,$(shell nvcc --version))
 endif
 
-.PHONY: demo test test-all lint docs bench test-gpu test-install test-torch test-platforms
+.PHONY: demo test test-all lint docs bench bench-channels test-gpu test-install test-torch test-platforms
 demo: .venv/package
 	@echo "== Training the demo: about two minutes on 2 cores"
 	$(BIN)/nstagger demo
@@ -36,10 +36,16 @@ lint: .venv/tools
 docs: .venv/tools
 	$(BIN)/mkdocs build --strict
 
+# The results page also holds these, which need repeating only when the channel changes.
+bench-channels: .venv/tools
+	@echo "== Measuring the channel solvers: three to six hours"
+	for part in channels unseen_shapes tunnel published features; do $(BENCH) bench/results/default-$$part.json || exit; done
+	$(BIN)/python bench/report.py bench/results docs/results.md
+
 bench: .venv/tools
 	@echo "== Benchmarking: about an hour on 2 cores; keep the machine idle"
 	for part in drop_in fno whole release ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
-	for part in drop_in solvers channels audit busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
+	for part in drop_in solvers audit busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
 	$(BIN)/python bench/gpu_cost.py bench/results/gpu-cost.json
 	$(BIN)/python bench/report.py bench/results docs/results.md
 

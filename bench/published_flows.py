@@ -1,16 +1,11 @@
 """The classical channel solver on three published flows, at some cells a diameter.
 
-    python bench/published_flows.py [results.json]
-
 In 2D the flow cannot cross a solid's outermost nodes, and stops sliding half a cell inside them. So
 a wall lies at 1.5. A body is felt a quarter of a cell inside those nodes, which on average lie half
 a cell inside its mask's outline: the mask reaches 0.75 cells beyond the body.
 """
 
-import json
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -90,21 +85,11 @@ def breuer_shedding(diameter: int, length: float = 50) -> dict[str, float]:
 
 CASES = {
     "Schaefer and Turek, 2D-1": (schaefer_turek, (10, 20, 40)),
-    "Breuer, Re 40": (breuer_steady, (10, 20)),
-    "Breuer, Re 100": (breuer_shedding, (10, 20)),
+    "Breuer, Re 40": (breuer_steady, (10, 20, 30)),
+    "Breuer, Re 100": (breuer_shedding, (10, 20, 30)),
 }
 PUBLISHED = {
     "Schaefer and Turek, 2D-1": {"drag": 5.5795, "pressure difference": 0.11752},
     "Breuer, Re 40": {"drag": 1.708},
     "Breuer, Re 100": {"Strouhal": 0.137},
 }
-
-if __name__ == "__main__":
-    rows = []
-    for name, (measure, diameters) in CASES.items():
-        found = {diameter: measure(diameter) for diameter in diameters}
-        for figure, published in PUBLISHED[name].items():
-            values = {diameter: each[figure] for diameter, each in found.items()}
-            rows.append({"flow": name, "figure": figure, "published": published, "found": values})
-    text = json.dumps(rows, indent=1)
-    Path(sys.argv[1]).write_text(text) if sys.argv[1:] else print(text)

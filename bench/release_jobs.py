@@ -6,6 +6,7 @@ python bench/release_jobs.py training demo 10
 
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 
@@ -18,7 +19,8 @@ SCENES = {"channel": "block", "channel3d": "cube"}
 
 def rollout(name: str, steps: int) -> Callable[[], object]:
     solver = nstagger.load(name)
-    state = solver.problem.start(SCENES[name]) if name in SCENES else solver.problem.sample(1)
+    scene = SCENES.get(Path(name).stem)
+    state = solver.problem.start(scene) if scene else solver.problem.sample(1)
     return lambda: solver.rollout(state, steps, steps)
 
 

@@ -1,11 +1,11 @@
-"""The shipped channel solvers."""
+"""The shipped channel solvers, on the paper's scenes."""
 
 import pytest
 
-from bench.test_solvers import CHANNELS, evaluate
+from bench.test_solvers import evaluate
 
 
 @pytest.mark.benchmark(group="shipped solvers")
-@pytest.mark.parametrize("name", CHANNELS)
+@pytest.mark.parametrize("name", ["channel", "channel3d"])
 def test_solver(benchmark, device, name):
     evaluate(benchmark, device, name, speed=False)

@@ -14,12 +14,10 @@ ROOT = Path(__file__).parent.parent
 JOBS = {
     "last frame of `periodic`": ("rollout periodic 200", 1),
     "last frame of `cavity`": ("rollout cavity 2700", 1),
-    "a step of `channel`": ("rollout channel 40", 40),
+    "a step of that commit's `channel`": ("rollout {then}/pretrained/channel.safetensors 40", 40),
     "a step of `channel3d`": ("rollout channel3d 3", 3),
-    **{
-        f"a training step of `{name}`": (f"training {name} 10", 10)
-        for name in ("demo", "cavity", "channel")
-    },
+    **{f"a training step of `{name}`": (f"training {name} 10", 10) for name in ("demo", "cavity")},
+    "a training step of that commit's `channel`": ("training {then}/presets/channel.toml 10", 10),
 }
 
 pytestmark = pytest.mark.benchmark(group=f"whole jobs, against commit {RELEASE}")
@@ -42,7 +40,7 @@ def released():
 
 @contextlib.contextmanager
 def worker(job, packages):
-    command = [sys.executable, Path(__file__).with_name("release_jobs.py"), *job.split()]
+    command = [sys.executable, Path(__file__).with_name("release_jobs.py"), *job]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(packages)}, **pipes) as own:
 
@@ -56,7 +54,8 @@ def worker(job, packages):
 
 @pytest.mark.parametrize("label", JOBS)
 def test_against_the_release(race, benchmark, cpu_only, released, label):
-    job, steps = JOBS[label]
+    words, steps = JOBS[label]
+    job = [word.format(then=released / "nstagger") for word in words.split()]
     with worker(job, ROOT / "python") as ours, worker(job, released) as before:
         seconds = race(ours, rounds=5, release=before)
     benchmark.extra_info["row"] = {

@@ -5,7 +5,7 @@ import pytest
 import nstagger
 from nstagger.runtime.loading import shipped_solvers
 
-CHANNELS = [name for name in shipped_solvers() if name.startswith("channel")]
+CHANNELS = [name for name in shipped_solvers() if name.startswith(("channel", "tunnel"))]
 
 
 def evaluate(benchmark, device, name, speed):

@@ -40,6 +40,23 @@ def test_the_pipe(solver):
     assert momentum < min(5e-7, 0.2 * frozen)
 
 
+def test_an_unseen_shape_at_the_top_inflow(solver):
+    frames = solver.rollout(solver.problem.start("star", 1.0), 80)[:, 40:]
+    assert solver.problem.losses(frames)[..., 0].max() < 1.19e-4
+
+
+def test_the_tunnels_drag_is_the_classical_solvers():
+    tunnel = nstagger.load("tunnel")
+    problem = tunnel.problem
+    assert (problem.inlet, problem.outlet) == ("parabolic", "open")
+    state = problem.start("crescent", 0.3)
+    found, truth = (
+        problem.forces(run(state, 80)[:, 40:])[0, :, 0].mean().item()
+        for run in (tunnel.rollout, problem.solve)
+    )
+    assert found == pytest.approx(truth, rel=0.05)
+
+
 def test_the_cube():
     solver = nstagger.load("channel3d")
     problem = solver.problem

@@ -219,5 +219,5 @@ def test_exchanged_inputs_are_averages_and_neighbours_on_the_fine_grid(factors):
         shifted = enumerate(windows[factor], -(factor // 2))
         mean = sum(w * mean.roll(step, axis) for step, w in shifted) / sum(windows[factor])
     near = [own.roll(step, axis) for axis in (2, 3) if factors[axis - 2] > 1 for step in (1, -1)]
-    found = stepper.model.merge(stepper._input_lanes(flow, scene[:, None]))
+    found = stepper.model.merge(stepper._input_lanes(own))
     torch.testing.assert_close(found, torch.cat([own, mean, *near], 1))

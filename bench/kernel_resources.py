@@ -114,7 +114,8 @@ def launch_variants(dtype: torch.dtype) -> Iterator[str]:
     for name, grid, factors in channels:
         coarse = [n // factor for n, factor in zip(grid, factors, strict=True)]
         lanes = zeros(2, 3, math.prod(factors), 2 * len(grid) - 2, *coarse)
-        faces, physics = zeros(2, 2, len(grid), *grid), mac_reference.Scheme(4.0, 4.0, 0.1)
+        faces = zeros(2, 2, len(grid), *grid)
+        physics = mac_reference.Scheme(4.0, 4.0, 0.1, conservative=float(len(grid) == 3))
         mac.forward((lanes, faces, faces), factors, physics)
         mac.backward((lanes, faces, faces), factors, physics, (faces, None, zeros(2, 2, 2)))
         yield f"MAC {name}, loss"

@@ -5,7 +5,7 @@ import pytest
 import nstagger
 from nstagger.runtime.loading import shipped_solvers
 
-CHANNELS = [name for name in shipped_solvers() if name.startswith(("channel", "tunnel"))]
+PREDICTABLE = [name for name in shipped_solvers() if nstagger.load(name).problem.predictable]
 
 
 def evaluate(benchmark, device, name, speed):
@@ -16,6 +16,6 @@ def evaluate(benchmark, device, name, speed):
 
 
 @pytest.mark.benchmark(group="shipped solvers")
-@pytest.mark.parametrize("name", [name for name in shipped_solvers() if name not in CHANNELS])
+@pytest.mark.parametrize("name", PREDICTABLE)
 def test_solver(benchmark, device, name):
     evaluate(benchmark, device, name, speed=name != "periodic256")

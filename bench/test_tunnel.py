@@ -20,16 +20,6 @@ SHORTCUTS = ((1, 10), (2, 20), (4, 30))
 pytestmark = pytest.mark.benchmark(group="unseen shapes")
 
 
-def shortcut_frames(problem, state, steps, iterations):
-    earlier = state
-    yield state
-    for _ in range(steps):
-        guess = torch.lerp(earlier, state, 2)  # the scenes stand still
-        guess[:, 1] = state[:, 1]  # the pressure, as in the converged solver
-        earlier, state = state, problem.correct(state, guess, iterations)
-        yield state
-
-
 def readings(problem, frames, stride=1):
     """Mean drag, Strouhal number, and processor time for a step of ours, without the readings'."""
     gauge, seconds = problem.gauge((first := next(frames))[0]), 0.0
@@ -57,7 +47,9 @@ def race(solver, state):
     }
     for stride, iterations in SHORTCUTS:
         longer = dataclasses.replace(problem, dt=stride * problem.dt)
-        frames = shortcut_frames(longer, state, steps // stride, iterations)
+        frames = itertools.chain(
+            [state], itertools.islice(longer.march(state, iterations), steps // stride)
+        )
         found[f"classical, dt x {stride}, {iterations} iterations"] = readings(
             longer, frames, stride
         )

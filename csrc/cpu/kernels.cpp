@@ -180,8 +180,8 @@ void run_mac(const Call& c) {
   const auto& n = c.sizes;
   const auto& x = c.numbers;
   const Pointers p{c};
-  const MacInputs<T> inputs{n[0], n[1], triple(n, 3), triple(n, 6), x[0],
-                            x[1], x[2], c.threads,    p[0],         p[1]};
+  const MacInputs<T> inputs{n[0], n[1],      triple(n, 3), triple(n, 6), x[0], x[1],
+                            x[2], x[3] != 0, c.threads,    p[0],         p[1]};
   const auto run = [&](const auto& kernel) {
     if constexpr (Adjoint)
       kernel.backward(p[2], p[3], p[4], p[5]);
@@ -216,8 +216,8 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"vorticity_forward", 7, 4, 5, run_vorticity<&Vorticity<T>::forward>},
               {"vorticity_still", 7, 4, 5, run_vorticity<&Vorticity<T>::forward_still>},
               {"vorticity_backward", 7, 4, 8, run_vorticity_backward},
-              {"mac_forward", 9, 3, 5, run_mac<false>},
-              {"mac_backward", 9, 3, 6, run_mac<true>},
+              {"mac_forward", 9, 4, 5, run_mac<false>},
+              {"mac_backward", 9, 4, 6, run_mac<true>},
               {"decompose", 8, 0, 2, run_stagger<true>},
               {"reconstruct", 8, 0, 2, run_stagger<false>},
           },

@@ -3,6 +3,7 @@
 //   R = ρ ((u' - u) / dt + U·∇U) + ∇p' - μ ΔU,    u = curl a,    U = (u + u') / 2,
 //
 // or weight * (u' - wall velocity) on a boundary face. A 2D grid is taken as X x 1 x Y.
+// Along a component's own axis U·∇U is U ∂U or, if conservative, ∂(U² / 2).
 //
 // A thread sweeps along x. It gathers each plane of the potential once, and keeps rings of the
 // planes that the stencils still need. Velocity planes are flat: a read that runs off a row lands
@@ -19,6 +20,7 @@ struct MacInputs {
   Index batch, frames;
   Triple grid, factors;
   double dt, density, viscosity;
+  bool conservative;
   int threads;
   const T *lanes, *weights;
 };
@@ -204,12 +206,14 @@ class Mac {
     const T *change = s.change[C][x], *inner = inner_[0], *pressure = s.pressure[x];
     const T* behind = C == 0 ? s.pressure[x - 1] : pressure - (C == D - 1 ? 1 : n_);
     const T density = density_, viscosity = viscosity_, rate = rate_;
+    const bool conservative = a_.conservative;
     constexpr Index kSummed = 1024;  // in T, before the sum moves to float64
     for (Index begin = 0; begin < plane_; begin += kSummed) {
       Vec<T> momentum{}, boundary{};
       const auto body = [&](Index i, auto read, auto write) NS_ALWAYS {
         const Vec<T> own = u(i, C), weight = read(weights + i), step = load(change + i), zero{};
-        Vec<T> advection = T(2) * own * (u(i, C, C) - u(i, C, kNone, C));
+        const Vec<T> next = u(i, C, C), previous = u(i, C, kNone, C);
+        Vec<T> advection = (conservative ? next + previous : T(2) * own) * (next - previous);
         NS_UNROLLED (d, D)
           if (d != C)
             advection += (u(i, d, kNone, C) + u(i, d)) * (own - u(i, C, kNone, d)) +
@@ -261,8 +265,10 @@ class Mac {
     const T* on_walls = s.on_walls[C][x];
     T *to_old = s.d_velocity[0][C][x], *to_new = s.d_velocity[1][C][x];
     const T density = density_, viscosity = viscosity_, rate = rate_;
+    const bool conservative = a_.conservative;
     for (Index i = 0, end = plane_; i < end; i += kWidth<T>) {
-      const Vec<T> own = q(i, C), ahead = u(i, C, C), behind = u(i, C, kNone, C);
+      const Vec<T> own = q(i, C), ahead = conservative ? u(i, C) : u(i, C, C);
+      const Vec<T> behind = conservative ? u(i, C) : u(i, C, kNone, C);
       Vec<T> advection = T(2) * ((own - q(i, C, C)) * ahead - (own - q(i, C, kNone, C)) * behind);
       NS_UNROLLED (d, D) {
         if (d == C) continue;

@@ -24,6 +24,7 @@ def mac_residual(
     dt: float,
     density: float,
     viscosity: float,
+    conservative: bool = False,
 ) -> Tensor:
     """``ρ ((u' - u) / dt + U·∇U) + ∇p' - μ ΔU`` with ``u = curl a`` and ``U = (u + u') / 2``.
 
@@ -36,11 +37,14 @@ def mac_residual(
         weights: ``(B, T - 1, dims, *grid)``: zero on fluid faces, and only there.
         wall_velocity: Shaped as ``weights``.
         viscosity: The dynamic viscosity μ.
+        conservative: Along a component's own axis, difference ``U² / 2`` in place of ``U``. Then
+            advection conserves kinetic energy, which the default stencil does only in 2D.
 
     Returns:
         ``(B, T - 1, dims, *grid)`` on the fine grid; zero on its outermost layer.
     """
-    return _op((lanes, weights, wall_velocity), factors, Scheme(dt, density, viscosity))[0]
+    scheme = Scheme(dt, density, viscosity, float(bool(conservative)))
+    return _op((lanes, weights, wall_velocity), factors, scheme)[0]
 
 
 def mac_loss(
@@ -52,13 +56,15 @@ def mac_loss(
     dt: float,
     density: float,
     viscosity: float,
+    conservative: bool = False,
 ) -> Tensor:
     """The momentum and the boundary loss, ``(B, T - 1, 2)``, in one pass.
 
     They are the squares of :func:`mac_residual` on fluid and on boundary faces, averaged over all
     inner points. The first is summed over components, the second averaged.
     """
-    return _op((lanes, weights, wall_velocity), factors, Scheme(dt, density, viscosity))[1]
+    scheme = Scheme(dt, density, viscosity, float(bool(conservative)))
+    return _op((lanes, weights, wall_velocity), factors, scheme)[1]
 
 
 def _check(fields: Sequence[Tensor], factors: Sequence[int], scheme: Scheme) -> Shapes:

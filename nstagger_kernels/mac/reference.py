@@ -23,6 +23,7 @@ class Scheme(NamedTuple):
     dt: float
     density: float
     viscosity: float
+    conservative: float = 0.0  # 0 or 1
 
 
 def curl(potential: Tensor, dims: int) -> Tensor:
@@ -43,13 +44,14 @@ def _inner(field: Tensor, offset: Sequence[int]) -> Tensor:
     return field[(..., *(slice(1 + step, step - 1 or None) for step in offset))]
 
 
-def _advection(velocity: Sequence[Tensor], c: int) -> Tensor:
+def _advection(velocity: Sequence[Tensor], c: int, conservative: float) -> Tensor:
     dims = len(velocity)
 
     def at(component: int, up: int | None = None, down: int | None = None) -> Tensor:
         return _inner(velocity[component], [(a == up) - (a == down) for a in range(dims)])
 
-    total = at(c) * (at(c, up=c) - at(c, down=c)) / 2
+    ahead, behind = at(c, up=c), at(c, down=c)
+    total = ((ahead + behind) / 2 if conservative else at(c)) * (ahead - behind) / 2
     for d in set(range(dims)) - {c}:
         below = (at(d, down=c) + at(d)) * (at(c) - at(c, down=d))
         above = (at(d, up=d, down=c) + at(d, up=d)) * (at(c, up=d) - at(c))
@@ -75,7 +77,9 @@ def residual(
     velocity, pressure = curl(frames[:, :, :-1], dims), frames[:, 1:, -1]
     old, new = velocity[:, :-1], velocity[:, 1:]
     middle = (old + new) / 2
-    advection = torch.stack([_advection(middle.unbind(2), c) for c in range(dims)], 2)
+    advection = torch.stack(
+        [_advection(middle.unbind(2), c, scheme.conservative) for c in range(dims)], 2
+    )
     behind = [_inner(pressure, [-(a == c) for a in range(dims)]) for c in range(dims)]
     momentum = (
         scheme.density * (_inner(new - old, here) / scheme.dt + advection)

@@ -2,8 +2,9 @@
 
 A thread takes one fine-grid point and reads its stencil straight from the lanes; neighbours share
 those reads through the cache. A point is a tuple ``(x, y, z)``, with ``z = 0`` in 2D. ``GRID`` is
-``(nx, ny, nz, sx, sy, sz, dims)`` and ``SCHEME`` is ``(ρ / dt, ρ, μ, *Laplacian weights)``.
-Components and stencil offsets are loop variables, which keeps the code small and in registers.
+``(nx, ny, nz, sx, sy, sz, dims)`` and ``SCHEME`` is ``(ρ / dt, ρ, μ, conservative, *Laplacian
+weights)``. Components and stencil offsets are loop variables, which keeps the code small and in
+registers.
 """
 
 import math
@@ -102,8 +103,8 @@ def _neighbour(
     """A point of the Laplacian's stencil, and its weight."""
     x, y, z = index % 3 - 1, index // 3 % 3 - 1, (index // 9 - 1) * (GRID[6] - 2)
     shell, one = x * x + y * y + z * z, tl.full((1,), 1, like.dtype)
-    outer = tl.where(shell == 2, _times(one, SCHEME[4]), _times(one, SCHEME[5]))
-    return (at[0] + x, at[1] + y, at[2] + z), tl.where(shell == 1, _times(one, SCHEME[3]), outer)
+    outer = tl.where(shell == 2, _times(one, SCHEME[5]), _times(one, SCHEME[6]))
+    return (at[0] + x, at[1] + y, at[2] + z), tl.where(shell == 1, _times(one, SCHEME[4]), outer)
 
 
 @triton.jit
@@ -124,8 +125,8 @@ def residual_kernel(
     frame = lanes + (pair + pair // steps) * (2 * dims - 2) * points
     old, new = _velocities(frame, c, at, GRID)
     own, behind = 0.5 * (old + new), _moved(at, c, -1)
-    slope = _middle(frame, c, _moved(at, c, 1), GRID) - _middle(frame, c, behind, GRID)
-    advection = 2 * own * slope
+    after, before = _middle(frame, c, _moved(at, c, 1), GRID), _middle(frame, c, behind, GRID)
+    advection = (after + before if SCHEME[3] else 2 * own) * (after - before)
     for turn in range(2 * dims - 2):
         d, high = (c + 1 + turn // 2) % dims, turn % 2
         carrier = _middle(frame, d, _moved(at, d, high), GRID)
@@ -188,7 +189,7 @@ def _velocity_gradient(
         sign = 2 * side - 1
         near = _moved(at, c, sign)
         difference = own - _q(sources, c, near, GRID, USE)
-        advection += 2 * sign * difference * _middle(frame, c, near, GRID)
+        advection += 2 * sign * difference * _middle(frame, c, at if SCHEME[3] else near, GRID)
     for turn in range(2 * dims - 2):
         d, sign = (c + 1 + turn // 2) % dims, turn % 2 * 2 - 1
         edge = _moved(at, d, turn % 2)

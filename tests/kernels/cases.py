@@ -142,7 +142,7 @@ def vorticity(batch, frames, coarse, factors, kind, loss):
     return Case(f"vorticity{batch, frames, coarse, factors, kind, loss}", function, operands)
 
 
-def mac(batch, frames, coarse, factors, loss):
+def mac(batch, frames, coarse, factors, loss, conservative=False):
     """About a third of the faces are boundary faces."""
     dims, grid = len(factors), [n * s for n, s in zip(coarse, factors, strict=True)]
     faces = (batch, frames - 1, dims, *grid)
@@ -155,9 +155,9 @@ def mac(batch, frames, coarse, factors, loss):
     def function(lanes, wall_velocity):
         scheme = {"factors": factors, "dt": 0.7, "density": 1.3, "viscosity": 0.4}
         op = nk.mac_loss if loss else nk.mac_residual
-        return op(lanes, weights.to(lanes), wall_velocity, **scheme)
+        return op(lanes, weights.to(lanes), wall_velocity, **scheme, conservative=conservative)
 
-    return Case(f"mac{batch, frames, coarse, factors, loss}", function, operands)
+    return Case(f"mac{batch, frames, coarse, factors, loss, conservative}", function, operands)
 
 
 def allowance(case, truth, device="cpu"):
@@ -276,7 +276,7 @@ def macs(draw):
     factors = draw(sizes(1, 3, dims))
     coarse = [draw(st.integers(-(-3 // s), 36 // dims // s + 3)) for s in factors]
     batch, frames = draw(st.integers(1, 2)), draw(st.integers(2, 4))
-    return mac(batch, frames, coarse, factors, draw(st.booleans()))
+    return mac(batch, frames, coarse, factors, draw(st.booleans()), draw(st.booleans()))
 
 
 STAGGERS = [
@@ -304,7 +304,8 @@ MACS = [
     mac(2, 3, (2, 3), (3, 2), False),
     mac(1, 3, (5, 3), (1, 2), True),
     mac(1, 2, (2, 4, 2), (2, 1, 2), False),
-    mac(1, 2, (4, 2, 1), (1, 2, 3), True),
+    mac(1, 2, (4, 2, 1), (1, 2, 3), True, conservative=True),
+    mac(1, 2, (5, 3), (1, 2), False, conservative=True),
 ]
 GATED = [gated(2, 3, 2, 4, (3, 4), (2, 2)), gated(1, 2, 3, 2, (5,), (2,), (False, False))]
 CONVOLUTIONS = [convolution(2, 2, 3, (3, 4)), convolution(1, 2, 1, (2, 1, 3))]

@@ -42,7 +42,7 @@ def exact_residual(x, t, c):
     )
 
 
-def error(dims, n):
+def error(dims, n, conservative):
     """On the unit box with dt = h. In units of one cell, a is a / h and dt is 1."""
     h = 1 / n
 
@@ -59,19 +59,38 @@ def error(dims, n):
     lanes = nk.decompose(torch.stack([frame(0.3 - h / 2), frame(0.3 + h / 2)]), (2,) * dims)[None]
     fluid = torch.zeros(1, 1, dims, *[n] * dims).double()
     with nk.use_backend("reference"):
+        scheme = {"dt": 1, "density": DENSITY, "viscosity": VISCOSITY / h}
         found = nk.mac_residual(
-            lanes, fluid, fluid, factors=(2,) * dims, dt=1, density=DENSITY, viscosity=VISCOSITY / h
+            lanes, fluid, fluid, factors=(2,) * dims, **scheme, conservative=conservative
         )
     exact = torch.stack([exact_residual(places(c), 0.3, c) for c in range(dims)]).detach()
     middle = (..., *[slice(n // 4, 3 * n // 4)] * dims)
     return ((found[0, 0] / h - exact)[middle].norm() / exact[middle].norm()).item()
 
 
+@pytest.mark.parametrize("conservative", [False, True])
 @pytest.mark.parametrize("dims", [2, 3])
-def test_second_order_in_space_and_time(dims):
-    coarse, fine = error(dims, 16), error(dims, 32)
+def test_second_order_in_space_and_time(dims, conservative):
+    coarse, fine = error(dims, 16, conservative), error(dims, 32, conservative)
     assert math.log2(coarse / fine) == pytest.approx(2, abs=0.1)
     assert fine < 0.01
+
+
+@pytest.mark.parametrize("dims", [2, 3])
+def test_advection_does_no_work_except_by_the_default_stencil_in_3d(dims):
+    flow = torch.nn.functional.pad(torch.randn(2 * dims - 2, *[6] * dims).double(), (3, 3) * dims)
+    velocity, lanes = curl(flow[:-1], dims), flow.expand(1, 2, 1, *flow.shape)
+    fluid = torch.zeros_like(velocity)[None, None]
+
+    def power(conservative):
+        scheme = {"dt": 1, "density": 1, "viscosity": 0, "conservative": conservative}
+        with nk.use_backend("reference"):
+            residual = nk.mac_residual(lanes, fluid, fluid, factors=(1,) * dims, **scheme)
+        return (velocity * residual).sum()
+
+    assert abs(power(True)) < 1e-9
+    # The default's work goes with the sum of the stretching rates' cubes, which cancel in 2D.
+    assert abs(power(False)) < 1e-9 if dims == 2 else abs(power(False)) > 1e-2
 
 
 @pytest.mark.parametrize("dims", [2, 3])

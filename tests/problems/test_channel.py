@@ -1,3 +1,5 @@
+import dataclasses
+import itertools
 import math
 
 import numpy as np
@@ -95,6 +97,28 @@ def test_an_iteration_that_stalls_is_started_again():
     torch.testing.assert_close(root, torch.arange(3.0))
 
 
+def test_conservative_advection_stays_calm_beside_a_spinning_ball():
+    problem = Channel((48, 28, 28), advection="conservative")
+    scene = scenes.empty(problem.grid, 0.45)
+    ball = np.square(np.indices(problem.grid).T - (18, 14, 14)).T.sum(0) < 36
+    scenes.add_body(scene, ball, [0.055] * 3)
+    state = problem._switched_on(scene)
+
+    def fastest(problem):
+        frames = itertools.islice(problem.march(state, 30), 12)
+        return max(geometry.fastest(frame, 3).item() for frame in frames)
+
+    assert fastest(problem) < 0.7
+    assert fastest(dataclasses.replace(problem, advection="advective")) > 1.0
+
+
+@pytest.mark.parametrize("inflow", [0.4, -0.4])
+def test_no_body_touches_the_inlet_of_the_shortest_channel(inflow):
+    for seed in range(30):
+        scene = scenes.draw("box", (40, 20, 20), inflow, np.random.default_rng(seed))
+        assert not (scene.kinds[[5, -6]] == geometry.BODY).any()
+
+
 @settings(max_examples=40)
 @given(st.data())
 def test_every_scene_fits_any_grid_and_keeps_off_the_walls(data):
@@ -162,13 +186,15 @@ def with_channel(channel, value):
         (lambda: Channel(inflow=0.5), "range of speeds"),
         (lambda: Channel(inflow=(0, 0)), "fastest inflow"),
         (lambda: Channel(scenes=("cilinder",)), "did you mean 'cylinder'"),
+        (lambda: Channel(advection="conserving"), "did you mean 'conservative'"),
         (lambda: FLAT.start("box", math.nan), "finite"),
         (lambda: FLAT.start("pipe", spin=0.1), "free-standing"),
         (lambda: FLAT.start("block", sway=(0, 12)), "to a wall"),
         (lambda: FLAT.start("block", sway=(1,)), "each of 2 axes"),
         (lambda: FLAT.solve(with_channel(0, 0), 1), "off the prescribed velocity"),
         (lambda: FLAT.solve(with_channel(2, 0.5), 1), "0 .fluid., 1 .wall."),
-        (lambda: FLAT.solve(FLAT.start("box", 30), 3), "does not converge"),
+        (lambda: FLAT.solve(FLAT.start("box", 30), 3), "does not converge.*passage$"),
+        (lambda: SOLID.solve(SOLID.start("box", 30), 3), 'advection = "conservative"'),
     ],
 )
 def test_bad_input(call, message, monkeypatch):

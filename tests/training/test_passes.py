@@ -66,6 +66,20 @@ def test_a_review_measures_the_losses_of_its_guess(grid):
     assert problem.reviewer(flows[:, 0], scenes[:, 1:], [])(solved).error < 0.02 * review.error
 
 
+@pytest.mark.parametrize("grid", [(48, 24), (40, 20, 20)])
+def test_the_transport_is_the_slope_of_the_residuals_curl_along_the_flow(grid):
+    problem, dims = Channel(grid), len(grid)
+    flow, scene = problem.start("box", 0.3).tensor_split([problem.flow_channels], 1)
+    inputs = problem.reviewer(flow, scene[:, None], ["transport"])(flow[:, None]).inputs()[0]
+    assert len(inputs) == problem.review_count(1, ["transport"])
+    parts = 2 * dims - 3
+    velocity, _, curl, _, transport = inputs.split([dims, 2 + dims, parts, 1, parts])
+    slopes = torch.gradient(curl, dim=list(range(1, dims + 1)))
+    expected = sum(speed * slope for speed, slope in zip(velocity, slopes, strict=True)) / 2
+    assert expected.abs().max() > 0.1
+    torch.testing.assert_close(transport, expected)
+
+
 def test_each_state_stops_at_the_tolerance_whatever_its_batch_does(solver, states):
     problem = solver.problem
     two = changed(solver, 2).rollout(states, 2)
@@ -112,6 +126,7 @@ def test_a_later_stage_may_take_more_passes_and_keeps_them(folder, tmp_path):
         (TINY, {"model.passes": 2}, "passes"),
         (TINY_CHANNEL, {"model.passes": 0}, "passes"),
         (TINY_CHANNEL, {"model.passes": 2}, "already see the residual"),
+        (TINY_CHANNEL, {"model.extra_inputs": ["transport"]}, "set model.passes"),
         (TINY_CHANNEL, {"model.tolerance": 0.1}, "without model.passes"),
         (TINY_CHANNEL, {**PASSES, "model.tolerance": -1.0}, "tolerance"),
         (TINY_CHANNEL, {**PASSES, "model.joint_frames": False, "data.noise": 0.0}, "joint_frames"),

@@ -78,9 +78,11 @@ def _solve(
         iterations or _MOST_ITERATIONS,
     )
     if not converged and iterations is None:
+        gains_energy = len(grid) == 3 and not scheme.conservative
+        stabler = ', or set advection = "conservative"' * gains_energy
         raise ValueError(
             f"the classical solver does not converge on grid {format_shape(grid)}: the flow "
             f"crosses up to {fastest * scheme.dt:.3g} cells in dt={scheme.dt:g}. Lower the inflow "
-            "or dt, or widen the narrowest passage"
+            f"or dt, or widen the narrowest passage{stabler}"
         )
     return flow

@@ -11,7 +11,7 @@ from ..scene_problem import Review
 from . import geometry, outlet
 from .geometry import Scheme
 
-EXTRA_INPUTS = ("vorticity", "tendency")
+EXTRA_INPUTS = ("vorticity", "tendency", "transport")
 # The networks' unit of speed, in cells a step.
 _USUAL_COURANT = 3.0
 # Corrections grow with the residual that they mend, so without a bound a bad one feeds on itself.
@@ -66,7 +66,10 @@ def reviewer(
                 found.append(geometry.swirl(velocity, dims) * (3 * masks.inside))
             found.append((each.log() / 3 + 1.5).expand_as(solid))
             residuals = _with_derivatives(defect * (0.5 / each[:, None]), dims)
-            return torch.cat([*found, *(part.flatten(1, 2) for part in residuals)], 1)
+            found += [part.flatten(1, 2) for part in residuals]
+            if "transport" in extra:
+                found.append(_slope_along(velocity, residuals[1].flatten(1, 2)))
+            return torch.cat(found, 1)
 
         unit = (size * (4 / rate / speed)).clamp(max=_LARGEST_CORRECTION)
         return Review(size.detach() / advection, unit, channels)
@@ -80,7 +83,17 @@ def _with_derivatives(faces: Tensor, dims: int) -> tuple[Tensor, Tensor, Tensor]
     return faces, geometry.swirl(faces, dims), sum(spreads[1:], spreads[0])
 
 
+def _slope_along(velocity: Tensor, fields: Tensor) -> Tensor:
+    """Half of ``u·∇``, which a lane that skips the next points could not form itself."""
+    total = torch.zeros_like(fields)
+    for axis, speed in enumerate(velocity.split(1, 1), 2):
+        total = total.addcmul(speed, fields.roll(-1, axis) - fields.roll(1, axis), value=0.25)
+    return total
+
+
 def input_count(dims: int, scenes: int, extra: Collection[str]) -> int:
+    if "transport" in extra:
+        raise ValueError("the input 'transport' is of a guess's residual; set model.passes above 1")
     swirl = 2 * dims - 3
     extras = swirl * ("vorticity" in extra) + (swirl + 1) * ("tendency" in extra)
     return 2 * dims + 1 + scenes + extras
@@ -90,7 +103,8 @@ def review_count(dims: int, scenes: int, extra: Collection[str]) -> int:
     if "tendency" in extra:
         raise ValueError("model.passes already see the residual; leave the input 'tendency' out")
     swirl = 2 * dims - 3
-    return dims + 2 + swirl * ("vorticity" in extra) + scenes * (dims + swirl + 1)
+    per_scene = dims + swirl + 1 + swirl * ("transport" in extra)
+    return dims + 2 + swirl * ("vorticity" in extra) + scenes * per_scene
 
 
 def increment_scales(dims: int, scheme: Scheme) -> list[float]:

@@ -30,11 +30,14 @@ class Scheme(NamedTuple):
     density: float
     viscosity: float
     open_outlet: bool = False
+    conservative: bool = False
 
     @property
     def fluid(self) -> dict[str, Any]:
         """As keywords of ``mac_residual``."""
-        return {"dt": self.dt, "density": self.density, "viscosity": self.viscosity}
+        return {
+            name: getattr(self, name) for name in ("dt", "density", "viscosity", "conservative")
+        }
 
 
 def interior(grid: Sequence[int]) -> tuple[slice, ...]:

@@ -24,7 +24,11 @@ from .placing import Pose
 from .scenes import Scene
 
 _SHORTEST_SIDE = 20
-_ENDS = {"inlet": ("uniform", "parabolic"), "outlet": ("prescribed", "open")}
+_CHOICES = {
+    "inlet": ("uniform", "parabolic"),
+    "outlet": ("prescribed", "open"),
+    "advection": ("advective", "conservative"),
+}
 # No built-in scene has bodies across more of the channel's height.
 _MOST_BLOCKAGE = 0.55
 
@@ -48,6 +52,8 @@ class Channel(SceneProblem):
         inlet: ``uniform`` through an opening, or ``parabolic`` from wall to wall, where an inflow
             is the parabola's peak.
         outlet: ``prescribed`` as the inlet is, or ``open``: the flow leaves as it arrives.
+        advection: ``advective`` is the paper's stencil, which in 3D can gain energy and blow up.
+            ``conservative`` is of the same order, and cannot.
     """
 
     grid: tuple[int, ...] = (300, 100)
@@ -59,6 +65,7 @@ class Channel(SceneProblem):
     boundary_weight: float | None = None
     inlet: Literal["uniform", "parabolic"] = "uniform"
     outlet: Literal["prescribed", "open"] = "prescribed"
+    advection: Literal["advective", "conservative"] = "advective"
     periodic: ClassVar[bool] = False
     unit_box: ClassVar[bool] = False
     extra_inputs: ClassVar[tuple[str, ...]] = features.EXTRA_INPUTS
@@ -88,7 +95,7 @@ class Channel(SceneProblem):
             require_positive("boundary_weight", self.boundary_weight)
         for name in set(self.scenes) - set(scenes.names(self.dims)):
             raise schema.unknown("scene", name, scenes.names(self.dims))
-        for name, known in _ENDS.items():
+        for name, known in _CHOICES.items():
             if getattr(self, name) not in known:
                 raise schema.unknown(name, getattr(self, name), known)
         self._require_direction(min(self.inflow))
@@ -264,14 +271,15 @@ class Channel(SceneProblem):
                 "make states with sample() or start(), and change their inflow with sped_up()"
             )
 
-    def march(self, states: Tensor) -> Iterator[Tensor]:
+    def march(self, states: Tensor, iterations: int | None = None) -> Iterator[Tensor]:
+        """With ``iterations``, each step takes the best flow within so many, converged or not."""
         earlier, count = states, self.flow_channels
         while True:
             flow = torch.lerp(earlier[:, :count], states[:, :count], 2)
             # Extrapolated pressure errors ring within the tolerance, and shake a steady force.
             flow[:, -1] = states[:, count - 1]
             guess = torch.cat([flow, self.next_scene(states[:, count:])], 1)
-            earlier, states = states, self.correct(states, guess, None)
+            earlier, states = states, self.correct(states, guess, iterations)
             yield states
 
     def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
@@ -353,7 +361,8 @@ class Channel(SceneProblem):
 
     @property
     def _scheme(self) -> Scheme:
-        return Scheme(self.dt, self.density, self.viscosity, self.outlet == "open")
+        choices = self.outlet == "open", self.advection == "conservative"
+        return Scheme(self.dt, self.density, self.viscosity, *choices)
 
     def _as_lanes(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The flow as one lane, and all scenes but the first."""

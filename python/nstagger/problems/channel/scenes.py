@@ -114,6 +114,7 @@ class _Draw:
         spans = [(65 / 300, 85 / 300), (0.4, 0.6)] if flat else [(22 / 128, 42 / 128)]
         spans += [] if flat else [(22 / 64, 42 / 64)] * 2
         centre = [int(n * random.uniform(*span)) for n, span in zip(grid, spans, strict=True)]
+        centre[0] = max(centre[0], FRAME[0] + 3)  # the smallest body must leave the inlet free
         if inflow < 0:
             centre[0] = grid[0] - 1 - centre[0]
         self.offsets = _offsets(grid, centre)

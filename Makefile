@@ -38,8 +38,9 @@ docs: .venv/tools
 
 # The results page also holds these, which need repeating only when the channel changes.
 bench-channels: .venv/tools
-	@echo "== Measuring the channel solvers: three to six hours"
+	@echo "== Measuring the channel solvers: four to eight hours"
 	for part in channels unseen_shapes tunnel published features; do $(BENCH) bench/results/default-$$part.json || exit; done
+	part=scenes_3d; $(TUNED) $(BENCH) bench/results/tuned-$$part.json
 	$(BIN)/python bench/report.py bench/results docs/results.md
 
 bench: .venv/tools

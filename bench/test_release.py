@@ -15,7 +15,7 @@ JOBS = {
     "last frame of `periodic`": ("rollout periodic 200", 1),
     "last frame of `cavity`": ("rollout cavity 2700", 1),
     "a step of that commit's `channel`": ("rollout {then}/pretrained/channel.safetensors 40", 40),
-    "a step of `channel3d`": ("rollout channel3d 3", 3),
+    "a step of that commit's `channel3d`": ("rollout {then}/pretrained/channel3d.safetensors 3", 3),
     **{f"a training step of `{name}`": (f"training {name} 10", 10) for name in ("demo", "cavity")},
     "a training step of that commit's `channel`": ("training {then}/presets/channel.toml 10", 10),
 }

@@ -65,7 +65,6 @@ def family_row(name, runs):
 
 def test_channel(benchmark, cpu_only):
     scenes = list(unseen(nstagger.load("channel").problem, SCENES_A_FAMILY))
-    scenes = [scene for turn in range(SCENES_A_FAMILY) for scene in scenes[turn::SCENES_A_FAMILY]]
 
     def run():  # one scene a core is quicker than all cores on each
         workers = torch.get_num_threads(), multiprocessing.get_context("spawn")

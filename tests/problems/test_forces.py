@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nstagger.problems import Channel
-from nstagger.problems.channel import forces, geometry, obstacles, shapes
+from nstagger.problems.channel import forces, geometry, obstacles, shapes, wakes
 
 from ..helpers import ROOT
 
@@ -142,3 +142,13 @@ def test_every_family_of_shapes_gives_a_scene(name, seed):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_rod_has_one_height_and_blockage_whichever_way_it_lies():
+    problem = Channel((40, 20, 20))
+    along_z = np.zeros(problem.grid, dtype=bool)
+    along_z[14:18, 8:12, 3:17] = True
+    for mask in (along_z, along_z.transpose(0, 2, 1)):
+        state = problem.start(mask, reynolds=48)
+        assert wakes.inflow_of(problem, state[0]) == pytest.approx(48 / (40 * 4))
+        assert not problem.unfamiliar(state)

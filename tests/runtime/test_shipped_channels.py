@@ -1,5 +1,7 @@
 """The shipped channel solvers, on shorter runs than `nstagger evaluate` makes."""
 
+import dataclasses
+
 import pytest
 import torch
 
@@ -64,3 +66,15 @@ def test_the_cube():
     frames = solver.rollout(problem.start("cube"), 5)[:, -2:]
     momentum, frozen = (problem.losses(x)[0, 0, 0] for x in (frames, frames[:, [0, 0]]))
     assert momentum < min(2e-4, 0.5 * frozen)
+
+
+@pytest.mark.parametrize("scene", ["ball", "moving"])
+def test_spinning_and_moving_bodies_in_a_small_3d_channel(scene):
+    solver = nstagger.load("channel3d")
+    problem = dataclasses.replace(solver.problem, grid=(64, 32, 32))
+    stepper, frames = solver.stepper.for_problem(problem), [problem.start(scene, 0.5)]
+    with torch.no_grad():
+        for _ in range(40):
+            frames = [frames[-1], stepper(frames[-1])]
+    momentum, frozen = problem.losses(torch.stack([*frames, frames[-1]], 1))[0, :, 0]
+    assert momentum < min(3e-5, 0.3 * frozen)

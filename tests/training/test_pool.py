@@ -154,8 +154,8 @@ def test_the_networks_serve_other_problems_too(tmp_path, network):
 
 
 def test_one_key_of_the_training_problem_can_be_set():
-    problem = read_config("channel3d", {"data.problem.grid": [48, 24, 24]}).training_problem
-    assert (problem.grid, problem.inflow) == ((48, 24, 24), (0.35, 0.65))
+    problem = read_config("channel3d", {"data.problem.grid": [56, 28, 28]}).training_problem
+    assert (problem.grid, problem.inflow) == ((56, 28, 28), (0.35, 0.75))
 
 
 @pytest.mark.parametrize(

@@ -40,9 +40,10 @@ def _body_faces(scenes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def frontal_size(kinds: Any) -> tuple[int, int]:
-    """The bodies' height across the flow, and their area as the flow sees it, in cells."""
-    shadow = (kinds == BODY).any(0).reshape(kinds.shape[1], -1)
-    return int(shadow.any(1).sum()), int(shadow.sum())
+    """The bodies' height and area as the flow sees them, in cells. In 3D, their lesser extent."""
+    shadow = (kinds == BODY).any(0)
+    extents = [shadow] if shadow.ndim == 1 else [shadow.any(0), shadow.any(1)]
+    return min(int(extent.sum()) for extent in extents), int(shadow.sum())
 
 
 def inflow_at(reynolds: float, kinds: np.ndarray, scheme: Scheme) -> float:

@@ -1,5 +1,6 @@
 """``Channel``: incompressible flow around obstacles, in 2D and 3D."""
 
+import math
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +30,7 @@ _CHOICES = {
     "outlet": ("prescribed", "open"),
     "advection": ("advective", "conservative"),
 }
-# No built-in scene has bodies across more of the channel's height.
+# No built-in scene has bodies across more of the channel.
 _MOST_BLOCKAGE = 0.55
 
 
@@ -249,7 +250,7 @@ class Channel(SceneProblem):
             f"the inflow is {u:.3g}, outside this solver's {low:g} to {high:g}" for u in outside
         ]
         if (blocked := max(map(self._blockage, states))) > _MOST_BLOCKAGE:
-            return [*found[:1], f"the bodies block {blocked:.0%} of the channel's height"]
+            return [*found[:1], f"the bodies block {blocked:.0%} of the channel's cross-section"]
         return found[:1]
 
     def check_states(self, states: Tensor) -> None:
@@ -378,7 +379,7 @@ class Channel(SceneProblem):
         return nk.mac_loss(lanes, *operands, factors=factors, **self._scheme.fluid)
 
     def _blockage(self, state: Tensor) -> float:
-        return forces.frontal_size(state[self.flow_channels])[0] / self.grid[1]
+        return forces.frontal_size(state[self.flow_channels])[1] / math.prod(self.grid[1:])
 
     def _require_direction(self, inflow: float) -> None:
         if self.outlet == "open" and inflow < 0:

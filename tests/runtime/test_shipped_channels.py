@@ -72,9 +72,12 @@ def test_the_cube():
 def test_spinning_and_moving_bodies_in_a_small_3d_channel(scene):
     solver = nstagger.load("channel3d")
     problem = dataclasses.replace(solver.problem, grid=(64, 32, 32))
-    stepper, frames = solver.stepper.for_problem(problem), [problem.start(scene, 0.5)]
+    state = problem.start(scene, 0.5)
+    stepper, frames = solver.stepper.for_problem(problem), [state]
     with torch.no_grad():
         for _ in range(40):
-            frames = [frames[-1], stepper(frames[-1])]
-    momentum, frozen = problem.losses(torch.stack([*frames, frames[-1]], 1))[0, :, 0]
-    assert momentum < min(3e-5, 0.3 * frozen)
+            frames.append(stepper(frames[-1]))
+    found, truth = torch.stack(frames[20:], 1), problem.solve(state, 40)[:, 20:]
+    assert problem.losses(found)[..., 0].mean() < 3e-5
+    drag, true_drag = (problem.forces(x)[..., 0].mean().item() for x in (found, truth))
+    assert drag == pytest.approx(true_drag, rel=0.05)

@@ -26,7 +26,7 @@ def test_scene(benchmark, cpu_only, seed, kind):
     papers = dataclasses.replace(problem, advection="advective")
     if kind == "sample":
         state = problem.sample(1, seed)
-    else:  # one seed gives every kind the same speed and place
+    else:  # a shared seed would give every kind the same speed and place
         own_seed = 100 * seed + list(scenes.RANDOM[3]).index(kind)
         state = problem.initial_states(1, own_seed, obstacle=kind)
 

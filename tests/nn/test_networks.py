@@ -1,5 +1,6 @@
 """The U-Nets and LordNet."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -7,12 +8,14 @@ import nstagger
 import nstagger_kernels as nk
 from nstagger.analysis.cost import network_macs
 from nstagger.nn import CompactUNet, LordNet, UNet
+from nstagger.nn.lordnet import SmoothLordNet
 from nstagger.nn.positions import positional_encoding
 
 MAKERS = {
     "unet": lambda grid: UNet(len(grid), 3, 2, 4, 2),
     "compact_unet": lambda grid: CompactUNet(len(grid), 3, 2, 4, 4),
     "lordnet": lambda grid: LordNet(grid, 3, 2, 4),
+    "smooth_lordnet": lambda grid: SmoothLordNet(len(grid), 3, 2, 4),
 }
 
 
@@ -44,6 +47,38 @@ def test_a_lord_module_is_a_kronecker_product_per_channel(formula):
     matrices = [factor / factor.shape[1] for factor in module.factors]
     spread = torch.einsum(formula, module.embedding(x), *matrices)
     torch.testing.assert_close(module(x), x + module.mixing(spread))
+
+
+@pytest.mark.parametrize("n", [1, 7, 170])
+def test_a_smooth_matrix_interpolates_the_distance_to_a_point_and_its_images(n):
+    module = SmoothLordNet(2, 1, 1, 1).blocks[0]
+    weights = torch.randn(59, dtype=torch.float64)
+    knots = [0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160]
+    knots = np.array([-k for k in knots[:0:-1]] + knots)
+
+    def line(areas, distance):
+        heights = np.pad(areas.numpy(), (30 - len(areas), 1)) / np.gradient(knots)
+        return np.interp(distance, knots, heights)
+
+    source, target = np.indices((n, n))
+    expected = (
+        line(weights[:29], target - source)
+        + line(weights[29:44], target + source)
+        + line(weights[44:], 2 * n - 2 - target - source)
+    )
+    torch.testing.assert_close(module.matrices(weights[None], n)[0], torch.tensor(expected))
+
+
+@pytest.mark.parametrize("grid", [(9, 6), (5, 4, 7)])
+def test_a_smooth_lordnet_is_a_lordnet_on_each_grid(grid):
+    smooth, dense = SmoothLordNet(len(grid), 3, 2, 4), LordNet(grid, 3, 2, 4)
+    weights = smooth.state_dict()
+    for i, module in enumerate(smooth.blocks):
+        for axis, (factor, n) in enumerate(zip(module.factors, grid, strict=True)):
+            weights[f"blocks.{i}.factors.{axis}"] = n * module.matrices(factor, n)
+    dense.load_state_dict(weights)
+    x = torch.randn(2, 3, *grid)
+    torch.testing.assert_close(smooth(x), dense(x))
 
 
 @pytest.mark.parametrize(

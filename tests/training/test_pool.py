@@ -16,6 +16,7 @@ from ..helpers import TINY, TINY_CHANNEL
 from .helpers import losses_of
 
 SEPARATE = {"model.joint_frames": False, "data.noise": 0.0, "model.temporal_factor": 3}
+FIRST_OFFSET = {**SEPARATE, "data.noise": 0.02, "training.predicted_frames": 1}
 SOLID = {
     "problem.grid": [48, 24, 24],
     "data.problem": {"grid": [40, 20, 20]},
@@ -98,7 +99,24 @@ def test_the_loss_is_that_of_the_frames_which_a_rollout_gives():
         )
 
 
-@pytest.mark.parametrize("overrides", [{}, {**SEPARATE, "model.network": "unet"}])
+@pytest.mark.parametrize("predicted", [1, 2])
+def test_offsets_that_are_not_predicted_follow_from_the_correction(predicted):
+    trainer = prepared({**SEPARATE, "training.predicted_frames": predicted, "data.correction": 99})
+    problem, window = trainer.config.problem, entries(trainer)[5]
+    assert len(window) == predicted
+    frames = torch.cat([problem.solve(window[:1], 2)[0, -1:], trainer.stepper(window)])
+    losses = problem.losses(frames[None]).mean(1)
+    expected = losses[:, 0] + 20 * losses[:, 1]
+    torch.testing.assert_close(losses_of(trainer, 5), expected, rtol=1e-2, atol=0)
+
+
+def test_a_pool_stored_with_every_offset_resumes_with_its_first():
+    stored, trainer = prepared(SEPARATE), prepared({**FIRST_OFFSET, "training.seed": 1})
+    trainer.data.restore(stored.data.tensors())
+    assert torch.equal(entries(trainer), entries(stored)[:, :1])
+
+
+@pytest.mark.parametrize("overrides", [{}, {**SEPARATE, "model.network": "unet"}, FIRST_OFFSET])
 def test_a_resumed_run_keeps_its_pool_and_ends_bit_equal(tmp_path, overrides):
     def stop(stage, done, total, loss):
         if stage == "train" and done == 20:
@@ -121,6 +139,7 @@ def test_a_resumed_run_keeps_its_pool_and_ends_bit_equal(tmp_path, overrides):
     [
         {"model.network": "unet", "model.extra_inputs": ["vorticity"], **SEPARATE},
         {"model.network": "lordnet", "model.extra_inputs": ["positional_encoding"]},
+        {"model.network": "smooth_lordnet", "data.problem": {"grid": [42, 20]}, **FIRST_OFFSET},
         {"model.network": "fno", "model.extra_inputs": [], "model.shared_weights": False},
         {"model.extra_inputs": ["tendency", "averages"], **SOLID},
         {"model.network": "unet", "model.extra_inputs": ["vorticity"], **SOLID},
@@ -176,6 +195,7 @@ def test_one_key_of_the_training_problem_can_be_set():
         (TINY_CHANNEL, {"training.smoothing": 1.0}, "does not apply to Channel"),
         (TINY_CHANNEL, {"model.extra_inputs": ["vortisity"]}, "did you mean 'vorticity'"),
         (TINY_CHANNEL, {"model.joint_frames": False}, "unlink"),
+        (TINY_CHANNEL, {**FIRST_OFFSET, "data.correction": 0}, "raise data.correction"),
         (TINY_CHANNEL, {"training.batch": 11}, "pool's size"),
         (TINY_CHANNEL, {"data.problem": {"dt": 1}}, "unknown data.problem key"),
         (TINY_CHANNEL, {"data.problem": {"grid": [42, 20]}, "model.network": "fno"}, "one size"),

@@ -1,6 +1,8 @@
 """LordNet (Shi et al., 2022): a dense spatial map per channel, factorised over the axes."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +13,11 @@ from ..limits import require_count
 from .fno import Pointwise, gated_mlp
 from .grid_network import GridNetwork, require_sizes
 
+# Distances at which a smooth matrix has a weight. Stored solvers depend on them.
+_KNOTS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+# From PyTorch's initial weights a GELU is nearly linear, and products are slow to learn.
+_FIRST_LAYER_GAIN = 3
+
 
 def _blurs(channels: int, n: int) -> Tensor:
     """``(channels, n, n)``: Gaussians from a third of a cell to a quarter of the axis wide."""
@@ -20,14 +27,56 @@ def _blurs(channels: int, n: int) -> Tensor:
     return blurs / blurs.sum(1, keepdim=True)
 
 
+@functools.lru_cache(maxsize=16)
+def _hats(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """``(weights, 3, 2 n - 1)``: hats of unit area in the distance, from a point and its images."""
+    with torch.inference_mode(False):
+        ends = 2 * _KNOTS[-1] - _KNOTS[-2]
+        knots = torch.tensor([-ends, *(-k for k in _KNOTS[:0:-1]), *_KNOTS, ends], device=device)
+        below, at, above = knots.unfold(0, 3, 1).T[..., None].to(dtype)
+
+        def hats(distance: Tensor) -> Tensor:
+            sides = (distance - below) / (at - below), (above - distance) / (above - at)
+            return torch.minimum(*sides).clamp(min=0) * 2 / (above - below)
+
+        steps = torch.arange(2 * n - 1, dtype=dtype, device=device)
+        images = hats(steps)[len(_KNOTS) - 1 :]
+        return torch.block_diag(hats(steps - n + 1), images, images.flip(1)).unflatten(1, (3, -1))
+
+
+def _along(axis: int, matrices: Tensor, x: Tensor) -> Tensor:
+    """Each channel of ``(channels, ...)`` times its own matrix."""
+    channels, n = matrices.shape[:2]
+    if axis == 1:
+        return torch.bmm(matrices.mT, x.flatten(2)).view_as(x)
+    last = x.movedim(axis, -1)
+    return torch.bmm(last.reshape(channels, -1, n), matrices).view(last.shape).movedim(-1, axis)
+
+
 class _Module(nn.Module):
-    def __init__(self, grid: Sequence[int], width: int) -> None:
+    def __init__(self, width: int, factors: Callable[[], Iterable[Tensor]]) -> None:
         super().__init__()
         self.embedding = Pointwise((width, 4 * width, width))
-        # Stored n times too large, so that an optimiser's step suits a row of n entries.
-        self.factors = nn.ParameterList(_blurs(width, n) * n for n in grid)
+        self.factors = nn.ParameterList(factors())
         self.mixing = Pointwise((width, 2 * width, width))
         self.gate = nn.Parameter(torch.ones(width))
+
+    def matrices(self, factor: Tensor, n: int) -> Tensor:
+        """``(channels, n, n)``, from the points of an axis in rows to those in columns."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        # With the batch between them, both axes of a 2D grid are multiplied without a copy.
+        y = self.embedding(x).movedim(0, 2).contiguous()
+        for factor, axis in zip(self.factors, (1, *range(3, x.dim())), strict=True):
+            y = _along(axis, self.matrices(factor, y.shape[axis]), y)
+        return gated_mlp(self.mixing, y.movedim(2, 0), x, self.gate)
+
+
+class _DenseModule(_Module):
+    def __init__(self, grid: Sequence[int], width: int) -> None:
+        # Stored n times too large, so that an optimiser's step suits a row of n entries.
+        super().__init__(width, lambda: (_blurs(width, n) * n for n in grid))
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -35,17 +84,55 @@ class _Module(nn.Module):
         for factor in self.factors:
             factor.copy_(_blurs(*factor.shape[:2]) * factor.shape[1])
 
-    def forward(self, x: Tensor) -> Tensor:
-        y = self.embedding(x).movedim(0, -1)
-        # Each product takes the first grid axis and leaves it last, behind the batch.
+    def matrices(self, factor: Tensor, n: int) -> Tensor:
+        return factor / n
+
+
+class _SmoothModule(_Module):
+    def __init__(self, dims: int, width: int) -> None:
+        count = 4 * len(_KNOTS) - 1
+        super().__init__(width, lambda: (torch.empty(width, count) for _ in range(dims)))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Lopsided blurs of many widths, which between them smooth, shift and differentiate."""
+        self.gate.fill_(1)
+        reach = len(_KNOTS) - 1
         for factor in self.factors:
-            channels, n, _ = factor.shape
-            y = torch.bmm(y.reshape(channels, n, -1).mT, factor / n)
-        y = y.view(x.shape[1], x.shape[0], *x.shape[2:]).transpose(0, 1)
-        return gated_mlp(self.mixing, y, x, self.gate)
+            widths = 0.4 * 12 ** torch.linspace(0, 1, len(factor)).to(factor)[:, None]
+            knot = torch.arange(-reach, reach + 1).to(factor) / widths
+            weights = (-0.5 * knot.square()).clamp(min=-30).exp()
+            weights *= 1 + 2 * knot * torch.randn_like(widths)
+            factor.zero_()[:, : 2 * reach + 1] = 2 * weights / weights.abs().sum(1, keepdim=True)
+
+    def matrices(self, factor: Tensor, n: int) -> Tensor:
+        direct, near, far = torch.tensordot(
+            factor, _hats(n, factor.dtype, factor.device), 1
+        ).unbind(1)
+        return direct.unfold(1, n, 1).flip(1) + (near + far).unfold(1, n, 1)
 
 
-class LordNet(GridNetwork):
+class _LordModules(GridNetwork):
+    def __init__(
+        self, axes: int, weight_count: int, module: Callable[[], _Module], **sizes: Any
+    ) -> None:
+        super().__init__(axes, weight_count, **sizes)
+        width = sizes["hidden_channels"]
+        self.lifting = Pointwise((sizes["in_channels"], width))
+        self.blocks = nn.Sequential(*(module() for _ in range(sizes["n_layers"])))
+        self.projection = Pointwise((width, 2 * width, sizes["out_channels"]))
+
+    @property
+    def head(self) -> nn.Module:
+        return self.projection.layers[-1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.check_input(x)
+        return self.projection(self.blocks(self.lifting(x)))
+
+
+class LordNet(_LordModules):
     """Each module is ``x + MLP(spatial(MLP(x)))``. The defaults are the paper's sizes.
 
     Args:
@@ -70,25 +157,52 @@ class LordNet(GridNetwork):
         super().__init__(
             len(grid),
             n_layers * width * (12 * width + sum(n * n for n in grid)),
+            lambda: _DenseModule(grid, width),
             grid=tuple(grid),
             in_channels=in_channels,
             out_channels=out_channels,
             hidden_channels=width,
             n_layers=n_layers,
         )
-        self.lifting = Pointwise((in_channels, width))
-        self.blocks = nn.Sequential(*(_Module(grid, width) for _ in range(n_layers)))
-        self.projection = Pointwise((width, 2 * width, out_channels))
 
-    @property
-    def head(self) -> nn.Module:
-        return self.projection.layers[-1]
-
-    def forward(self, x: Tensor) -> Tensor:
-        self.check_input(x)
+    def check_input(self, x: Tensor) -> None:
+        super().check_input(x)
         if x.shape[2:] != self.sizes["grid"]:
             raise ValueError(
                 f"this LordNet was built for grid {format_shape(self.sizes['grid'])} and got "
                 f"{format_shape(x.shape[2:])}; under Stagger, build it for the sub-grid"
             )
-        return self.projection(self.blocks(self.lifting(x)))
+
+
+class SmoothLordNet(_LordModules):
+    """A :class:`LordNet` whose matrices have few weights, and so learn from few steps on any grid.
+
+    As in a Green's function between two walls, an entry is the sum of three functions: of the
+    distance between its points, and of that to the image in each end. Each is piecewise linear.
+    """
+
+    def __init__(
+        self,
+        dims: int,
+        in_channels: int,
+        out_channels: int,
+        hidden_channels: int = 64,
+        n_layers: int = 2,
+    ) -> None:
+        width = hidden_channels
+        require_sizes(in_channels, out_channels, width, n_layers, most_layers=1000)
+        super().__init__(
+            dims,
+            n_layers * width * 12 * (width + len(_KNOTS)),
+            lambda: _SmoothModule(dims, width),
+            dims=dims,
+            in_channels=in_channels,
+            out_channels=out_channels,
+            hidden_channels=width,
+            n_layers=n_layers,
+        )
+        with torch.no_grad():
+            self.lifting.layers[0].weight *= 2
+            for mlp in self.modules():
+                if isinstance(mlp, Pointwise) and len(mlp.layers) == 2:
+                    mlp.layers[0].weight *= _FIRST_LAYER_GAIN

@@ -17,7 +17,7 @@ from .. import schema
 from .architecture import Architecture
 from .compact_unet import CompactUNet
 from .keywords import architecture_from
-from .lordnet import LordNet
+from .lordnet import LordNet, SmoothLordNet
 from .mesh import MeshStagger
 from .stagger import Stagger
 from .stagger_fno import StaggerFNO
@@ -164,6 +164,7 @@ _KINDS: dict[str, Kind] = {
     "unet": _Module(UNet),
     "compact_unet": _Module(CompactUNet),
     "lordnet": _Module(LordNet),
+    "smooth_lordnet": _Module(SmoothLordNet),
 }
 _OURS = frozenset(_KINDS)
 

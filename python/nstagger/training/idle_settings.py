@@ -24,9 +24,9 @@ def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
         yield f"model.{name}", f"to {type(config.problem).__name__}"
     if config.problem.stepper_kind == "local" and not config.problem.extra_inputs:
         yield "model.extra_inputs", f"to {type(config.problem).__name__}"
-    for other, source in SOURCES.items():
-        for name in source.settings if other != config.source else ():
-            yield name, f'with data.source = "{config.source}"'
+    of_sources = {name for source in SOURCES.values() for name in source.settings}
+    for name in of_sources - set(SOURCES[config.source].settings):
+        yield name, f'with data.source = "{config.source}"'
     for name in ("data.key", "data.layout") if config.data.file is None else ():
         yield name, "without data.file"
     for name in ("data.correction", "training.predicted_frames") * config.model.joint_frames:

@@ -29,7 +29,7 @@ def new_stepper(config: Config) -> Stepper:
     if problem.shape != config.problem.shape and not kind.any_grid:
         raise ValueError(
             f"what {config.network!r} learns holds for one size of domain; leave "
-            "data.problem.grid out, or use a U-Net"
+            "data.problem.grid out, or use a U-Net or 'smooth_lordnet'"
         )
     request = Request(dataclasses.asdict(settings), problem.shape, *channels)
     with torch.random.fork_rng(devices=[]):

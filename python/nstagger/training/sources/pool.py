@@ -23,23 +23,30 @@ _RANGE_MEMORY = 0.999
 
 
 class Pool(Source):
-    """Each entry is the newest frame of a flow or, with separate time offsets, its newest ``s_T``.
+    """Each entry is the newest frame of a flow on each of the time offsets that are predicted.
 
     New flows join at the pace that lets each live for ``data.horizon`` time steps. Once the pool
     is full, a newcomer replaces the oldest. Every rank holds the whole pool, on its device.
     """
 
-    settings: ClassVar[tuple[str, ...]] = ("data.correction",)
+    settings: ClassVar[tuple[str, ...]] = ("data.correction", "training.predicted_frames")
 
     def __init__(self, config: Config, stepper: Stepper, group: dist.ProcessGroup | None) -> None:
         super().__init__(config, stepper, group)
         self._capacity, batch = config.data.trajectories, config.training.batch
-        self._length = stepper.steps // stepper.frames_per_call
+        self._length = 1 if stepper.joint_frames else config.predicted_frames
+        self._unpredicted = stepper.steps // stepper.frames_per_call - self._length
         if batch > self._capacity:
             raise ValueError("training.batch cannot exceed the pool's size, data.trajectories")
         if config.data.noise and self._length > 1:
             raise ValueError(
-                "data.noise would unlink separate time offsets; set model.joint_frames"
+                "data.noise would unlink separate time offsets; set model.joint_frames, or "
+                "training.predicted_frames = 1"
+            )
+        if self._unpredicted and not config.data.correction:
+            raise ValueError(
+                "the offsets that training.predicted_frames leaves out come from the correction; "
+                "raise data.correction above 0"
             )
         shape = self._capacity, self._length, stepper.problem.channels, *stepper.problem.shape
         # Saving a checkpoint takes two more copies.
@@ -80,10 +87,14 @@ class Pool(Source):
             self._entries[index] = self._disturbed(self._entries[index], random)
         return chosen
 
+    @torch.no_grad()
     def batch(self, chosen: np.ndarray) -> Batch:
-        windows = self._entries[self._rows(chosen)]
-        lanes = self._stepper.model.split(windows.flatten(0, 1)).unflatten(0, windows.shape[:2])
-        return lanes, lanes[:, -1:], lanes[:, :0]
+        windows, split = self._entries[self._rows(chosen)], self._stepper.model.split
+        lanes, last = split(windows.flatten(0, 1)).unflatten(0, windows.shape[:2]), windows[:, -1]
+        problem, iterations = self._stepper.problem, self._config.data.correction
+        for _ in range(self._unpredicted):
+            last = problem.correct(last, problem.unchanged(last), iterations)
+        return lanes, split(last)[:, None] if self._unpredicted else lanes[:, -1:], lanes[:, :0]
 
     @torch.no_grad()
     def take(
@@ -113,7 +124,8 @@ class Pool(Source):
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
         self._joined = int(tensors["joined"])
-        self._entries[: len(self)] = tensors["entries"].to(self._entries)
+        # Older runs stored every offset, whatever training.predicted_frames said.
+        self._entries[: len(self)] = tensors["entries"][:, : self._length].to(self._entries)
         self._lost.copy_(tensors.get("lost", self._lost))
 
     def _rows(self, chosen: np.ndarray) -> Tensor:

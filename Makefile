@@ -40,7 +40,7 @@ docs: .venv/tools
 bench-channels: .venv/tools
 	@echo "== Measuring the channel solvers: four to eight hours"
 	for part in channels unseen_shapes tunnel published features; do $(BENCH) bench/results/default-$$part.json || exit; done
-	part=scenes_3d; $(TUNED) $(BENCH) bench/results/tuned-$$part.json
+	for part in scenes_3d lordnet; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	$(BIN)/python bench/report.py bench/results docs/results.md
 
 bench: .venv/tools

@@ -47,8 +47,8 @@ def cells(result: dict[str, Any]) -> dict[str, str]:
 
 def table(results: list[dict[str, Any]]) -> str:
     rows = [cells(result) for result in results]
-    columns = [name for name in rows[0] if any(row[name] for row in rows)]
-    return Table("", columns, [[row[name] for name in columns] for row in rows]).markdown()
+    columns = [name for name in max(rows, key=len) if any(row.get(name) for row in rows)]
+    return Table("", columns, [[row.get(name, "") for name in columns] for row in rows]).markdown()
 
 
 def summary(results: list[dict[str, Any]]) -> str:

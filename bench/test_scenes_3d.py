@@ -16,6 +16,19 @@ STEPS, WARM_UP, SEEDS, PAPERS_STENCIL_EVERY = 500, 125, range(4), 10
 HARD_SEED = 4409
 
 
+def report_scene(benchmark, name, inflow, measure):
+    """The scene's row has the cells that ``measure`` returns, or says where its run diverged."""
+
+    def cells():
+        try:
+            return measure()
+        except nstagger.RolloutError as error:
+            return {"momentum": f"diverges at step {error.step}"}
+
+    benchmark.extra_info["row"] = {"scene": name, "inflow": inflow, **benchmark.pedantic(cells)}
+    print(benchmark.extra_info["row"], flush=True)
+
+
 @pytest.mark.benchmark(group="`channel3d` on unseen scenes")
 @pytest.mark.parametrize(
     ("seed", "kind"), [(HARD_SEED, "sample"), *itertools.product(SEEDS, scenes.RANDOM[3])]
@@ -37,20 +50,18 @@ def test_scene(benchmark, cpu_only, seed, kind):
                 as_in_paper.append(papers.losses(torch.stack(pair, 1))[0, 0, 0].item())
             yield pair[1]
 
-    seen = benchmark.pedantic(wakes.watch, (problem, frames(), None))
-    momentum, boundary = zip(*seen["losses"][WARM_UP:], strict=True)
-    assert len(momentum) == STEPS - WARM_UP
-    losses = {
-        "momentum": statistics.fmean(momentum),
-        "worst step": max(momentum),
-        "by the paper's stencil": statistics.fmean(as_in_paper),
-        "frozen": statistics.fmean(seen["frozen"][WARM_UP:]),
-        "boundary": statistics.fmean(boundary),
-    }
-    benchmark.extra_info["row"] = row = {
-        "scene": f"{kind} {seed}",
-        "inflow": wakes.inflow_of(problem, state[0]),
-        **{name: f"{loss:.1e}" for name, loss in losses.items()},
-        "passes": len(passes) / STEPS,
-    }
-    print(row, flush=True)
+    def measure():
+        seen = wakes.watch(problem, frames(), None)
+        momentum, boundary = zip(*seen["losses"][WARM_UP:], strict=True)
+        assert len(momentum) == STEPS - WARM_UP
+        losses = {
+            "momentum": statistics.fmean(momentum),
+            "worst step": max(momentum),
+            "by the paper's stencil": statistics.fmean(as_in_paper),
+            "frozen": statistics.fmean(seen["frozen"][WARM_UP:]),
+            "boundary": statistics.fmean(boundary),
+        }
+        cells = {name: f"{loss:.1e}" for name, loss in losses.items()}
+        return {**cells, "passes": len(passes) / STEPS}
+
+    report_scene(benchmark, f"{kind} {seed}", wakes.inflow_of(problem, state[0]), measure)

@@ -51,9 +51,9 @@ def test_a_lord_module_is_a_kronecker_product_per_channel(formula):
 
 @pytest.mark.parametrize("n", [1, 7, 170])
 def test_a_smooth_matrix_interpolates_the_distance_to_a_point_and_its_images(n):
-    module = SmoothLordNet(2, 1, 1, 1).blocks[0]
+    module = SmoothLordNet(2, 1, 1, 1, reach=(192, 192)).blocks[0]
     weights = torch.randn(59, dtype=torch.float64)
-    knots = [0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160]
+    knots = [0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192]
     knots = np.array([-k for k in knots[:0:-1]] + knots)
 
     def line(areas, distance):
@@ -118,6 +118,8 @@ def test_the_positional_encoding_tells_all_points_apart():
         (lambda: UNet(1, 1, 1), "at least 2"),
         (lambda: CompactUNet(2, 1, 1, 0), "hidden_channels"),
         (lambda: LordNet(8, 1, 1), "one size per axis"),
+        (lambda: SmoothLordNet(2, 1, 1, reach=16), "2 distances"),
+        (lambda: SmoothLordNet(2, 1, 1, reach=(16, 20)), "out of"),
         (lambda: UNet(2, 1, 1)(torch.zeros(2, 1, 8, 40)), "cannot be halved 4 times"),
         (lambda: CompactUNet(2, 1, 1)(torch.zeros(2, 3, 8, 8)), r"takes \(batch, 1"),
         (lambda: LordNet((8, 8), 1, 1)(torch.zeros(2, 1, 4, 4)), "built for grid 8x8"),

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 import torch
 
@@ -110,13 +111,27 @@ def test_offsets_that_are_not_predicted_follow_from_the_correction(predicted):
     torch.testing.assert_close(losses_of(trainer, 5), expected, rtol=1e-2, atol=0)
 
 
+@pytest.mark.parametrize("denoise", [False, True])
+def test_noise_reaches_the_link_unless_it_is_to_be_removed(denoise):
+    trainer = prepared({"data.noise": 0.5, "data.denoise": denoise})
+    before, split = entries(trainer), trainer.stepper.model.split
+    chosen = trainer.data.choose(np.random.default_rng(0), 0)
+    inputs, last, _ = trainer.data.batch(chosen)
+    clean = split(before[chosen, 0])[:, None]
+    assert not torch.equal(inputs, clean)
+    assert torch.equal(last, clean if denoise else inputs)
+    assert torch.equal(entries(trainer), before) == denoise
+
+
 def test_a_pool_stored_with_every_offset_resumes_with_its_first():
     stored, trainer = prepared(SEPARATE), prepared({**FIRST_OFFSET, "training.seed": 1})
     trainer.data.restore(stored.data.tensors())
     assert torch.equal(entries(trainer), entries(stored)[:, :1])
 
 
-@pytest.mark.parametrize("overrides", [{}, {**SEPARATE, "model.network": "unet"}, FIRST_OFFSET])
+@pytest.mark.parametrize(
+    "overrides", [{}, {**SEPARATE, "model.network": "unet"}, {**FIRST_OFFSET, "data.denoise": True}]
+)
 def test_a_resumed_run_keeps_its_pool_and_ends_bit_equal(tmp_path, overrides):
     def stop(stage, done, total, loss):
         if stage == "train" and done == 20:
@@ -196,6 +211,7 @@ def test_one_key_of_the_training_problem_can_be_set():
         (TINY_CHANNEL, {"model.extra_inputs": ["vortisity"]}, "did you mean 'vorticity'"),
         (TINY_CHANNEL, {"model.joint_frames": False}, "unlink"),
         (TINY_CHANNEL, {**FIRST_OFFSET, "data.correction": 0}, "raise data.correction"),
+        (TINY_CHANNEL, {"data.noise": 0.0, "data.denoise": True}, "without data.noise"),
         (TINY_CHANNEL, {"training.batch": 11}, "pool's size"),
         (TINY_CHANNEL, {"data.problem": {"dt": 1}}, "unknown data.problem key"),
         (TINY_CHANNEL, {"data.problem": {"grid": [42, 20]}, "model.network": "fno"}, "one size"),

@@ -13,8 +13,8 @@ from ..limits import require_count
 from .fno import Pointwise, gated_mlp
 from .grid_network import GridNetwork, require_sizes
 
-# Distances at which a smooth matrix has a weight. Stored solvers depend on them.
-_KNOTS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+# Distances at which a smooth matrix has a weight, or ends. Stored solvers depend on them.
+_KNOTS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 # From PyTorch's initial weights a GELU is nearly linear, and products are slow to learn.
 _FIRST_LAYER_GAIN = 3
 
@@ -28,11 +28,11 @@ def _blurs(channels: int, n: int) -> Tensor:
 
 
 @functools.lru_cache(maxsize=16)
-def _hats(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _hats(n: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """``(weights, 3, 2 n - 1)``: hats of unit area in the distance, from a point and its images."""
     with torch.inference_mode(False):
-        ends = 2 * _KNOTS[-1] - _KNOTS[-2]
-        knots = torch.tensor([-ends, *(-k for k in _KNOTS[:0:-1]), *_KNOTS, ends], device=device)
+        used = _KNOTS[: count + 1]
+        knots = torch.tensor([*(-k for k in used[:0:-1]), *used], device=device)
         below, at, above = knots.unfold(0, 3, 1).T[..., None].to(dtype)
 
         def hats(distance: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ def _hats(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
             return torch.minimum(*sides).clamp(min=0) * 2 / (above - below)
 
         steps = torch.arange(2 * n - 1, dtype=dtype, device=device)
-        images = hats(steps)[len(_KNOTS) - 1 :]
+        images = hats(steps)[count - 1 :]
         return torch.block_diag(hats(steps - n + 1), images, images.flip(1)).unflatten(1, (3, -1))
 
 
@@ -89,27 +89,27 @@ class _DenseModule(_Module):
 
 
 class _SmoothModule(_Module):
-    def __init__(self, dims: int, width: int) -> None:
-        count = 4 * len(_KNOTS) - 1
-        super().__init__(width, lambda: (torch.empty(width, count) for _ in range(dims)))
+    def __init__(self, reach: Sequence[int], width: int) -> None:
+        """Each knot within reach has a weight on both sides of a point, and one for each image."""
+        counts = [_KNOTS.index(distance) for distance in reach]
+        super().__init__(width, lambda: (torch.empty(width, 4 * count - 1) for count in counts))
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Lopsided blurs of many widths, which between them smooth, shift and differentiate."""
         self.gate.fill_(1)
-        reach = len(_KNOTS) - 1
         for factor in self.factors:
+            last = factor.shape[1] // 4
             widths = 0.4 * 12 ** torch.linspace(0, 1, len(factor)).to(factor)[:, None]
-            knot = torch.arange(-reach, reach + 1).to(factor) / widths
+            knot = torch.arange(-last, last + 1).to(factor) / widths
             weights = (-0.5 * knot.square()).clamp(min=-30).exp()
             weights *= 1 + 2 * knot * torch.randn_like(widths)
-            factor.zero_()[:, : 2 * reach + 1] = 2 * weights / weights.abs().sum(1, keepdim=True)
+            factor.zero_()[:, : 2 * last + 1] = 2 * weights / weights.abs().sum(1, keepdim=True)
 
     def matrices(self, factor: Tensor, n: int) -> Tensor:
-        direct, near, far = torch.tensordot(
-            factor, _hats(n, factor.dtype, factor.device), 1
-        ).unbind(1)
+        hats = _hats(n, factor.shape[1] // 4 + 1, factor.dtype, factor.device)
+        direct, near, far = torch.tensordot(factor, hats, 1).unbind(1)
         return direct.unfold(1, n, 1).flip(1) + (near + far).unfold(1, n, 1)
 
 
@@ -179,6 +179,10 @@ class SmoothLordNet(_LordModules):
 
     As in a Green's function between two walls, an entry is the sum of three functions: of the
     distance between its points, and of that to the image in each end. Each is piecewise linear.
+
+    Args:
+        reach: Per axis, the distance at which they end; by default 32. What is learnt carries over
+            to a larger grid only if the reach is at most half the axis that it was learnt on.
     """
 
     def __init__(
@@ -188,18 +192,25 @@ class SmoothLordNet(_LordModules):
         out_channels: int,
         hidden_channels: int = 64,
         n_layers: int = 2,
+        reach: Sequence[int] | None = None,
     ) -> None:
         width = hidden_channels
         require_sizes(in_channels, out_channels, width, n_layers, most_layers=1000)
+        require_count("dims", dims, most=3)
+        reach = (32,) * dims if reach is None else reach
+        is_per_axis = isinstance(reach, Sequence) and len(reach) == dims
+        if not is_per_axis or any(distance not in _KNOTS[1:] for distance in reach):
+            raise ValueError(f"reach needs {dims} distances out of {_KNOTS[1:]}; got {reach!r}")
         super().__init__(
             dims,
             n_layers * width * 12 * (width + len(_KNOTS)),
-            lambda: _SmoothModule(dims, width),
+            lambda: _SmoothModule(reach, width),
             dims=dims,
             in_channels=in_channels,
             out_channels=out_channels,
             hidden_channels=width,
             n_layers=n_layers,
+            reach=tuple(reach),
         )
         with torch.no_grad():
             self.lifting.layers[0].weight *= 2

@@ -51,6 +51,7 @@ class DataSettings:
     problem: dict[str, Any] | None = None
     correction: int = 10
     noise: float = 0.0
+    denoise: bool = False
 
     def __post_init__(self) -> None:
         for name in ("trajectories", "horizon", "windows"):

@@ -31,6 +31,8 @@ def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
         yield name, "without data.file"
     for name in ("data.correction", "training.predicted_frames") * config.model.joint_frames:
         yield name, "with model.joint_frames"
+    if not config.data.noise:
+        yield "data.denoise", "without data.noise"
     if config.model.passes == 1:
         yield "model.tolerance", "without model.passes"
     if config.training.schedule != "step":

@@ -80,7 +80,7 @@ def watch(
     return seen
 
 
-def _scene_report(
+def scene_report(
     solver: Candidate, state: Tensor, steps: int, warm_up: int, classical: bool
 ) -> dict[str, Any]:
     problem: Any = solver.problem
@@ -137,7 +137,7 @@ def evaluate_scenes(
             1 if is_fixed else count, unseen_seed(seed)
         )
         rows = [
-            _scene_report(solver, state, steps, steps // 4, classical)
+            scene_report(solver, state, steps, steps // 4, classical)
             for state in states.to(solver.device).split(1)
         ]
         means = {key: sum(row[key] for row in rows) / len(rows) for key in ("momentum", "boundary")}
@@ -154,10 +154,12 @@ def evaluate_scenes(
     return report
 
 
-def _tables(report: Report) -> list[Table]:
-    def cycles(run: dict[str, Any], key: str) -> str:
-        return "" if key not in run else "none" if run[key] is None else f"{200 * run[key]:.2f}"
+def cycles(run: dict[str, Any], key: str) -> str:
+    """A scene report's frequency, per 200 steps."""
+    return "" if key not in run else "none" if run[key] is None else f"{200 * run[key]:.2f}"
 
+
+def _tables(report: Report) -> list[Table]:
     rows, warm_up = [], report["warm_up"]
     for name, found in report["scenes"].items():
         for run in found["runs"]:

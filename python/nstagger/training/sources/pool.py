@@ -29,7 +29,11 @@ class Pool(Source):
     is full, a newcomer replaces the oldest. Every rank holds the whole pool, on its device.
     """
 
-    settings: ClassVar[tuple[str, ...]] = ("data.correction", "training.predicted_frames")
+    settings: ClassVar[tuple[str, ...]] = (
+        "data.correction",
+        "data.denoise",
+        "training.predicted_frames",
+    )
 
     def __init__(self, config: Config, stepper: Stepper, group: dist.ProcessGroup | None) -> None:
         super().__init__(config, stepper, group)
@@ -38,10 +42,10 @@ class Pool(Source):
         self._unpredicted = stepper.steps // stepper.frames_per_call - self._length
         if batch > self._capacity:
             raise ValueError("training.batch cannot exceed the pool's size, data.trajectories")
-        if config.data.noise and self._length > 1:
+        if config.data.noise and self._length > 1 and not config.data.denoise:
             raise ValueError(
-                "data.noise would unlink separate time offsets; set model.joint_frames, or "
-                "training.predicted_frames = 1"
+                "data.noise would unlink separate time offsets; set data.denoise, "
+                "model.joint_frames or training.predicted_frames = 1"
             )
         if self._unpredicted and not config.data.correction:
             raise ValueError(
@@ -56,6 +60,7 @@ class Pool(Source):
         self._first_size = min(self._capacity, max(2 * batch, 8))
         self._steps_per_flow = config.data.horizon / (batch * stepper.steps)
         self._joined = 0
+        self._noisy: dict[int, Tensor] = {}  # this step's inputs, where they are not the entries
 
     def __len__(self) -> int:
         return min(self._joined, self._capacity)
@@ -83,18 +88,22 @@ class Pool(Source):
         while self._joined < self._first_size + int(steps_done / self._steps_per_flow):
             self._admit()
         chosen = random.choice(len(self), self._config.training.batch, replace=False)
+        self._noisy = {}
+        holder = self._noisy if self._config.data.denoise else self._entries
         for index in chosen.tolist() if self._config.data.noise else ():
-            self._entries[index] = self._disturbed(self._entries[index], random)
+            holder[index] = self._disturbed(self._entries[index], random)
         return chosen
 
     @torch.no_grad()
     def batch(self, chosen: np.ndarray) -> Batch:
         windows, split = self._entries[self._rows(chosen)], self._stepper.model.split
-        lanes, last = split(windows.flatten(0, 1)).unflatten(0, windows.shape[:2]), windows[:, -1]
+        inputs = torch.stack([self._noisy[i] for i in chosen.tolist()]) if self._noisy else windows
+        lanes, last = split(inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2]), windows[:, -1]
         problem, iterations = self._stepper.problem, self._config.data.correction
         for _ in range(self._unpredicted):
             last = problem.correct(last, problem.unchanged(last), iterations)
-        return lanes, split(last)[:, None] if self._unpredicted else lanes[:, -1:], lanes[:, :0]
+        is_an_input = not (self._unpredicted or self._noisy)
+        return lanes, lanes[:, -1:] if is_an_input else split(last)[:, None], lanes[:, :0]
 
     @torch.no_grad()
     def take(

@@ -16,7 +16,7 @@ from .grid_network import GridNetwork, require_sizes
 # Distances at which a smooth matrix has a weight, or ends. Stored solvers depend on them.
 _KNOTS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 # From PyTorch's initial weights a GELU is nearly linear, and products are slow to learn.
-_FIRST_LAYER_GAIN = 3
+_LIFTING_GAIN, _FIRST_LAYER_GAIN = 2, 3
 
 
 def _blurs(channels: int, n: int) -> Tensor:
@@ -213,7 +213,7 @@ class SmoothLordNet(_LordModules):
             reach=tuple(reach),
         )
         with torch.no_grad():
-            self.lifting.layers[0].weight *= 2
             for mlp in self.modules():
-                if isinstance(mlp, Pointwise) and len(mlp.layers) == 2:
-                    mlp.layers[0].weight *= _FIRST_LAYER_GAIN
+                if isinstance(mlp, Pointwise):
+                    gain = _LIFTING_GAIN if mlp is self.lifting else _FIRST_LAYER_GAIN
+                    mlp.get_parameter("layers.0.weight").mul_(gain)

@@ -175,14 +175,14 @@ class LordNet(_LordModules):
 
 
 class SmoothLordNet(_LordModules):
-    """A :class:`LordNet` whose matrices have few weights, and so learn from few steps on any grid.
+    """A :class:`LordNet` whose matrices have few weights, and fit any grid.
 
     As in a Green's function between two walls, an entry is the sum of three functions: of the
     distance between its points, and of that to the image in each end. Each is piecewise linear.
 
     Args:
-        reach: Per axis, the distance at which they end; by default 32. What is learnt carries over
-            to a larger grid only if the reach is at most half the axis that it was learnt on.
+        reach: Per axis, the distance at which they end; by default 32. To move to a larger grid
+            later, keep it within half the axis that is trained on.
     """
 
     def __init__(

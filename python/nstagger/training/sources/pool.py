@@ -102,8 +102,7 @@ class Pool(Source):
         problem, iterations = self._stepper.problem, self._config.data.correction
         for _ in range(self._unpredicted):
             last = problem.correct(last, problem.unchanged(last), iterations)
-        is_an_input = not (self._unpredicted or self._noisy)
-        return lanes, lanes[:, -1:] if is_an_input else split(last)[:, None], lanes[:, :0]
+        return lanes, split(last)[:, None], lanes[:, :0]
 
     @torch.no_grad()
     def take(

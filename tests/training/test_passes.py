@@ -31,9 +31,9 @@ def states(solver):
     return solver.problem.solve(solver.problem.sample(3), 4, 4)[:, 1]
 
 
-def changed(solver, passes, tolerance=0.0):
+def changed(solver, passes, **settings):
     solver = copy.deepcopy(solver)
-    solver.stepper.passes, solver.stepper.tolerance = passes, tolerance
+    vars(solver.stepper).update(settings, passes=passes)
     return solver
 
 
@@ -93,8 +93,41 @@ def test_each_state_stops_at_the_tolerance_whatever_its_batch_does(solver, state
     assert moved_on.tolist() == (errors > errors.min()).tolist()
 
 
-def test_the_gradient_runs_through_every_pass(solver, states):
-    stepper, state = changed(solver, 3).stepper.double(), states[:1].double()
+def overshooting(solver, passes, **settings):
+    solver = changed(solver, passes, **settings)
+    solver.stepper.increment_scale.mul_(3)
+    return solver
+
+
+def test_a_line_search_tames_a_network_that_overshoots(solver, states):
+    frozen = error(solver.problem, torch.stack([states] * 3, 1))
+    plain, two, four = (
+        error(solver.problem, overshooting(solver, n, line_search=search).rollout(states, 2))
+        for n, search in [(2, False), (2, True), (4, True)]
+    )
+    assert (plain > frozen).all()
+    assert (two < 0.7 * frozen).all()
+    assert (four < two).all()
+
+
+def test_spare_passes_and_the_line_search_change_a_step_but_not_the_loss(solver, states):
+    plain, spare = (
+        overshooting(solver, 2),
+        overshooting(solver, 2, spare_passes=1, line_search=True),
+    )
+    three = overshooting(solver, 3, line_search=True)
+    assert torch.equal(spare.stepper(states), three.stepper(states))
+    lanes = solver.model.split(states)
+    found, expected = (
+        torch.stack([*s.stepper.predictions(s.stepper.on_lanes, lanes)]) for s in (spare, plain)
+    )
+    assert torch.equal(found, expected)
+
+
+@pytest.mark.parametrize("line_search", [False, True])
+def test_the_gradient_runs_through_every_pass(solver, states, line_search):
+    made = (overshooting if line_search else changed)(solver, 3, line_search=line_search)
+    stepper, state = made.stepper.double(), states[:1].double()
 
     def energy(factor):
         return (
@@ -112,10 +145,10 @@ def test_an_untrained_network_cannot_overflow_within_a_call(solver, states):
 
 def test_a_later_stage_may_take_more_passes_and_keeps_them(folder, tmp_path):
     overrides = {**PASSES, "training.start_from": str(folder), "training.steps": 1}
-    more = {"model.passes": 5, "model.tolerance": 0.01}
+    more = {"model.passes": 5, "model.tolerance": 0.01, "model.spare_passes": 2}
     nstagger.train(TINY_CHANNEL, tmp_path / "more", overrides=overrides | more)
     stepper = nstagger.load(tmp_path / "more").stepper
-    assert (stepper.passes, stepper.tolerance) == (5, 0.01)
+    assert (stepper.passes, stepper.tolerance, stepper.spare_passes) == (5, 0.01, 2)
     with pytest.raises(ValueError, match=r"model\.passes = 2"):
         nstagger.train(TINY_CHANNEL, tmp_path / "one", overrides=overrides | {"model.passes": 1})
 
@@ -128,6 +161,8 @@ def test_a_later_stage_may_take_more_passes_and_keeps_them(folder, tmp_path):
         (TINY_CHANNEL, {"model.passes": 2}, "already see the residual"),
         (TINY_CHANNEL, {"model.extra_inputs": ["transport"]}, "set model.passes"),
         (TINY_CHANNEL, {"model.tolerance": 0.1}, "without model.passes"),
+        (TINY_CHANNEL, {"model.line_search": True}, "without model.passes"),
+        (TINY_CHANNEL, {**PASSES, "model.spare_passes": -1}, "spare_passes"),
         (TINY_CHANNEL, {**PASSES, "model.tolerance": -1.0}, "tolerance"),
         (TINY_CHANNEL, {**PASSES, "model.joint_frames": False, "data.noise": 0.0}, "joint_frames"),
     ],

@@ -12,11 +12,13 @@ class Review(NamedTuple):
     """What is wrong with a guess of the next frames.
 
     Attributes:
+        residual: ``(B, ...)``, zero where the guess is right.
         error: Per state, the size of its residual, without units.
         unit: Per state, the size of the correction that it needs, as a share of a usual step's.
         inputs: Gives the network's channels, in which the residual has that unit.
     """
 
+    residual: Tensor
     error: Tensor
     unit: Tensor
     inputs: Callable[[], Tensor]

@@ -19,6 +19,8 @@ from .stepper import Executor, Stepper
 # Extra inputs that every problem with a scene has.
 _GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
 _MOST_PASSES = 100
+# A network that has lost a flow must still diverge, and not freeze it unnoticed.
+_LEAST_SHARE = 0.25
 
 
 def _averaged(x: Tensor, factors: Sequence[int]) -> Tensor:
@@ -53,6 +55,13 @@ def _joined_lanes(parts: Sequence[Tensor], factors: Sequence[int]) -> Tensor:
     return torch.cat(views, dims + 1).flatten(1, dims)
 
 
+def _best_share(before: Tensor, after: Tensor) -> Tensor:
+    """Per state, the share of a correction that leaves the least residual, were that linear."""
+    before, fall = before.flatten(1), (before - after).flatten(1)
+    share = (before * fall).sum(1) / fall.square().sum(1).clamp(min=1e-20)
+    return share.clamp(_LEAST_SHARE, 1)
+
+
 @functools.lru_cache(maxsize=4)
 def _encoding(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
@@ -66,9 +75,18 @@ class ExchangeStepper(Stepper):
         extra_inputs: Names of further input channels.
         passes: Above 1, the network sees the residual of its guess and mends it, up to so often.
         tolerance: A state whose review finds no larger error takes no further pass.
+        line_search: Outside training, a pass that overshoots is shortened.
+        spare_passes: Outside training, so many more may follow. A GPU waits to see if they must.
     """
 
-    settings: ClassVar[tuple[str, ...]] = ("extra_inputs", "joint_frames", "passes", "tolerance")
+    settings: ClassVar[tuple[str, ...]] = (
+        "extra_inputs",
+        "joint_frames",
+        "passes",
+        "tolerance",
+        "line_search",
+        "spare_passes",
+    )
     lanes_are_independent = False
     problem: SceneProblem
 
@@ -80,15 +98,19 @@ class ExchangeStepper(Stepper):
         joint_frames: bool = False,
         passes: int = 1,
         tolerance: float = 0.0,
+        line_search: bool = False,
+        spare_passes: int = 0,
     ) -> None:
         super().__init__(model, problem, joint_frames)
         require_count("model.passes", passes, most=_MOST_PASSES)
+        require_count("model.spare_passes", spare_passes, least=0, most=_MOST_PASSES)
         require_positive("model.tolerance", tolerance, or_zero=True)
         if passes > 1 and self.frames_per_call < self.steps:
             raise ValueError(
                 "model.passes needs the residual of each frame of a call; set model.joint_frames"
             )
         self.extra_inputs, self.passes, self.tolerance = tuple(extra_inputs), passes, tolerance
+        self.line_search, self.spare_passes = line_search, spare_passes
         increments, largest = (
             torch.tensor(x, dtype=torch.float32).view(-1, *[1] * len(problem.shape))
             for x in problem.scales()
@@ -114,7 +136,7 @@ class ExchangeStepper(Stepper):
 
     def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
         flow, scenes = self._flow_and_scenes(carry)
-        *_, flows = self._guesses(run, flow, scenes, through_passes=True)
+        *_, flows = self._guesses(run, flow, scenes, for_loss=False)
         states = self.problem.complete(flows.flatten(0, 1), scenes.flatten(0, 1))
         return states.unflatten(0, flows.shape[:2])
 
@@ -127,7 +149,7 @@ class ExchangeStepper(Stepper):
 
     def predictions(self, run: Executor, lanes: Tensor) -> Iterator[Tensor]:
         flow, scenes = self._flow_and_scenes(self.model.merge(lanes))
-        for flows in self._guesses(run, flow, scenes, through_passes=False):
+        for flows in self._guesses(run, flow, scenes, for_loss=True):
             states = torch.cat([flows, scenes], 2).flatten(0, 1)
             yield self.model.split(states).unflatten(0, flows.shape[:2])
 
@@ -145,9 +167,9 @@ class ExchangeStepper(Stepper):
         return flow, torch.stack(ahead[-self.frames_per_call :], 1)
 
     def _guesses(
-        self, run: Executor, flow: Tensor, scenes: Tensor, through_passes: bool
+        self, run: Executor, flow: Tensor, scenes: Tensor, for_loss: bool
     ) -> Iterator[Tensor]:
-        """The flows of those scenes after each pass. Training judges each pass on its own."""
+        """The flows of those scenes after each pass. The loss judges each, whole and on its own."""
         problem, extra, scene = self.problem, self.extra_inputs, scenes[:, -1]
         scale = (problem.free_entries(scene.detach()) * self.increment_scale)[:, None]
         guess = problem.carried(flow, scene, range(1, self.steps + 1)[-self.frames_per_call :])
@@ -155,20 +177,29 @@ class ExchangeStepper(Stepper):
             inputs = problem.network_inputs(flow, scenes, extra)
             yield torch.addcmul(guess, self._increments(run, inputs), scale)
             return
-        review = problem.reviewer(flow, scenes, extra)
+        review, per_state = problem.reviewer(flow, scenes, extra), (-1, *[1] * flow.dim())
         guess = guess.expand(*scenes.shape[:2], *flow.shape[1:])
-        for done in range(self.passes):
+        for done in range(self.passes + (0 if for_loss else self.spare_passes)):
             found = review(guess)
             unit = found.unit
             if done:
                 is_rough = found.error > self.tolerance
-                # A GPU runs the idle passes, since asking would make the host wait.
-                if flow.is_cpu and nk.is_eager() and not is_rough.any():
+                if self._may_ask(flow, done) and not is_rough.any():
                     return
                 unit = unit * is_rough
-            size = scale * unit.view(-1, *[1] * flow.dim())
-            yield (guess := torch.addcmul(guess, self._increments(run, found.inputs()), size))
-            guess = guess if through_passes else guess.detach()
+            size = scale * unit.view(per_state)
+            mended = torch.addcmul(guess, self._increments(run, found.inputs()), size)
+            if self.line_search and not for_loss:
+                share = _best_share(found.residual, review(mended).residual)
+                mended = torch.lerp(guess, mended, share.view(per_state))
+            yield mended
+            guess = mended.detach() if for_loss else mended
+
+    def _may_ask(self, flow: Tensor, passes_done: int) -> bool:
+        """Asking a GPU makes the host wait, which only the spare passes are worth."""
+        if not nk.is_eager() or (flow.is_cuda and torch.cuda.is_current_stream_capturing()):
+            return False
+        return flow.is_cpu or passes_done >= self.passes
 
     def _increments(self, run: Executor, inputs: Tensor) -> Tensor:
         outputs = self.model.merge(run(self._input_lanes(inputs), None))

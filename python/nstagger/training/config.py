@@ -29,6 +29,8 @@ class ModelSettings:
     learned_filter: bool = False
     passes: int = 1
     tolerance: float = 0.0
+    line_search: bool = False
+    spare_passes: int = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, dict | None):

@@ -13,6 +13,7 @@ _OF_SOME_NETWORKS = (
     *("n_modes", "hidden_channels", "n_layers", "use_channel_mlp", "lifting_ratio"),
     *("shared_weights", "options"),
 )
+OF_PASSES = ("tolerance", "line_search", "spare_passes")
 
 
 def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
@@ -33,8 +34,8 @@ def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
         yield name, "with model.joint_frames"
     if not config.data.noise:
         yield "data.denoise", "without data.noise"
-    if config.model.passes == 1:
-        yield "model.tolerance", "without model.passes"
+    for name in OF_PASSES if config.model.passes == 1 else ():
+        yield f"model.{name}", "without model.passes"
     if config.training.schedule != "step":
         yield "training.decay_every", 'without training.schedule = "step"'
 

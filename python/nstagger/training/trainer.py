@@ -15,7 +15,7 @@ from ..runtime.executors import GraphReplay, gpu_for, make_executor
 from ..runtime.loading import load, section
 from .adam import Adam
 from .config import Config, ModelSettings, TrainingSettings
-from .idle_settings import idle_settings
+from .idle_settings import OF_PASSES, idle_settings
 from .networks import new_stepper
 from .soap import Soap, convolution_kernels
 from .sources import SOURCES
@@ -74,7 +74,7 @@ class Trainer:
         idle, passes = dict(idle_settings(self.config)), self.config.model.passes
         for key, value in dataclasses.asdict(theirs).items():
             own = getattr(self.config.model, key)
-            is_free = key in ("passes", "tolerance") and min(theirs.passes, passes) > 1
+            is_free = key in ("passes", *OF_PASSES) and min(theirs.passes, passes) > 1
             if value != own and not is_free and f"model.{key}" not in idle:
                 raise ValueError(
                     f"training.start_from: {source} has model.{key} = {value!r}; use the same"

@@ -72,7 +72,7 @@ def reviewer(
             return torch.cat(found, 1)
 
         unit = (size * (4 / rate / speed)).clamp(max=_LARGEST_CORRECTION)
-        return Review(size.detach() / advection, unit, channels)
+        return Review(defect, size.detach() / advection, unit, channels)
 
     return review
 

@@ -19,6 +19,7 @@ from .stepper import Executor, Stepper
 # Extra inputs that every problem with a scene has.
 _GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
 _MOST_PASSES = 100
+_CACHED_NUMBERS = 2**19
 # A network that has lost a flow must still diverge, and not freeze it unnoticed.
 _LEAST_SHARE = 0.25
 
@@ -36,6 +37,13 @@ def _averaged(x: Tensor, factors: Sequence[int]) -> Tensor:
             x.add_(window, alpha=weight)
         scale *= weight * factor
     return x if scale == 1 else x.div_(scale)
+
+
+def _cache_sized(x: Tensor) -> tuple[Tensor, ...]:
+    """Runs of channels that stay in a CPU's cache through several operations."""
+    if not x.is_cpu or not nk.is_eager():
+        return (x,)
+    return x.split(max(1, _CACHED_NUMBERS // x[:, 0].numel()), 1)
 
 
 def _shifted(x: Tensor, axis: int, reach: int) -> list[Tensor]:
@@ -207,7 +215,9 @@ class ExchangeStepper(Stepper):
 
     def _input_lanes(self, own: Tensor) -> Tensor:
         extra, factors = self.extra_inputs, self.model.spatial_factors
-        parts = [own, _averaged(own, factors)] if "averages" in extra else [own]
+        parts = [own]
+        if "averages" in extra:
+            parts += [_averaged(piece, factors) for piece in _cache_sized(own)]
         for axis, factor in enumerate(factors if "neighbours" in extra else (), 2):
             parts += _shifted(own, axis, 1)[::2] if factor > 1 else []
         lanes = self.model.split(own) if len(parts) == 1 else _joined_lanes(parts, factors)

@@ -1,6 +1,7 @@
 """The `channel` solver on families of shapes that no training saw. It takes over an hour."""
 
 import dataclasses
+import math
 import multiprocessing
 import statistics
 from concurrent.futures import ProcessPoolExecutor
@@ -34,7 +35,10 @@ def pass_counter(solver):
 def residuals(family, state):
     solver = nstagger.load("channel")
     passes = pass_counter(solver)
-    seen = wakes.watch(solver.problem, solver.stream(state, STEPS), None)
+    try:
+        seen = wakes.watch(solver.problem, solver.stream(state, STEPS), None)
+    except nstagger.RolloutError:  # it counts as the worst scene, and the others still run
+        seen = {"losses": [(math.inf, math.inf)] * STEPS, "frozen": [math.inf] * STEPS}
     momentum = [loss for loss, _ in seen["losses"]]
     found = {
         "family": family,

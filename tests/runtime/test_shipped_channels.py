@@ -68,16 +68,27 @@ def test_the_cube():
     assert momentum < min(2e-4, 0.5 * frozen)
 
 
+@torch.no_grad()
+def in_a_small_3d_channel(grid, obstacle, inflow, steps):
+    solver = nstagger.load("channel3d")
+    problem = dataclasses.replace(solver.problem, grid=grid)
+    stepper, frames = solver.stepper.for_problem(problem), [problem.start(obstacle, inflow)]
+    for _ in range(steps):
+        frames.append(stepper(frames[-1]))
+    return problem, torch.stack(frames, 1)
+
+
+def test_a_thick_rod_by_the_inlet_needs_the_line_search_and_the_spare_passes():
+    rod = torch.zeros(48, 32, dtype=torch.bool)
+    rod[12:22, 10:22] = True
+    problem, frames = in_a_small_3d_channel((48, 32, 32), rod, 0.6, 20)
+    assert problem.losses(frames)[..., 0].max() < 1e-4  # without them it reaches 3e-3
+
+
 @pytest.mark.parametrize("scene", ["ball", "moving"])
 def test_spinning_and_moving_bodies_in_a_small_3d_channel(scene):
-    solver = nstagger.load("channel3d")
-    problem = dataclasses.replace(solver.problem, grid=(64, 32, 32))
-    state = problem.start(scene, 0.5)
-    stepper, frames = solver.stepper.for_problem(problem), [state]
-    with torch.no_grad():
-        for _ in range(40):
-            frames.append(stepper(frames[-1]))
-    found, truth = torch.stack(frames[20:], 1), problem.solve(state, 40)[:, 20:]
+    problem, frames = in_a_small_3d_channel((64, 32, 32), scene, 0.5, 40)
+    found, truth = frames[:, 20:], problem.solve(frames[:, 0], 40)[:, 20:]
     assert problem.losses(found)[..., 0].mean() < 3e-5
     drag, true_drag = (problem.forces(x)[..., 0].mean().item() for x in (found, truth))
     assert drag == pytest.approx(true_drag, rel=0.05)

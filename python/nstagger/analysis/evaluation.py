@@ -58,7 +58,8 @@ def evaluate(
     if gmacs := cost.gmacs(solver.model, problem.shape, report["steps"], joint_frames=joint):
         report["gmacs"] = gmacs
         counts = ", ".join(f"{name} {value:.3g}" for name, value in gmacs.items())
-        passes = solver.stepper.options.get("passes", 1)
+        options = solver.stepper.options
+        passes = options.get("passes", 1) + options.get("spare_passes", 0)
         scope = f", for one pass of up to {passes}" * (passes > 1)
         report.tables.append(Table(f"GMACs (1e9){scope}: {counts}"))
     if speed and problem.predictable:

@@ -1,4 +1,4 @@
-"""The `channel` solver on families of shapes that no training saw. It takes over an hour."""
+"""The `channel` solver on families of shapes that no training saw. It takes about an hour."""
 
 import dataclasses
 import math

@@ -35,26 +35,24 @@ def pass_counter(solver):
 def residuals(family, state):
     solver = nstagger.load("channel")
     passes = pass_counter(solver)
+    found = {"family": family, "inflow": wakes.inflow_of(solver.problem, state[0])}
     try:
         seen = wakes.watch(solver.problem, solver.stream(state, STEPS), None)
-    except nstagger.RolloutError:  # it counts as the worst scene, and the others still run
-        seen = {"losses": [(math.inf, math.inf)] * STEPS, "frozen": [math.inf] * STEPS}
-    momentum = [loss for loss, _ in seen["losses"]]
-    found = {
-        "family": family,
-        "inflow": wakes.inflow_of(solver.problem, state[0]),
-        "momentum": statistics.fmean(momentum[WARM_UP:]),
-        "worst step": max(momentum[WARM_UP:]),
-        "frozen": statistics.fmean(seen["frozen"][WARM_UP:]),
-        "passes": len(passes) * solver.stepper.steps / STEPS,
-    }
+    except nstagger.RolloutError as error:  # it counts as the worst scene, and the others still run
+        steps = error.step
+        found |= {"momentum": math.inf, "worst step": math.inf}
+    else:
+        steps, momentum = STEPS, [loss for loss, _ in seen["losses"][WARM_UP:]]
+        found |= {"momentum": statistics.fmean(momentum), "worst step": max(momentum)}
+        found["frozen"] = statistics.fmean(seen["frozen"][WARM_UP:])
+    found["passes"] = len(passes) * solver.stepper.steps / steps
     print(found, flush=True)
     return found
 
 
 def family_row(name, runs):
     def column(key):
-        return [run[key] for run in runs]
+        return [run[key] for run in runs if key in run] or [math.nan]
 
     losses = statistics.median(column("momentum")), max(column("momentum"))
     others = max(column("worst step")), statistics.median(column("frozen"))

@@ -67,6 +67,23 @@ def test_the_pool_takes_the_predictions_grows_and_renews_itself():
     assert renewed.tolist() == [True] + [False] * 7
 
 
+@pytest.mark.parametrize("overrides", [{}, {**FIRST_OFFSET, "model.temporal_factor": 2}])
+def test_a_stride_ages_flows_by_further_calls_and_renews_them_as_much_sooner(overrides):
+    still = {"data.noise": 0.0, "training.learning_rate": 1e-30}
+    trainer = prepared({**overrides, **still, "data.stride": 4})
+    before = entries(trainer)
+    with torch.no_grad():
+        expected = before[:, 0]
+        for _ in range(4):
+            expected = trainer.stepper(expected)
+    trainer.step()
+    changed = (entries(trainer) != before).flatten(1).any(1)
+    assert changed.sum() == 2
+    torch.testing.assert_close(entries(trainer)[changed, 0], expected[changed])
+    trainer.step()
+    assert len(trainer.data) == 9
+
+
 def test_a_flow_that_goes_wrong_is_drawn_afresh():
     trainer = prepared({"data.trajectories": 2})
     trainer.stepper.increment_scale.mul_(1e6)
@@ -212,6 +229,8 @@ def test_one_key_of_the_training_problem_can_be_set():
         (TINY_CHANNEL, {"model.joint_frames": False}, "unlink"),
         (TINY_CHANNEL, {**FIRST_OFFSET, "data.correction": 0}, "raise data.correction"),
         (TINY_CHANNEL, {"data.noise": 0.0, "data.denoise": True}, "without data.noise"),
+        (TINY_CHANNEL, {"data.stride": 1000}, "would pass data.horizon in one step"),
+        (TINY, {"data.stride": 2}, 'data.stride does not apply with data.source = "windows"'),
         (TINY_CHANNEL, {"training.batch": 11}, "pool's size"),
         (TINY_CHANNEL, {"data.problem": {"dt": 1}}, "unknown data.problem key"),
         (TINY_CHANNEL, {"data.problem": {"grid": [42, 20]}, "model.network": "fno"}, "one size"),

@@ -54,9 +54,10 @@ class DataSettings:
     correction: int = 10
     noise: float = 0.0
     denoise: bool = False
+    stride: int = 1
 
     def __post_init__(self) -> None:
-        for name in ("trajectories", "horizon", "windows"):
+        for name in ("trajectories", "horizon", "windows", "stride"):
             require_count(f"data.{name}", getattr(self, name), most=10**6)
         require_count("data.correction", self.correction, least=0, most=10**6)
         for name in ("shortening", "noise"):
@@ -103,6 +104,9 @@ class Config:
         require_count("model.temporal_factor", period := self.model.temporal_factor)
         if self.data.horizon < period:
             raise ValueError(f"data.horizon must be at least model.temporal_factor, {period}")
+        if self.data.horizon < period * self.data.stride:
+            most = self.data.horizon // period
+            raise ValueError(f"data.stride would pass data.horizon in one step; use at most {most}")
         if self.data.use == "frames" and self.data.file is None:
             raise ValueError('data.use = "frames" needs data.file')
         if self.training.supervised_weight and self.data.use != "frames":

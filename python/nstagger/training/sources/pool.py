@@ -32,6 +32,7 @@ class Pool(Source):
     settings: ClassVar[tuple[str, ...]] = (
         "data.correction",
         "data.denoise",
+        "data.stride",
         "training.predicted_frames",
     )
 
@@ -58,7 +59,7 @@ class Pool(Source):
         self._entries = stepper.largest_state.new_empty(shape)
         self._lost = self._entries.new_zeros(self._capacity, dtype=torch.bool)
         self._first_size = min(self._capacity, max(2 * batch, 8))
-        self._steps_per_flow = config.data.horizon / (batch * stepper.steps)
+        self._steps_per_flow = config.data.horizon / (batch * stepper.steps * config.data.stride)
         self._joined = 0
         self._noisy: dict[int, Tensor] = {}  # this step's inputs, where they are not the entries
 
@@ -113,8 +114,8 @@ class Pool(Source):
         windows = self._entries.new_zeros(len(chosen), *self._entries.shape[1:])
         if predicted is not None:
             kept = predicted[:, -self._length :]
-            states = stepper.states_of(kept.flatten(0, 1)).unflatten(0, kept.shape[:2])
-            windows[own] = self._corrected(states)
+            states = self._aged(stepper.states_of(kept.flatten(0, 1)))
+            windows[own] = self._corrected(states.unflatten(0, kept.shape[:2]))
         if self._group is not None:
             dist.all_reduce(windows, group=self._group)  # exact: each entry has one non-zero term
         sound = torch.maximum(stepper.size(windows), stepper.steepness(windows[:, -1])) <= _LOST
@@ -138,6 +139,14 @@ class Pool(Source):
 
     def _rows(self, chosen: np.ndarray) -> Tensor:
         return uploaded(torch.from_numpy(chosen.copy()), self._entries.device)
+
+    def _aged(self, states: Tensor) -> Tensor:
+        """The stride's further calls. They cost no gradient, and let slow errors grow."""
+        stepper = self._stepper
+        for _ in range(self._config.data.stride - 1):
+            *_, lanes = stepper.predictions(stepper.on_lanes, stepper.model.split(states))
+            states = stepper.states_of(lanes[:, -1])
+        return states
 
     def _corrected(self, windows: Tensor) -> Tensor:
         """Time offsets drift apart, so a few iterations tie each frame to the one before."""

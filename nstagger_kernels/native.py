@@ -13,7 +13,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from .memory import channels_last_strides
+from .memory import channels_last_strides, empty_channels_last
 
 # Some of the sizes and the tensors of a call.
 Arguments = tuple[Sequence[int], Sequence[Tensor | None]]
@@ -100,6 +100,15 @@ def channels_last(tensor: Tensor) -> Tensor:
     if tensor.stride() == channels_last_strides(tensor.shape):
         return tensor
     return tensor.movedim(1, -1).contiguous()
+
+
+def cpu_field(tensor: Tensor) -> Tensor:
+    """:func:`channels_last` for the C++ launchers. On wide fields torch's own copy is slow."""
+    if tensor.shape[1] == 1 or not (tensor.is_contiguous() and tensor.numel()):
+        return channels_last(tensor)
+    moved = empty_channels_last(tensor, tensor.shape[1])
+    call("to_channels_last", tensor, (*tensor.shape[:2], tensor.shape[2:].numel()), (tensor, moved))
+    return moved
 
 
 def on_device(x: Tensor) -> contextlib.AbstractContextManager[object]:

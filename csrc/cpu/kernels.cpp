@@ -199,6 +199,11 @@ void run_stagger(const Call& c) {
   stagger_copy<ToLanes, T>(p[0], p[1], n[0], n[1], triple(n, 2), triple(n, 5), c.threads);
 }
 
+void run_to_channels_last(const Call& c) {
+  const Pointers p{c};
+  to_channels_last<T>(c.threads, c.sizes[0], c.sizes[1], c.sizes[2], p[0], p[1]);
+}
+
 }  // namespace
 
 KernelSet NSTAGGER_KERNEL_SET() {
@@ -220,6 +225,7 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"mac_backward", 9, 4, 6, run_mac<true>},
               {"decompose", 8, 0, 2, run_stagger<true>},
               {"reconstruct", 8, 0, 2, run_stagger<false>},
+              {"to_channels_last", 3, 0, 2, run_to_channels_last},
           },
           make_dft_plan,
           threads::kSource};

@@ -3,6 +3,7 @@
 
 #include "block.h"
 #include "convolution.h"
+#include "layout.h"
 #include "resampling.h"
 
 namespace nstagger {
@@ -27,19 +28,6 @@ void in_groups(int threads, Index batch, Index group, T* workspace, Index room, 
   if (no_memory) throw std::bad_alloc();
 }
 
-// body(the sample's first point, the run's first within it, its length) for short runs of points.
-template <class Body>
-void each_run(int threads, Index batch, Index points, Body body) {
-  constexpr Index kRun = 192;
-  const Index runs = ceil_div(points, kRun);
-  parallel(threads, [&](Team team) {
-    team.each_part(batch * runs, [&](int, Range range) {
-      for (Index run = range.begin; run < range.end; ++run)
-        body(run / runs * points, run % runs * kRun, std::min(kRun, points - run % runs * kRun));
-    });
-  });
-}
-
 // The lifting, blocks of one width, and the head, from a channels-first input. Its workspace is
 // two fields, two spectra and that input.
 template <class T>
@@ -53,10 +41,7 @@ struct Fno {
     T *current = workspace, *other = current + points * width, *spectra = other + points * width,
       *mixed = spectra + 2 * plan.modes * batch * width;
     T* inputs = mixed + 2 * plan.modes * batch * width;
-    each_run(threads, batch, plan.points, [&](Index origin, Index begin, Index count) {
-      transpose<T>({x + (at + origin) * lifting.in + begin, plan.points}, lifting.in, count,
-                   {inputs + (origin + begin) * lifting.in, lifting.in});
-    });
+    to_channels_last<T>(threads, batch, lifting.in, plan.points, x + at * lifting.in, inputs);
     mlp_forward<T>(lifting, threads, points, inputs, nullptr, current);
     for (const BlockWeights<T>& block : blocks) {
       block_forward<T>(plan, block, threads, batch, current, other, nullptr, spectra, mixed);

@@ -31,7 +31,7 @@ def as_weights(gradients: Sequence[Tensor]) -> list[Tensor]:
 def _call(kernel: str, operands: Sequence[Any], activate: bool, *others: Tensor) -> None:
     x, *layers, residual, gate = operands
     sizes, tensors = weights(layers, gate, activate)
-    fields = native.channels_last(x), None if residual is None else native.channels_last(residual)
+    fields = native.cpu_field(x), None if residual is None else native.cpu_field(residual)
     native.call(kernel, x, (*sizes, x.numel() // x.shape[1]), (*tensors, *fields, *others))
 
 
@@ -48,6 +48,6 @@ def backward(
     grad_x = memory.empty_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0)
     grad_residual = x.new_empty(0) if gate is None else memory.empty_channels_last(x, len(gate))
     found = empty_gradients(layers, gate)
-    fields = native.channels_last(grad), grad_x, grad_residual
+    fields = native.cpu_field(grad), grad_x, grad_residual
     _call("mlp_backward", operands, activate, *fields, *found)
     return grad_x, *as_weights(found[:4]), grad_residual, found[4]

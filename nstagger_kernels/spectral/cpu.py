@@ -55,7 +55,7 @@ def forward(
     before_gelu = memory.empty_channels_last(x, outputs) if needed else x.new_empty(0)
     spectra, mixed = (memory.empty(x, (math.prod(modes), 2, batch, n)) for n in (inputs, outputs))
     sizes, tensors = weights(weight, skip, bias, activations, mlp)
-    fields = native.channels_last(x), y, before_gelu, spectra, mixed
+    fields = native.cpu_field(x), y, before_gelu, spectra, mixed
     tables = plan(x, modes, shifts)
     native.call("block_forward", x, (*sizes, batch), (*tensors, *fields), plan=tables[:1])
     return y, before_gelu, spectra
@@ -77,9 +77,9 @@ def backward(
     weight = readable(weight)
     (modes, _, batch, inputs), outputs = spectra.shape, weight.shape[-1]
     fields = (
-        native.channels_last(grad),
-        native.channels_last(x) if needs[2] else None,
-        None if before_gelu is None else native.channels_last(before_gelu),
+        native.cpu_field(grad),
+        native.cpu_field(x) if needs[2] else None,
+        None if before_gelu is None else native.cpu_field(before_gelu),
         spectra.contiguous(),
         memory.empty(x, (modes, 2, batch, outputs)),
         memory.empty(x, spectra.shape) if needs[0] else None,

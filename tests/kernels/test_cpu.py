@@ -124,6 +124,18 @@ def test_any_strides(case):
     assert torch.equal(case.function(*spread), case.function(*case.operands))
 
 
+@given(
+    shape=st.tuples(st.integers(1, 3), st.integers(1, 40), st.integers(1, 30), st.integers(1, 30)),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+    threads=st.integers(1, 3),
+)
+def test_a_field_moves_its_channels_last(instruction_set, shape, dtype, threads):
+    torch.set_num_threads(threads)
+    field = torch.randn(shape, dtype=dtype)
+    stored = native.cpu_field(field).as_strided([field.numel()], [1])
+    assert torch.equal(stored, field.movedim(1, -1).flatten())
+
+
 @pytest.mark.parametrize("walls", [False, True])
 def test_the_tendency_is_minus_the_residual_of_a_still_flow(instruction_set, walls):
     cases.assert_tendency(walls)

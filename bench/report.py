@@ -42,6 +42,7 @@ def cells(result: dict[str, Any]) -> dict[str, str]:
         f"{result['points_per_second'] / 1e6:.2f}" if "points_per_second" in result else ""
     )
     row["of SGEMM"] = f"{result['sgemm_share']:.0%}" if "sgemm_share" in result else ""
+    row["ceiling"] = f"{result['ceiling']:.1f}" if "ceiling" in result else ""
     return row
 
 

@@ -8,6 +8,7 @@ import torch
 
 import nstagger
 import nstagger_kernels as nk
+from bench import roofline
 from nstagger.analysis import throughput
 from nstagger.analysis.throughput import FNO_SUITE, Workload, forward, forward_backward
 
@@ -29,18 +30,20 @@ def compare(race, benchmark, device, workload, run):
         error = throughput.relative_error(found, eager())
     assert error < 1e-5
     seconds = race(ours, eager=eager, compiled=compiled, sgemm=throughput.sgemm(device))
-    sgemm_rate = throughput.SGEMM_FLOPS / seconds["sgemm"]
+    ratio = min(seconds["eager"], seconds["compiled"]) / seconds["ours"]
     benchmark.extra_info.update(
         label=str(workload),
-        ratio=min(seconds["eager"], seconds["compiled"]) / seconds["ours"],
+        ratio=ratio,
         error=error,
         points_per_second=workload.batch * math.prod(workload.grid) / seconds["ours"],
-        sgemm_gflops=sgemm_rate / 1e9,
+        sgemm_gflops=throughput.SGEMM_FLOPS / seconds["sgemm"] / 1e9,
         backends=sorted({backend for _, backend in calls}),
     )
-    if run is forward and device.type == "cpu":
-        flops = throughput.forward_flops(model.architecture, workload.batch, workload.grid)
-        benchmark.extra_info["sgemm_share"] = flops / seconds["ours"] / sgemm_rate
+    if device.type == "cpu":
+        sizes = model.architecture, workload.batch, workload.grid
+        flops = throughput.product_flops(*sizes, backward=run is forward_backward)
+        share = roofline.least_seconds(flops, seconds) / seconds["ours"]
+        benchmark.extra_info.update(sgemm_share=share, ceiling=ratio / share)
 
 
 @pytest.mark.benchmark(group="forward")

@@ -8,6 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from bench import release_jobs, roofline
+from nstagger.analysis.throughput import sgemm
+
 RELEASE = "5fe25b2"
 ROOT = Path(__file__).parent.parent
 # The training jobs take ten steps, since the optimiser does more work at every tenth.
@@ -56,11 +59,14 @@ def worker(job, packages):
 def test_against_the_release(race, benchmark, cpu_only, released, label):
     words, steps = JOBS[label]
     job = [word.format(then=released / "nstagger") for word in words.split()]
+    run, model = release_jobs.prepared(*job)
+    flops = roofline.network_flops(model, run)
     with worker(job, ROOT / "python") as ours, worker(job, released) as before:
-        seconds = race(ours, rounds=5, release=before)
+        seconds = race(ours, rounds=5, release=before, sgemm=sgemm("cpu"))
     benchmark.extra_info["row"] = {
         "job": label,
         "ours, ms": 1e3 * seconds["ours"] / steps,
         "then, ms": 1e3 * seconds["release"] / steps,
         "ratio": seconds["release"] / seconds["ours"],
+        "ceiling": seconds["release"] / roofline.least_seconds(flops, seconds),
     }

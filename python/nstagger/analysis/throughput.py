@@ -99,8 +99,13 @@ def relative_error(found: Tensor, expected: Tensor) -> float:
     return ((found - expected).norm() / expected.norm()).item()
 
 
-def forward_flops(architecture: Architecture, batch: int, grid: tuple[int, ...]) -> float:
-    """The C++ kernels' matrix products in one forward pass. Folding adds and GELU do not count."""
+def product_flops(
+    architecture: Architecture, batch: int, grid: tuple[int, ...], backward: bool = False
+) -> float:
+    """The C++ kernels' matrix products in a forward pass, and if asked a backward one as well.
+
+    Folding adds, GELU and what the backward pass computes again do not count.
+    """
     width, kept, transform, shape = (
         architecture.hidden_channels,
         architecture.kept_modes,
@@ -112,8 +117,10 @@ def forward_flops(architecture: Architecture, batch: int, grid: tuple[int, ...])
         transform += math.prod(shape) // n * ((top + 1) * (n // 2 + 1) + top * ((n - 1) // 2))
         shape[axis] = 2 * top + 1
     mixing = (3 if batch >= 12 else 4) * math.prod(kept) * width**2  # as in csrc/cpu/mixing.h
-    blocks = architecture.n_layers * (2 * transform * width + mixing)
-    return 2.0 * batch * (math.prod(grid) * architecture.pointwise_weight_count + blocks)
+    transforms = architecture.n_layers * 2 * transform * width
+    learnt = math.prod(grid) * architecture.pointwise_weight_count + architecture.n_layers * mixing
+    # Going back, a product with weights has two gradients, and a transform one.
+    return 2.0 * batch * (2 * transforms + 3 * learnt if backward else transforms + learnt)
 
 
 def quick_report(device: torch.device) -> Report:
@@ -149,7 +156,7 @@ def _race(device: torch.device) -> Report:
             other: Any = theirs if has_peer else on_reference(theirs)
             error = relative_error(ours(), other())
             times = interleaved({"ours": ours, "rival": other, "sgemm": sgemm(device)})
-            rate = forward_flops(model.architecture, workload.batch, workload.grid) / times["ours"]
+            rate = product_flops(model.architecture, workload.batch, workload.grid) / times["ours"]
             counted = run is forward and ("fno_block", "cpu") in calls
             rows.append(
                 {

@@ -10,7 +10,7 @@ import nstagger
 from bench.test_scenes_3d import report_scene
 from nstagger.problems.channel import wakes
 
-RUN = "runs/channel-lordnet-long"
+SOLVERS = {2: "channel-lordnet", 8: Path("runs/channel-lordnet-8-long")}  # by s_T
 STEPS, WARM_UP, REYNOLDS = 2000, 500, 517
 # The pipe has no body, so its Reynolds number is that of its 28-cell passages.
 PIPES_INFLOW = 0.46
@@ -32,13 +32,16 @@ def pipe(problem, number):
     return next(x for x in states if not torch.equal(x, first)) if number else first
 
 
-@pytest.mark.skipif(not Path(RUN).is_dir(), reason=f"train {RUN} first; see docs/channel.md")
 @pytest.mark.benchmark(group="the paper's LordNet")
 @pytest.mark.parametrize(
     ("make", "number"), [*itertools.product([cylinder], range(5)), (pipe, 0), (pipe, 1)]
 )
-def test_scene(benchmark, cpu_only, make, number):
-    solver = nstagger.load(RUN)
+@pytest.mark.parametrize("offsets", SOLVERS)
+def test_scene(benchmark, cpu_only, offsets, make, number):
+    try:
+        solver = nstagger.load(SOLVERS[offsets])
+    except FileNotFoundError:
+        pytest.skip(f"train {SOLVERS[offsets]} first; see docs/channel.md")
     state = make(solver.problem, number)
 
     def measure():
@@ -57,4 +60,4 @@ def test_scene(benchmark, cpu_only, make, number):
         }
 
     inflow = wakes.inflow_of(solver.problem, state[0])
-    report_scene(benchmark, f"{make.__name__} {number}", inflow, measure)
+    report_scene(benchmark, f"`s_T` = {offsets}, {make.__name__} {number}", inflow, measure)

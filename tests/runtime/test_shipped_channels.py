@@ -59,6 +59,16 @@ def test_the_tunnels_drag_is_the_classical_solvers():
     assert found == pytest.approx(truth, rel=0.05)
 
 
+def test_the_lordnet_keeps_its_offsets_apart_and_follows_the_classical_solver():
+    lordnet = nstagger.load("channel-lordnet")
+    problem = lordnet.problem
+    assert (lordnet.model.spatial_factors, lordnet.model.temporal_factor) == ((3, 1), 2)
+    assert (lordnet.stepper.passes, lordnet.stepper.frames_per_call) == (1, 1)
+    state = problem.start("cylinder", 0.4, seed=3)
+    found, truth = (problem.velocity(run(state, 24)) for run in (lordnet.rollout, problem.solve))
+    assert (found[:, -1] - truth[:, -1]).norm() < (truth[:, 0] - truth[:, -1]).norm() / 3
+
+
 def test_the_cube():
     solver = nstagger.load("channel3d")
     problem = solver.problem

@@ -224,7 +224,6 @@ def test_one_key_of_the_training_problem_can_be_set():
         (TINY_CHANNEL, {"model.n_modes": [9, 9]}, "n_modes does not apply to the network"),
         (TINY_CHANNEL, {"model.lifting_ratio": 1}, "lifting_ratio does not apply"),
         (TINY_CHANNEL, {"data.correction": 3}, "does not apply with model.joint_frames"),
-        (TINY_CHANNEL, {"training.smoothing": 1.0}, "does not apply to Channel"),
         (TINY_CHANNEL, {"model.extra_inputs": ["vortisity"]}, "did you mean 'vorticity'"),
         (TINY_CHANNEL, {"model.joint_frames": False}, "unlink"),
         (TINY_CHANNEL, {**FIRST_OFFSET, "data.correction": 0}, "raise data.correction"),

@@ -19,7 +19,7 @@ from ..assessment import Candidate
 from ..base import Gauge, Layout
 from ..scene_problem import Review, SceneProblem
 from ..seeds import unseen_seed
-from . import classical, features, forces, geometry, obstacles, outlet, scenes, wakes
+from . import classical, features, forces, geometry, long_waves, obstacles, outlet, scenes, wakes
 from .geometry import Scheme
 from .placing import Pose
 from .scenes import Scene
@@ -331,10 +331,13 @@ class Channel(SceneProblem):
         return torch.cat([flow[:, :-1], (pressure - mean) * cells, scenes], 1)
 
     def lane_loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
-        self.refuse_options({"training.smoothing": smoothing or None})
         flow, later = lanes[:, :, :, : self.flow_channels], lanes[:, 1:, :, self.flow_channels :]
         scenes = layout.merge(later.detach().flatten(0, 1)).unflatten(0, later.shape[:2])
-        return self.flow_loss(flow, scenes, layout)
+        loss = self.flow_loss(flow, scenes, layout)
+        if not smoothing:
+            return loss
+        frames = layout.merge(lanes.flatten(0, 1)).unflatten(0, lanes.shape[:2])
+        return loss + long_waves.surcharge(self.residual(frames), smoothing)
 
     def flow_loss(self, lanes: Tensor, scenes: Tensor, layout: Layout) -> Tensor:
         """``(B, T - 1)`` for the flow's lanes ``(B, T, S, ...)``, and all scenes but the first."""

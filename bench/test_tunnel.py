@@ -5,54 +5,85 @@ import itertools
 import math
 import statistics
 import time
+from typing import NamedTuple
 
 import pytest
 import torch
+from torch.nn import functional
 
 import nstagger
 from bench.test_unseen_shapes import unseen
-from nstagger.problems.channel import forces, wakes
+from nstagger.problems.channel import forces, geometry, wakes
 
 REYNOLDS, HEIGHTS_TRAVELLED, RACES_A_FAMILY, ALLOWED = 200, 60, 2, 0.05
-# Cheaper settings of the classical solver: steps of ours in one of its own, and its iterations.
-SHORTCUTS = ((1, 10), (2, 20), (4, 30))
 
 pytestmark = pytest.mark.benchmark(group="unseen shapes")
 
 
-def readings(problem, frames, stride=1):
-    """Mean drag, Strouhal number, and processor time for a step of ours, without the readings'."""
-    gauge, seconds = problem.gauge((first := next(frames))[0]), 0.0
-    gauge.see(first[0])
-    for steps in itertools.count():  # noqa: B007
+class Classical(NamedTuple):
+    """A setting of the classical solver. Its cell and step are in those of `tunnel`."""
+
+    cell: int
+    step: float
+    iterations: int | None
+
+    def __str__(self):
+        effort = f"{self.iterations} iterations" if self.iterations else "converged"
+        return f"classical, {'half the grid, ' * (self.cell == 2)}dt x {self.step:g}, {effort}"
+
+
+TRUTH = Classical(1, 0.5, None)
+# What `nstagger solve tunnel` runs; the cheapest setting that stayed within 5% on shapes of the
+# training families, from seeds 1000 and up; and half the grid, which did not.
+RIVALS = (Classical(1, 1, None), Classical(1, 0.5, 3), Classical(2, 1, 8))
+
+
+def readings(problem, frames, height):
+    """Mean drag and Strouhal number by this height, and processor time without the readings'."""
+    gauge, seconds = problem.gauge((frame := next(frames))[0]), 0.0
+    while frame is not None:
+        if not frame.isfinite().all():
+            return {"drag": math.nan, "strouhal": math.nan, "time": seconds}
+        gauge.see(frame[0])
         began = time.process_time()
         frame = next(frames, None)
         seconds += time.process_time() - began
-        if frame is None:
-            break
-        gauge.see(frame[0])
     found = gauge.report()["forces"]
-    return {key: found[key] for key in ("drag", "strouhal")} | {"time": seconds / steps / stride}
+    growth = found["height"] / height
+    strouhal = found["strouhal"] and found["strouhal"] / growth
+    return {"drag": found["drag"] * growth, "strouhal": strouhal, "time": seconds}
 
 
-def race(solver, state):
-    problem = solver.problem
+def halved(problem, state):
+    """The same flow on cells twice as large. A body acts smaller than its mask, so it rounds up."""
+    bodies = state[:, problem.flow_channels, *geometry.interior(problem.grid)] == geometry.BODY
+    along, across = geometry.FRAME[:2]
+    mask = functional.pad(functional.max_pool2d(bodies.float(), 2), (across, across, along, along))
+    coarse = dataclasses.replace(problem, grid=mask.shape[1:], viscosity=problem.viscosity / 4)
+    return coarse, coarse.start(mask[0].bool(), wakes.inflow_of(problem, state[0]) / 2)
+
+
+def classical_readings(setting, problem, state, steps, height):
+    if setting.cell == 2:
+        problem, state = halved(problem, state)
+    problem = dataclasses.replace(problem, dt=setting.step * problem.dt)
+    later = itertools.islice(problem.march(state, setting.iterations), round(steps / setting.step))
+    return readings(problem, itertools.chain([state], later), height / setting.cell)
+
+
+def entered(problem, state):
+    """The state at the race's Reynolds number, the steps of `tunnel`, and the bodies' height."""
     height = forces.frontal_size(state[0, problem.flow_channels])[0]
     inflow = min(REYNOLDS * problem.viscosity / problem.density / height, max(problem.inflow))
     state = problem.sped_up(state, inflow / wakes.inflow_of(problem, state[0]))
-    steps = 8 * round(HEIGHTS_TRAVELLED * height / inflow / problem.dt / 8)
-    found = {
-        "classical": readings(problem, problem.frames_at(state, range(steps + 1))),
-        "tunnel": readings(problem, solver.stream(state, steps)),
-    }
-    for stride, iterations in SHORTCUTS:
-        longer = dataclasses.replace(problem, dt=stride * problem.dt)
-        frames = itertools.chain(
-            [state], itertools.islice(longer.march(state, iterations), steps // stride)
-        )
-        found[f"classical, dt x {stride}, {iterations} iterations"] = readings(
-            longer, frames, stride
-        )
+    return state, 8 * round(HEIGHTS_TRAVELLED * height / inflow / problem.dt / 8), height
+
+
+def race(solver, state):
+    state, steps, height = entered(solver.problem, state)
+    found = {"tunnel": readings(solver.problem, solver.stream(state, steps), height)}
+    for setting in (TRUTH, *RIVALS):
+        found[str(setting)] = classical_readings(setting, solver.problem, state, steps, height)
     return found
 
 
@@ -64,7 +95,7 @@ def gap(found, truth):
 
 def contestant_row(name, races):
     drag, strouhal = (
-        [gap(each[name][key], each["classical"][key]) for each in races]
+        [gap(each[name][key], each[str(TRUTH)][key]) for each in races]
         for key in ("drag", "strouhal")
     )
     times = [[each[who]["time"] for each in races] for who in (name, "tunnel")]
@@ -72,7 +103,7 @@ def contestant_row(name, races):
         name,
         f"{sum(max(pair) <= ALLOWED for pair in zip(drag, strouhal, strict=True))} of {len(races)}",
         *(f"{statistics.median(gaps):.1%} ({max(gaps):.1%})" for gaps in (drag, strouhal)),
-        f"{1e3 * statistics.fmean(times[0]):.1f}",
+        f"{statistics.fmean(times[0]):.1f}",
         f"{sum(times[0]) / sum(times[1]):.1f}",
     ]
 
@@ -91,14 +122,15 @@ def test_tunnel(benchmark, cpu_only):
             benchmark.pedantic(run)
     finally:
         torch.set_num_threads(threads)
-    shedding = sum(each["classical"]["strouhal"] is not None for each in races)
+    shedding = sum(each[str(TRUTH)]["strouhal"] is not None for each in races)
     assert shedding
     title = (
         f"At Re {REYNOLDS}, or the top inflow for a thin body, while the inflow travels "
         f"{HEIGHTS_TRAVELLED} heights; {shedding} of the wakes shed. Errors are the median (worst) "
-        "against the converged classical solver; a wake that wrongly sheds or fails to counts as "
-        "100%. Times are processor time on one thread, for a step of `tunnel`."
+        "against the converged classical solver at half the step; a run that diverges, or a wake "
+        "that wrongly sheds or fails to, counts as 100%. Times are processor time on one thread, "
+        "for a mean run."
     )
-    header = ["", f"within {ALLOWED:.0%}", "mean drag", "Strouhal", "ms", "time over ours"]
+    header = ["", f"within {ALLOWED:.0%}", "mean drag", "Strouhal", "seconds", "time over ours"]
     rows = [contestant_row(name, races) for name in races[0]]
     benchmark.extra_info.update(label="tunnel", tables=[(title, header, rows)])

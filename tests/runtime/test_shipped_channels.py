@@ -59,6 +59,16 @@ def test_the_tunnels_drag_is_the_classical_solvers():
     assert found == pytest.approx(truth, rel=0.05)
 
 
+def test_the_tunnel_survives_a_steep_plate_at_its_top_inflow():
+    tunnel = nstagger.load("tunnel")
+    problem = tunnel.problem
+    state = dataclasses.replace(problem, scenes=("plate",)).initial_states(1, 1003)
+    state = problem.sped_up(state, 0.7 / wakes.inflow_of(problem, state[0]))
+    frames = tunnel.rollout(state, 72)[:, -2:]
+    momentum, frozen = (problem.losses(x)[0, 0, 0] for x in (frames, frames[:, [0, 0]]))
+    assert momentum < 0.5 * frozen
+
+
 def test_the_lordnet_keeps_its_offsets_apart_and_follows_the_classical_solver():
     lordnet = nstagger.load("channel-lordnet")
     problem = lordnet.problem

@@ -99,6 +99,6 @@ def reference_gradients(
     return [next(found) if t is not None and t.requires_grad else None for t in aliases]
 
 
-def selected(gradients: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor | None]:
+def selected(gradients: Sequence[Tensor | None], needs: Sequence[bool]) -> list[Tensor | None]:
     """Ops return an empty tensor for a gradient that was not asked for; autograd wants None."""
     return [gradient if need else None for gradient, need in zip(gradients, needs, strict=True)]

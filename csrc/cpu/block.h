@@ -26,11 +26,96 @@ struct BlockWeights {
 // Null ones are skipped, but an MLP needs all. The bias's is per sample, (B, out).
 template <class T>
 struct BlockGradients {
-  T *x, *weight, *skip, *bias;
+  T *weight, *skip, *bias;
   MlpGradients<T> mlp;
 };
 
-constexpr Index kBlockTile = 96;
+// A block's work at each point, on a tile of the spectral convolution.
+template <class T>
+class Epilogue {
+ public:
+  Epilogue(Arena& arena, const BlockWeights<T>& weights, int threads) : w_(weights) {
+    if (w_.skip) skip_.emplace(arena, w_.skip, w_.in, w_.out);
+    if (w_.mlp.w1) mlp_.emplace(arena, w_.mlp, threads);
+  }
+
+  // The fields begin at the tile's first point. `before_gelu` may be null, and y may be x.
+  void forward(const Tile<T>& tile, const T* x, T* before_gelu, T* y) const {
+    const Index count = tile.points * w_.out;
+    T *const result = mlp_ ? tile.data : y, *z = before_gelu ? before_gelu : tile.data;
+    if (skip_)
+      skip_->forward(tile.points, x, {tile.data, w_.out}, z, tile.ahead);
+    else if (before_gelu)
+      std::copy_n(tile.data, count, z);
+    if (w_.activations == 2) gelu(count, z, tile.data), z = tile.data;
+    if (w_.activations) gelu(count, z, result), z = result;
+    if (mlp_)
+      mlp_->forward(tile.rank, tile.points, z, x, y, tile.ahead);
+    else if (z != y)
+      std::copy_n(z, count, y);
+  }
+
+ private:
+  const BlockWeights<T> w_;
+  std::optional<Linear<T>> skip_;
+  std::optional<Mlp<T>> mlp_;
+};
+
+template <class T>
+class EpilogueAdjoint {
+ public:
+  EpilogueAdjoint(Arena& arena, const BlockWeights<T>& weights, bool wants_skip, int threads)
+      : w_(weights), slopes_(arena.take_each<T>(threads, kMostTilePoints * w_.out)) {
+    if (wants_skip) skip_sum_.emplace(arena, threads, w_.in * w_.out);
+    if (w_.mlp.w1) mlp_.emplace(arena, w_.mlp, threads);
+  }
+
+  // Whether the gradient of z, the sum before any GELU, differs from the result's.
+  bool chains() const { return mlp_ || w_.activations; }
+
+  // If it chains, leaves the gradient of z in the tile. `grad_x`, which may be null, gets what
+  // reaches x at the same point.
+  void backward(const Tile<T>& tile, const T* x, const T* z, const T* grad, T* grad_x) {
+    const Index rows = tile.points, count = rows * w_.out;
+    T* const slope = slopes_[tile.rank];
+    const bool has_slope = w_.activations > (mlp_ ? 0 : 1);
+    if (has_slope) gelu_with_slope(count, z, tile.data, slope), z = tile.data;
+    if (mlp_)
+      mlp_->backward(tile.rank, tile.part, rows, z, x, grad, tile.data, grad_x, tile.ahead);
+    else if (w_.activations)
+      gelu_backward(count, z, grad, tile.data);
+    if (has_slope)
+      map(count, tile.data, [](Vec<T> a, Vec<T> b) { return a * b; }, tile.data, slope);
+    const T* grad_z = chains() ? tile.data : grad;
+    if (w_.skip && grad_x)
+      multiply<T>({rows,
+                   w_.in,
+                   w_.out,
+                   {grad_z, w_.out},
+                   {w_.skip, w_.in},
+                   {grad_x, w_.in},
+                   {mlp_ ? grad_x : nullptr, w_.in},
+                   &tile.ahead});
+    if (skip_sum_)
+      add_outer_products(rows, grad_z, w_.out, x, w_.in, skip_sum_->next(tile.part), tile.ahead);
+  }
+
+  void write(const BlockGradients<T>& d) const {
+    if (skip_sum_) skip_sum_->write(d.skip);
+    if (mlp_) mlp_->write(d.mlp);
+  }
+
+ private:
+  const BlockWeights<T> w_;
+  const std::vector<T*> slopes_;
+  std::optional<Accumulator<T>> skip_sum_;
+  std::optional<MlpAdjoint<T>> mlp_;
+};
+
+template <class T>
+void add(Index count, const T* a, const T* b, T* out) {
+  map(count, out, [](Vec<T> first, Vec<T> second) { return first + second; }, a, b);
+}
 
 // `before_gelu` may be null. `spectra` receives the input's modes; `mixed` is workspace.
 template <class T>
@@ -39,116 +124,52 @@ void block_forward(const DftPlan<T>& plan, const BlockWeights<T>& w, int threads
   Arena arena;
   const BatchDft<T> dft(arena, plan, batch, std::max(w.in, w.out), threads);
   const Mixer<T> mixer(arena, plan.modes, batch, w.in, w.out, w.modes_last, threads);
-  T* skip_transposed = arena.take<T>(w.in * w.out);
-  if (w.skip) transpose(w.skip, w.out, w.in, skip_transposed);
-  std::optional<Mlp<T>> mlp;
-  if (w.mlp.w1) mlp.emplace(arena, w.mlp, threads);
-
+  const Epilogue<T> epilogue(arena, w, threads);
+  const Index outputs = w.mlp.w1 ? w.in : w.out;
   parallel(threads, [&](Team team) {
-    const auto finish = [&](Index at, Index rows, T* z) {
-      const Index count = rows * w.out;
-      T *kept = advanced(before_gelu, at, w.out), *result = mlp ? z : y + at * w.out;
-      Lookahead ahead(kept || mlp ? kept : result, count);
-      if (w.skip)
-        multiply<T>({rows,
-                     w.out,
-                     w.in,
-                     {x + at * w.in, w.in},
-                     {skip_transposed, w.out},
-                     {z, w.out},
-                     {z, w.out},
-                     &ahead});
-      if (kept) std::copy_n(z, count, kept);
-      if (w.activations == 2) gelu(count, z, z);
-      if (w.activations)
-        gelu(count, z, result);
-      else if (!mlp)
-        std::copy_n(z, count, result);
-      if (mlp) mlp->forward(team.rank, rows, z, x + at * w.in, y + at * w.in);
-    };
-    dft.analyse(team, w.in, plan.input, spectra, nullptr, x,
-                [&](int, Index first, Index, T*) { return x + first * w.in; });
-    mixer.forward(team, spectra, w.weight, mixed);
-    dft.synthesise(team, w.out, plan.output, mixed, w.bias, {w.skip ? x : nullptr, w.in},
-                   [&](Index first, Index points, T* tile) {
-                     for (Index p = 0; p < points; p += kBlockTile)
-                       finish(first + p, std::min(kBlockTile, points - p), tile + p * w.out);
-                   });
+    dft.sweep(team, batch, {}, {&plan.input, w.in, x, spectra}, {{x, w.in}}, [](const Tile<T>&) {});
+    mixer.forward(team, batch, spectra, w.weight, w.modes_last, mixed);
+    dft.sweep(team, batch, {&plan.output, w.out, mixed, w.bias}, {},
+              {{w.skip ? x : nullptr, w.in}, {before_gelu, w.out}, {y, outputs}},
+              [&](const Tile<T>& t) {
+                epilogue.forward(t, x + t.first * w.in, advanced(before_gelu, t.first, w.out),
+                                 y + t.first * outputs);
+              });
   });
 }
 
-// The last two are workspace.
+// The last two are workspace, and may be the same.
 template <class T>
 void block_backward(const DftPlan<T>& plan, const BlockWeights<T>& w, int threads, Index batch,
-                    const T* grad, const T* x, const T* before_gelu, const T* spectra,
+                    const T* grad, const T* x, const T* before_gelu, const T* spectra, T* grad_x,
                     const BlockGradients<T>& d, T* grad_mixed, T* grad_spectra) {
   Arena arena;
   const BatchDft<T> dft(arena, plan, batch, std::max(w.in, w.out), threads);
   const Mixer<T> mixer(arena, plan.modes, batch, w.in, w.out, w.modes_last, threads);
-  Accumulator<T> skip_sum(arena, threads, d.skip ? w.in * w.out : 0);
-  const std::vector<T*> slopes = arena.take_each<T>(threads, kBlockTile * w.out);
-  std::optional<MlpAdjoint<T>> mlp;
-  if (w.mlp.w1) mlp.emplace(arena, w.mlp, threads);
-  const bool chains = mlp || w.activations;
-
+  EpilogueAdjoint<T> epilogue(arena, w, d.skip, threads);
+  const Index outputs = w.mlp.w1 ? w.in : w.out;
   parallel(threads, [&](Team team) {
-    // From the result's gradient to that of z, the sum before any GELU.
-    const auto chain = [&](int part, Index at, Index rows, T* grad_z) {
-      const Index count = rows * w.out;
-      const T* z = before_gelu + at * w.out;
-      T* slope = slopes[team.rank];
-      const bool has_slope = w.activations > (mlp ? 0 : 1);
-      if (has_slope) gelu_with_slope(count, z, grad_z, slope), z = grad_z;
-      if (mlp)
-        mlp->backward(team.rank, part, rows, z, x + at * w.in, grad + at * w.in, grad_z,
-                      d.x + at * w.in);
-      else
-        gelu_backward(count, z, grad + at * w.out, grad_z);
-      if (has_slope)
-        map(
-            count, grad_z, [](Vec<T> a, Vec<T> b) { return a * b; }, grad_z, slope);
-    };
-    const auto through_skip = [&](int part, Index at, Index rows, const T* grad_z) {
-      T* to_x = advanced(d.x, at, w.in);
-      const Index next = std::min(rows, batch * plan.points - at - rows);
-      Lookahead ahead(advanced(x, mlp ? at + rows : at, w.in), (mlp ? next : rows) * w.in);
-      if (w.skip && to_x)
-        multiply<T>({rows,
-                     w.in,
-                     w.out,
-                     {grad_z, w.out},
-                     {w.skip, w.in},
-                     {to_x, w.in},
-                     {mlp ? to_x : nullptr, w.in},
-                     &ahead});
-      if (d.skip)
-        add_outer_products(rows, grad_z, w.out, x + at * w.in, w.in, skip_sum.next(part),
-                           {advanced(before_gelu, at + rows, w.out), next * w.out});
-    };
-    dft.analyse(team, w.out, plan.output, grad_mixed, d.bias, mlp ? before_gelu : grad,
-                [&](int part, Index first, Index points, T* tile) {
-                  const T* grad_z = chains ? tile : grad + first * w.out;
-                  for (Index p = 0; p < points; p += kBlockTile) {
-                    const Index rows = std::min(kBlockTile, points - p);
-                    if (chains) chain(part, first + p, rows, tile + p * w.out);
-                    through_skip(part, first + p, rows, grad_z + p * w.out);
-                  }
-                  return grad_z;
-                });
-    mixer.backward(team, spectra, w.weight, grad_mixed, d.x ? grad_spectra : nullptr, d.weight);
-    if (!d.x) return;
-    dft.synthesise(team, w.in, plan.input, grad_spectra, nullptr, {d.x, w.in},
-                   [&](Index first, Index points, T* tile) {
-                     T* out = d.x + first * w.in;
-                     if (w.skip)
-                       map(
-                           points * w.in, out, [](Vec<T> a, Vec<T> b) { return a + b; }, out, tile);
-                     else
-                       std::copy_n(tile, points * w.in, out);
-                   });
+    dft.sweep(team, batch, {},
+              {&plan.output, w.out, epilogue.chains() ? nullptr : grad, grad_mixed, d.bias},
+              {{before_gelu, w.out}, {grad, outputs}, {x, w.in}, {w.skip ? grad_x : nullptr, w.in}},
+              [&](const Tile<T>& t) {
+                epilogue.backward(t, advanced(x, t.first, w.in),
+                                  advanced(before_gelu, t.first, w.out), grad + t.first * outputs,
+                                  advanced(grad_x, t.first, w.in));
+              });
+    mixer.backward(team, batch, spectra, w.weight, w.modes_last, grad_mixed,
+                   grad_x ? grad_spectra : nullptr, d.weight);
+    if (!grad_x) return;
+    dft.sweep(team, batch, {&plan.input, w.in, grad_spectra}, {}, {{grad_x, w.in}},
+              [&](const Tile<T>& t) {
+                T* out = grad_x + t.first * w.in;
+                if (w.skip)
+                  add(t.points * w.in, out, t.data, out);
+                else
+                  std::copy_n(t.data, t.points * w.in, out);
+              });
   });
-  if (d.skip) skip_sum.write(d.skip);
-  if (mlp) mlp->write(d.mlp);
+  epilogue.write(d);
 }
 
 }  // namespace nstagger

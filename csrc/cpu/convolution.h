@@ -51,7 +51,7 @@ void transform(const T* in, const Index* in_strides, T* out, const Index* out_st
     }
   };
   for (; width > 0; width -= kWidth<T>, in += kWidth<T>, out += kWidth<T>) {
-    in = detail::opaque(in), out = detail::opaque(out);
+    in = opaque(in), out = opaque(out);
     if constexpr (D == 2) {
       plane(in, [=](int i, int j, Vec<T> v) NS_ALWAYS { store(out + i * c + j * d, v); });
     } else {

@@ -1,4 +1,4 @@
-// The truncated DFT of a batch, channels-last: (B, *grid, C) <-> spectra (modes, 2, B, C).
+// The truncated DFT of a batch, channels-last: (B, *grid, C) <-> spectra (B, modes, 2, C).
 //
 // A thread takes a sample through all its axes while it is in cache. Samples left over after an
 // even split are shared by all threads. The grid side is visited in groups of lines (rows along
@@ -6,148 +6,168 @@
 #pragma once
 
 #include "dft_plan.h"
-#include "parallel.h"
+#include "tiles.h"
 
 namespace nstagger {
+
+// Spectra to transform back. `bias`, if given, is added everywhere.
+template <class T>
+struct Synthesis {
+  const ModeMap<T>* side = nullptr;
+  Index channels = 0;
+  const T *spectra = nullptr, *bias = nullptr;
+};
+
+// The spectra of `field` or, without one, of what is left in the tiles. `sums`, if given, receives
+// each sample's sum over the grid, (B, C).
+template <class T>
+struct Analysis {
+  const ModeMap<T>* side = nullptr;
+  Index channels = 0;
+  const T* field = nullptr;
+  T *spectra = nullptr, *sums = nullptr;
+};
 
 template <class T>
 class BatchDft {
  public:
   BatchDft(Arena& arena, const DftPlan<T>& plan, Index batch, Index max_channels, int threads)
       : plan_(plan),
-        batch_(batch),
-        group_lines_(std::clamp<Index>(kGroupPoints / plan.line_length, 1, plan.lines)) {
-    const Index longest = std::max({plan.axes[0].n, plan.axes[1].n, plan.axes[2].n});
-    const int owners = batch >= threads ? threads : int(std::max<Index>(batch, 1));
-    folded_ = arena.take_each<T>(threads, longest * kColumns);
+        tile_points_(tile_points(max_channels)),
+        group_lines_(std::clamp<Index>(tile_points_ / plan.line_length, 1, plan.lines)) {
+    const int owners = batch >= threads ? threads : 1;
     tile_ = arena.take_each<T>(threads, group_lines_ * plan.line_length * max_channels);
     for (auto& stage : stages_)
       stage = arena.take_each<T>(owners, plan.stage_rows() * max_channels);
   }
 
-  // source(part, first_point, points, tile) returns those points' data; it may build them in
-  // `tile`. `sums`, if given, receives each sample's sum over the grid, (B, C). `upcoming` is the
-  // field that the source reads.
-  template <class Source>
-  void analyse(Team team, Index channels, const ModeMap<T>& side, T* spectra, T* sums,
-               const T* upcoming, Source source) const {
-    each_sample(team, [&](Team crew, int part, Index sample, T* current, T* other) {
-      const Axis<T>& last = plan_.axes[2];
-      each_group(crew, [&](int crew_part, Index line, Index lines) {
-        const Index first = (sample * plan_.lines + line) * last.n, points = lines * last.n;
-        const T* data = source(part + crew_part, first, points, tile_[team.rank]);
-        Lookahead ahead(upcoming + (first + points) * channels,
-                        std::min(points, batch_ * plan_.points - first - points) * channels);
-        for (Index l = 0; l < lines; ++l)
-          for (Index c = 0; c < channels; c += kColumns)
-            last.analyse(data + l * last.n * channels + c,
-                         current + (line + l) * last.rows() * channels + c,
-                         std::min(kColumns, channels - c), channels, folded_[team.rank], &ahead);
-      });
-      for (int a : {1, 0}) {
-        const Axis<T>& axis = plan_.axes[a];
-        if (axis.n == 1) continue;
-        each_slab(crew, a, channels,
-                  [&](Index points_at, Index rows_at, Index columns, Index stride) {
-                    axis.analyse(current + points_at, other + rows_at, columns, stride,
-                                 folded_[team.rank]);
-                  });
-        std::swap(current, other);
-      }
-      const Range mine = crew.share(2 * plan_.modes);
-      for (Index row = mine.begin; row < mine.end; ++row) {
-        if (row + kAhead < mine.end)
-          prefetch(spectra + ((row + kAhead) * batch_ + sample) * channels, channels);
-        side.to_modes.apply(row, {current, channels}, spectra + (row * batch_ + sample) * channels,
-                            channels);
-      }
-      if (sums && crew.rank == 0) std::copy_n(current, channels, sums + sample * channels);
-    });
-  }
-
-  // sink(first_point, points, tile) receives the result. `bias`, if given, is added everywhere.
-  // `upcoming`, if given, is the field that the sink reads, a point to a row.
-  template <class Sink>
-  void synthesise(Team team, Index channels, const ModeMap<T>& side, const T* spectra,
-                  const T* bias, Rows<const T> upcoming, Sink sink) const {
-    each_sample(team, [&](Team crew, int, Index sample, T* current, T* other) {
-      const Range mine = crew.share(plan_.coefficients);
-      const Rows<const T> modes{spectra + sample * channels, batch_ * channels};
-      for (Index row = mine.begin; row < mine.end; ++row) {
-        if (row + kAhead < mine.end)
-          for (const auto& term : side.from_modes.rows[row + kAhead])
-            prefetch(modes[term.source], channels);
-        side.from_modes.apply(row, modes, current + row * channels, channels);
-      }
-      if (bias && mine.begin == 0 && mine.end > 0)
-        for (Index c = 0; c < channels; ++c) current[c] += bias[c];
-      crew.barrier();
-      for (int a : {0, 1}) {
-        const Axis<T>& axis = plan_.axes[a];
-        if (axis.n == 1) continue;
-        each_slab(crew, a, channels,
-                  [&](Index points_at, Index rows_at, Index columns, Index stride) {
-                    axis.synthesise(current + rows_at, other + points_at, columns, stride);
-                  });
-        std::swap(current, other);
-      }
-      const Axis<T>& last = plan_.axes[2];
-      T* tile = tile_[team.rank];
-      each_group(crew, [&](int, Index line, Index lines) {
-        const Index first = (sample * plan_.lines + line) * last.n, points = lines * last.n;
-        Lookahead ahead(upcoming.data ? upcoming[first] : nullptr, points * upcoming.stride);
-        for (Index l = 0; l < lines; ++l)
-          last.synthesise(current + (line + l) * last.rows() * channels,
-                          tile + l * last.n * channels, channels, channels, &ahead);
-        sink(first, points, tile);
-      });
-    });
+  // One pass over the grid: synthesis into tiles, work(tile), and analysis. Either end may be left
+  // out. With both, they have the same channels, and may share their spectra.
+  template <class Work>
+  void sweep(Team team, Index batch, const Synthesis<T>& from, const Analysis<T>& to,
+             std::initializer_list<Touched<T>> touched, Work work) const {
+    const Sweep pass{batch,
+                     from,
+                     to,
+                     touched,
+                     [](void* own, const Tile<T>& tile) {
+                       (*static_cast<Work*>(own))(tile); },
+                     &work};
+    run(team, pass);
   }
 
  private:
-  static constexpr Index kColumns = 64, kGroupPoints = 96, kAhead = 8;
+  static constexpr Index kColumns = 128, kFetchedSpectra = 1 << 16;
 
-  // body(crew, part, sample, two stage buffers). A crew of several has yet to cut its own parts.
-  template <class Body>
-  void each_sample(Team team, Body body) const {
-    const Index owned = batch_ / team.planned * team.planned;
+  struct Sweep {
+    Index batch;
+    const Synthesis<T>& from;
+    const Analysis<T>& to;
+    std::initializer_list<Touched<T>> touched;
+    void (*work)(void*, const Tile<T>&);
+    void* context;
+  };
+
+  __attribute__((noinline)) void run(Team team, const Sweep& pass) const {
+    Lookahead ahead;
+    const Index owned = pass.batch / team.planned * team.planned;
     team.each_part(owned, [&](int part, Range range) {
       for (Index sample = range.begin; sample < range.end; ++sample)
-        body(Team{}, part, sample, stages_[0][team.rank], stages_[1][team.rank]);
+        one_sample(team.alone(), part, team.rank, sample, pass, ahead);
     });
-    for (Index sample = owned; sample < batch_; ++sample) {
-      body(team, 0, sample, stages_[0][0], stages_[1][0]);
+    for (Index sample = owned; sample < pass.batch; ++sample) {
+      one_sample(team, 0, 0, sample, pass, ahead);
       team.barrier();
     }
   }
 
-  template <class Body>
-  void each_group(Team crew, Body body) const {
-    crew.each_part(plan_.lines, [&](int part, Range range) {
+  // A crew of several has yet to cut its own parts.
+  __attribute__((noinline)) void one_sample(Team crew, int part, int owner, Index sample,
+                                            const Sweep& pass, Lookahead& ahead) const {
+    const Synthesis<T>& from = pass.from;
+    const Analysis<T>& to = pass.to;
+    const Index channels = std::max(from.channels, to.channels), size = 2 * plan_.modes * channels;
+    T *current = stages_[0][owner], *other = stages_[1][owner];
+    if (from.side) {
+      const Range mine = crew.share(plan_.coefficients);
+      from.side->from_modes.apply(mine, from.spectra + sample * size, current, channels);
+      if (from.bias && mine.begin == 0 && mine.end > 0)
+        for (Index c = 0; c < channels; ++c) current[c] += from.bias[c];
+      crew.barrier();
+      for (int a : {0, 1}) along(crew, a, false, channels, current, other, ahead);
+    }
+    crew.each_part(plan_.lines, [&](int crew_part, Range range) {
       for (Index line = range.begin; line < range.end; line += group_lines_)
-        body(part, line, std::min(group_lines_, range.end - line));
+        one_group(crew.rank, part + crew_part, sample, line,
+                  std::min(group_lines_, range.end - line), current, pass, ahead);
     });
+    if (!to.side) return;
+    for (int a : {1, 0}) along(crew, a, true, channels, current, other, ahead);
+    to.side->to_modes.apply(crew.share(2 * plan_.modes), current, to.spectra + sample * size,
+                            channels);
+    if (to.sums && crew.share(1).end > crew.share(1).begin)
+      std::copy_n(current, channels, to.sums + sample * channels);
   }
 
-  // Visits a leading axis in slabs of columns.
-  template <class Body>
-  void each_slab(Team crew, int a, Index channels, Body body) const {
+  void one_group(int rank, int part, Index sample, Index line, Index lines, T* stage,
+                 const Sweep& pass, Lookahead& ahead) const {
+    const Axis<T>& last = plan_.axes[2];
+    const Index channels = std::max(pass.from.channels, pass.to.channels);
+    const Index points = lines * last.n;
+    const Index first = (sample * plan_.lines + line) * last.n, pitch = last.rows() * channels;
+    T *const tile = tile_[rank], *const rows = stage + line * pitch;
+    if (pass.from.side)
+      last.synthesise({rows, channels, pitch}, {tile, channels, last.n * channels}, lines, channels,
+                      ahead);
+    const Index even_share = ceil_div(points, 6 * ceil_div(points, tile_points_)) * 6;
+    for (Index p = 0; p < points; p += even_share) {
+      const Index count = std::min(even_share, points - p);
+      list_next(pass, sample, first + p, count, ahead);
+      pass.work(pass.context, {rank, part, first + p, count, tile + p * channels, ahead});
+    }
+    if (pass.to.side)
+      last.analyse(
+          {pass.to.field ? pass.to.field + first * channels : tile, channels, last.n * channels},
+          {rows, channels, pitch}, lines, channels, ahead);
+  }
+
+  // The tile after this one, and this tile's share of the spectra that are next read and written.
+  void list_next(const Sweep& pass, Index sample, Index first, Index points,
+                 Lookahead& ahead) const {
+    const Index next = std::min(points, pass.batch * plan_.points - first - points);
+    ahead.restart(pass.touched, first + points, next);
+    const Index size = 2 * plan_.modes * std::max(pass.from.channels, pass.to.channels);
+    if (size > kFetchedSpectra) return;
+    const Index at = first * size / plan_.points, count = points * size / plan_.points;
+    if (sample + 1 < pass.batch) ahead.add(pass.from.spectra, at + size, count);
+    if (pass.to.spectra != pass.from.spectra) ahead.add(pass.to.spectra, at, count);
+  }
+
+  // A leading axis, in slabs of columns. The result is in `current`.
+  void along(Team crew, int a, bool analyses, Index channels, T*& current, T*& other,
+             Lookahead& ahead) const {
     const Axis<T>& axis = plan_.axes[a];
+    if (axis.n == 1) return;
     const Index outer = a == 1 ? plan_.axes[0].n : 1;
     const Index inner = (a == 0 ? plan_.axes[1].rows() : 1) * plan_.axes[2].rows() * channels;
-    const Index slabs = ceil_div(inner, kColumns);
+    const Index slabs = std::max<Index>(1, inner / kColumns);
     crew.each_part(outer * slabs, [&](int, Range range) {
       for (Index slab = range.begin; slab < range.end; ++slab) {
         const Index o = slab / slabs, column = slab % slabs * kColumns;
-        body(o * axis.n * inner + column, o * axis.rows() * inner + column,
-             std::min(kColumns, inner - column), inner);
+        const Index columns = slab % slabs == slabs - 1 ? inner - column : kColumns;
+        const Index points = o * axis.n * inner + column, rows = o * axis.rows() * inner + column;
+        if (analyses)
+          axis.analyse({current + points, inner}, {other + rows, inner}, 1, columns, ahead);
+        else
+          axis.synthesise({current + rows, inner}, {other + points, inner}, 1, columns, ahead);
       }
     });
+    std::swap(current, other);
   }
 
   const DftPlan<T>& plan_;
-  Index batch_, group_lines_;
-  std::vector<T*> folded_, tile_, stages_[2];
+  Index tile_points_, group_lines_;
+  std::vector<T*> tile_, stages_[2];
 };
 
 }  // namespace nstagger

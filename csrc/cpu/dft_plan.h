@@ -5,120 +5,60 @@
 // coefficients per part, which a sparse matrix forms. Grids are padded to three axes at the front.
 #pragma once
 
-#include <cmath>
 #include <stdexcept>
 #include <vector>
 
-#include "gemm.h"
+#include "dft_axis.h"
 #include "stagger.h"
 
 namespace nstagger {
 
-// Points j and n - j have equal cosines and opposite sines, so the tables cover half the axis.
+// A matrix with at most 1, 2 or 4 terms in a row. Short rows are filled with terms of factor zero.
 template <class T>
-struct Axis {
-  Index n = 1, top = 0;
-  std::vector<T> cosines, sines;  // (top + 1, evens) and (top, odds)
+class Sparse {
+ public:
+  Sparse() = default;
+  Sparse(Index rows, int most) : most_(most), terms_(rows * most), counts_(rows) {}
 
-  Axis() = default;
-  Axis(Index points, Index top_frequency) : n(points), top(top_frequency) {
-    const auto angle = [&](Index k, Index j) {
-      return 6.283185307179586476925 * double(k * j % n) / double(n);
-    };
-    for (Index k = 0; k <= top; ++k) {
-      for (Index j = 0; j < evens(); ++j) cosines.push_back(T(std::cos(angle(k, j))));
-      for (Index j = 1; k > 0 && j <= odds(); ++j)
-        sines.push_back(2 * k * j % n == 0 ? T(0) : T(std::sin(angle(k, j))));
-    }
+  void add(Index row, Index source, T factor) {
+    Term* own = terms_.data() + row * most_;
+    if (counts_[row] == most_) throw std::logic_error("a row of a mode map is full");
+    own[counts_[row]++] = {source, factor};
+    std::fill(own + counts_[row], own + most_, Term{source, 0});
   }
 
-  Index evens() const { return n / 2 + 1; }
-  Index odds() const { return (n - 1) / 2; }
-  Index rows() const { return 2 * top + 1; }
-
-  // (n, columns) -> (rows, columns), both with the given row stride. `folded` holds n * columns.
-  void analyse(const T* in, T* out, Index columns, Index stride, T* folded,
-               Lookahead* ahead = nullptr) const {
-    T* odd = folded + evens() * columns;
-    const auto same = [](Vec<T> v) { return v; };
-    map(columns, folded, same, in);
-    if (n % 2 == 0) map(columns, folded + n / 2 * columns, same, in + n / 2 * stride);
-    for (Index j = 1; j <= odds(); ++j)
-      map2(
-          columns, folded + j * columns, odd + (j - 1) * columns,
-          [](Vec<T>& plus, Vec<T>& minus, Vec<T> a, Vec<T> b) { plus = a + b, minus = a - b; },
-          in + j * stride, in + (n - j) * stride);
-    project(cosines.data(), top + 1, evens(), folded, out, columns, stride, ahead);
-    if (top)
-      project(sines.data(), top, odds(), odd, out + (top + 1) * stride, columns, stride, ahead);
-  }
-
-  // The transpose of analyse.
-  void synthesise(const T* in, T* out, Index columns, Index stride,
-                  Lookahead* ahead = nullptr) const {
-    multiply<T>({evens(),
-                 columns,
-                 top + 1,
-                 {cosines.data(), 1, evens()},
-                 {in, stride},
-                 {out, stride},
-                 {},
-                 ahead});
-    if (odds())
-      multiply<T>({odds(),
-                   columns,
-                   top,
-                   {top ? sines.data() : cosines.data(), 1, odds()},
-                   {top ? in + (top + 1) * stride : in, stride},
-                   {out + stride, stride},
-                   {out + stride, stride},
-                   ahead,
-                   {out + (n - 1) * stride, -stride}});
+  // These rows of (this matrix times `in`).
+  void apply(Range rows, const T* in, T* out, Index columns) const {
+    most_ == 1   ? apply<1>(rows, in, out, columns)
+    : most_ == 2 ? apply<2>(rows, in, out, columns)
+                 : apply<4>(rows, in, out, columns);
   }
 
  private:
-  // Long sums go in pieces, which keeps them in cache and their rounding error near an FFT's.
-  static void project(const T* table, Index count, Index depth, const T* in, T* out, Index columns,
-                      Index stride, Lookahead* ahead) {
-    const Index piece = depth <= 80 ? 80 : depth <= 4096 ? 48 : 256;
-    for (Index k = 0; k == 0 || k < depth; k += piece)
-      multiply<T>({count,
-                   columns,
-                   std::min(piece, depth - k),
-                   {table + k, depth},
-                   {in + k * columns, columns},
-                   {out, stride},
-                   {k ? out : nullptr, stride},
-                   ahead});
-  }
-};
-
-template <class T>
-struct Sparse {
   struct Term {
     Index source;
     T factor;
   };
-  std::vector<std::vector<Term>> rows;
 
-  // Row `row` of (this matrix times `in`), for `columns` columns.
-  NS_INLINE void apply(Index row, Rows<const T> in, T* out, Index columns) const {
-    const std::vector<Term>& terms = rows[row];
-    std::size_t t = terms.size() % 2;
-    if (terms.empty()) std::fill_n(out, columns, T(0));
-    if (t)
-      map(columns, out, [f = terms[0].factor](Vec<T> a) { return f * a; }, in[terms[0].source]);
-    for (; t < terms.size(); t += 2) {
-      const T f = terms[t].factor, g = terms[t + 1].factor;
-      const T *a = in[terms[t].source], *b = in[terms[t + 1].source];
-      if (t)
-        map(
-            columns, out, [=](Vec<T> x, Vec<T> y, Vec<T> z) { return z + (f * x + g * y); }, a, b,
-            out);
-      else
-        map(columns, out, [=](Vec<T> x, Vec<T> y) { return f * x + g * y; }, a, b);
+  template <int N>
+  void apply(Range rows, const T* in, T* out, Index columns) const {
+    const Term* terms = terms_.data() + rows.begin * N;
+    for (Index row = rows.begin; row < rows.end; ++row, terms += N) {
+      const T* from[N];
+      Vec<T> factors[N];
+      NS_UNROLLED (t, N)
+        from[t] = in + terms[t].source * columns, factors[t] = splat(terms[t].factor);
+      each_vector<T>(0, columns, [&](Index c, auto read, auto write) NS_ALWAYS {
+        Vec<T> total = factors[0] * read(from[0] + c);
+        NS_UNROLLED (t, N - 1) total += factors[t + 1] * read(from[t + 1] + c);
+        write(out + row * columns + c, total);
+      });
     }
   }
+
+  int most_ = 1;
+  std::vector<Term> terms_;
+  std::vector<int> counts_;
 };
 
 // Real coefficients -> (mode, part) rows, and its transpose.
@@ -149,10 +89,8 @@ struct DftPlan {
     modes = kept[0] * kept[1] * kept[2];
     lines = grid[0] * grid[1], line_length = grid[2], points = lines * line_length;
     coefficients = axes[0].rows() * axes[1].rows() * axes[2].rows();
-    for (ModeMap<T>* side : {&input, &output}) {
-      side->to_modes.rows.resize(2 * modes);
-      side->from_modes.rows.resize(coefficients);
-    }
+    const int terms = 1 << ((axes[0].top > 0) + (axes[1].top > 0));
+    input = output = {{2 * modes, terms}, {coefficients, terms}};
     for (Index mode = 0; mode < modes; ++mode) {
       const Triple k{mode / kept[2] / kept[1] + lowest[0], mode / kept[2] % kept[1] + lowest[1],
                      mode % kept[2]};
@@ -178,14 +116,14 @@ struct DftPlan {
       double factor = scale;
       for (int a = 0; a < 3; ++a) {
         const bool sine = subset >> a & 1;
-        coefficient = coefficient * axes[a].rows() + std::abs(k[a]) + (sine ? axes[a].top : 0);
+        coefficient = coefficient * axes[a].rows() + axes[a].row(std::abs(k[a]), sine);
         if (sine) ++sines, factor *= (k[a] > 0) - (k[a] < 0);
       }
       if (factor == 0) continue;
       if (sines == 1 || sines == 2) factor = -factor;
       const Index row = 2 * mode + sines % 2;
-      side.to_modes.rows[row].push_back({coefficient, T(factor)});
-      side.from_modes.rows[coefficient].push_back({row, T(factor)});
+      side.to_modes.add(row, coefficient, T(factor));
+      side.from_modes.add(coefficient, row, T(factor));
     }
   }
 };

@@ -1,10 +1,10 @@
 // GELU(x) = x Φ(x) in its exact (erf) form, and its slope Φ(x) + x φ(x).
-// In float32, Φ is within 2e-7; bench/fit_gelu.py makes the coefficients.
+// In float32, Φ is within 2e-7; bench/fit_gelu.py makes the coefficients. AVX-512 looks it up.
 #pragma once
 
 #include <cmath>
 
-#include "simd.h"
+#include "gelu_table.h"
 
 namespace nstagger {
 
@@ -99,6 +99,10 @@ NS_INLINE void gelu_vectors(Index at, const T* x, const T* grad, T* value, T* sl
 
 template <bool Value, bool Slope, bool Chain, class T>
 void gelu_array(Index count, const T* x, const T* grad, T* value, T* slope) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4)
+    return look_up_gelu<Value, Slope, Chain>(count, x, grad, value, slope);
+#endif
   constexpr int kTogether = 4, W = kWidth<T>;
   const auto read = [](const T* from) { return load(from); };
   const auto write = [](T* to, Vec<T> v) { store(to, v); };

@@ -1,7 +1,7 @@
-// The one matrix product that every dense kernel is made of.
+// The matrix product that the dense kernels are made of.
 //
-// Activations are channels-last, so in a DFT along an axis, in mode mixing and in a 1x1
-// convolution alike, the columns of the right operand are contiguous. Elements of the left operand
+// Activations are channels-last, so in mode mixing and in a convolution alike, the columns of the
+// right operand are contiguous. Elements of the left operand
 // are broadcast, so it may have any strides. Operands are tiles already in cache: nothing is
 // packed.
 #pragma once
@@ -10,7 +10,7 @@
 #include <array>
 #include <utility>
 
-#include "simd.h"
+#include "lookahead.h"
 
 namespace nstagger {
 
@@ -20,25 +20,8 @@ struct Strided {
   Index row_stride, depth_stride = 1;
 };
 
-// Memory that the next stage will need. A product fetches a little of it before each tile, so
-// that the wait hides behind arithmetic.
-struct Lookahead {
-  const char *at = nullptr, *end = nullptr;
-
-  Lookahead() = default;
-  template <class T>
-  Lookahead(const T* from, Index count)
-      : at(reinterpret_cast<const char*>(from)), end(from ? at + count * sizeof(T) : at) {}
-
-  NS_INLINE void fetch(Index lines) {
-    const char *from = at, *const until = from + std::min<Index>(end - from, 64 * lines);
-    for (; from < until; from += 64) __builtin_prefetch(from, 0, 2);
-    at = until;
-  }
-};
-
-// out = base + left * right and, where asked for, mirror = base - left * right.
-// A missing base is zero; a base of stride 0 is a bias. The base may be either result.
+// out = base + left * right. A missing base is zero, and one of stride 0 is a bias. It may be
+// `out`.
 template <class T>
 struct Product {
   Index rows, columns, depth;
@@ -47,21 +30,12 @@ struct Product {
   Rows<T> out;
   Rows<const T> base = {};
   Lookahead* ahead = nullptr;
-  Rows<T> mirror = {};
 };
 
 namespace detail {
 
 static constexpr int max_tile_rows(int vectors) {
   return std::min(8, (kRegisters - vectors - 1) / vectors);
-}
-
-// Hides a pointer's origin. Otherwise GCC works out every row's address ahead of the loops and
-// spills them, which costs a short product a third of its time.
-template <class P>
-NS_INLINE P* opaque(P* pointer) {
-  asm volatile("" : "+r"(pointer));
-  return pointer;
 }
 
 // `tiles` register tiles of R rows by V vectors, one below the other. The last vector of a
@@ -80,7 +54,7 @@ void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, i
     store(to + (v == V - 1 ? last : v * W), value);
   };
   for (; tiles > 0; --tiles, row += R) {
-    if (p.ahead) p.ahead->fetch(p.depth / 2);
+    if (p.ahead) p.ahead->during(p.depth * R * V);
     Vec<T> total[R][V];
     NS_UNROLLED (r, R)
       NS_UNROLLED (v, V) total[r][v] = Vec<T>{};
@@ -95,34 +69,17 @@ void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, i
       }
     }
     T* out = p.out[row] + column;
-    const Index out_stride = p.out.stride, base_stride = p.base.stride,
-                mirror_stride = p.mirror.stride;
-    if (!p.base.data) {
-      NS_UNROLLED (r, R) {
-        NS_UNROLLED (v, V) write(out, v, total[r][v]);
-        out = opaque(out + out_stride);
-      }
-      continue;
-    }
-    const T* base = p.base[row] + column;
-    if (!p.mirror.data) {
+    const Index out_stride = p.out.stride, base_stride = p.base.stride;
+    if (p.base.data) {
+      const T* base = p.base[row] + column;
       NS_UNROLLED (r, R) {
         NS_UNROLLED (v, V) total[r][v] += read(base, v);
-        NS_UNROLLED (v, V) write(out, v, total[r][v]);
-        out = opaque(out + out_stride), base = opaque(base + base_stride);
+        base = opaque(base + base_stride);
       }
-      continue;
     }
-    T* mirror = p.mirror[row] + column;
     NS_UNROLLED (r, R) {
-      Vec<T> middle[V];
-      NS_UNROLLED (v, V) middle[v] = read(base, v);
-      NS_UNROLLED (v, V) {
-        write(out, v, middle[v] + total[r][v]);
-        write(mirror, v, middle[v] - total[r][v]);
-      }
-      out = opaque(out + out_stride), base = opaque(base + base_stride),
-      mirror = opaque(mirror + mirror_stride);
+      NS_UNROLLED (v, V) write(out, v, total[r][v]);
+      out = opaque(out + out_stride);
     }
   }
 }
@@ -179,10 +136,11 @@ void multiply(const Product<T>& p) {
   if (last == 3) multiply_last_panel<T, 3>(p, column, tail);
 }
 
-// out[r][c] = bias[c] + left[r] . right[c]: for so few columns that they would not fill a vector.
+// out[r][c] = base[r][c] + left[r] . right[c]: for so few columns that they would not fill a
+// vector.
 template <class T>
 void multiply_narrow(Index rows, Index columns, Index depth, const T* left, const T* right,
-                     const T* bias, T* out) {
+                     Rows<const T> base, T* out) {
   constexpr int kTogether = 4;  // a lone sum would wait on FMA latency
   for (Index r = 0; r < rows; r += kTogether)
     for (Index c = 0; c < columns; ++c) {
@@ -194,7 +152,8 @@ void multiply_narrow(Index rows, Index columns, Index depth, const T* left, cons
         NS_UNROLLED (i, kTogether) total[i] += read(row[i] + k) * weights;
       });
       NS_UNROLLED (i, kTogether)
-        out[std::min(r + i, rows - 1) * columns + c] = sum<T>(total[i]) + (bias ? bias[c] : T(0));
+        if (r + i < rows)
+          out[(r + i) * columns + c] = sum<T>(total[i]) + (base.data ? base[r + i][c] : T(0));
     }
 }
 

@@ -1,8 +1,9 @@
 // The table of kernels, compiled once per instruction set and precision.
 #include "kernels.h"
 
+#include "fno.h"
 #include "mac.h"
-#include "network.h"
+#include "unet.h"
 #include "vorticity.h"
 
 namespace nstagger {
@@ -55,7 +56,7 @@ class Reader {
   BlockWeights<T> block() {
     return {size(), size(), int(size()), bool(size()), data(), data(), data(), mlp()};
   }
-  BlockGradients<T> block_gradients() { return {data(), data(), data(), data(), mlp_gradients()}; }
+  BlockGradients<T> block_gradients() { return {data(), data(), data(), mlp_gradients()}; }
 
  private:
   const Call& call_;
@@ -74,8 +75,8 @@ void run_block_backward(const Call& c) {
   Reader next(c);
   const auto& plan = next.plan();
   const auto weights = next.block();
-  const auto [grad, x, before_gelu, spectra, grad_mixed, grad_spectra] = next.fields<6>();
-  block_backward<T>(plan, weights, c.threads, next.size(), grad, x, before_gelu, spectra,
+  const auto [grad, x, before_gelu, spectra, grad_mixed, grad_spectra, grad_x] = next.fields<7>();
+  block_backward<T>(plan, weights, c.threads, next.size(), grad, x, before_gelu, spectra, grad_x,
                     next.block_gradients(), grad_mixed, grad_spectra);
 }
 
@@ -94,22 +95,34 @@ void run_mlp_backward(const Call& c) {
                   next.mlp_gradients());
 }
 
-template <class Network>
-void run_network(const Network& network, Reader& next, int threads) {
-  const Index batch = next.size(), group = next.size(), room = next.size();
-  const T* x = next.data();
-  T* y = next.data();
-  in_groups(threads, batch, group, next.data(), room,
-            [&](int own, Index first, Index count, T* workspace) {
-              network.forward(own, first, count, x, y, workspace);
-            });
-}
-
-void run_fno(const Call& c) {
-  Reader next(c);
+Fno<T> read_fno(Reader& next) {
   Fno<T> network{next.plan(), next.mlp(), next.mlp(), {}};
   for (Index left = next.size(); left > 0; --left) network.blocks.push_back(next.block());
-  run_network(network, next, c.threads);
+  return network;
+}
+
+std::vector<Saved<T>> read_saved(Reader& next, const Fno<T>& network) {
+  std::vector<Saved<T>> saved(network.blocks.size() + 1);
+  for (Saved<T>& each : saved) each = {next.data(), next.data(), next.data()};
+  return saved;
+}
+
+void run_fno_forward(const Call& c) {
+  Reader next(c);
+  const Fno<T> network = read_fno(next);
+  const auto [x, y, mixed] = next.fields<3>();
+  const Index batch = next.size(), group = next.size();
+  network.forward(c.threads, batch, group, x, y, read_saved(next, network), mixed);
+}
+
+void run_fno_backward(const Call& c) {
+  Reader next(c);
+  const Fno<T> network = read_fno(next);
+  const auto [x, grad, field, spectra] = next.fields<4>();
+  const auto saved = read_saved(next, network);
+  FnoGradients<T> d{next.data(), next.mlp_gradients(), next.mlp_gradients(), {}};
+  while (d.blocks.size() < network.blocks.size()) d.blocks.push_back(next.block_gradients());
+  network.backward(c.threads, next.size(), x, grad, saved, d, field, spectra);
 }
 
 void run_unet(const Call& c) {
@@ -121,7 +134,13 @@ void run_unet(const Call& c) {
     level.grid = grid, level.down = {next.data(), next.mlp()};
     if (left > 1) level.up = {next.data(), next.mlp()}, level.narrow = next.linear();
   }
-  run_network(network, next, c.threads);
+  const Index batch = next.size(), group = next.size(), room = next.size();
+  const T* x = next.data();
+  T* y = next.data();
+  in_groups(c.threads, batch, group, next.data(), room,
+            [&](int own, Index first, Index count, T* workspace) {
+              network.forward(own, first, count, x, y, workspace);
+            });
 }
 
 // The sizes are the batch, the number of axes, the grid, and the channels in and out.
@@ -212,7 +231,8 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"block_backward", 9, 0, 24, run_block_backward},
               {"mlp_forward", 5, 0, 8, run_mlp_forward},
               {"mlp_backward", 5, 0, 15, run_mlp_backward},
-              {"fno_network", 12, 0, 14, run_fno, true},
+              {"fno_forward", 11, 0, 14, run_fno_forward, true},
+              {"fno_backward", 10, 0, 15, run_fno_backward, true},
               {"unet_network", 12, 0, 7, run_unet, true},
               {"convolution_forward", 7, 0, 3, run_convolution<false>},
               {"convolution_backward", 7, 0, 5, run_convolution<true>},

@@ -1,9 +1,9 @@
-// Per-mode complex channel mixing. Spectra are (modes, 2, B, C), real part first. Weights are
+// Per-mode complex channel mixing. Spectra are (B, modes, 2, C), real part first. Weights are
 // (modes, 2, in, out) or, as other packages store them, (in, out, modes, 2). Threads take whole
-// modes, so each weight is read from memory once.
+// modes, so each weight is read from memory once. A result may take the place of its operand.
 #pragma once
 
-#include "gemm.h"
+#include "complex_gemm.h"
 #include "parallel.h"
 
 namespace nstagger {
@@ -11,81 +11,151 @@ namespace nstagger {
 template <class T>
 class Mixer {
  public:
-  Mixer(Arena& arena, Index modes, Index batch, Index in, Index out, bool modes_last, int threads)
+  // For batches up to this one. `reads_modes_last` if any weight will be stored so.
+  Mixer(Arena& arena, Index modes, Index batch, Index in, Index out, bool reads_modes_last,
+        int threads)
       : modes_(modes),
-        batch_(batch),
         in_(in),
         out_(out),
-        modes_last_(modes_last),
         // Gathered matrices are a cache line further apart, or they would share cache sets.
-        pitch_(in * out + (modes_last ? 64 / sizeof(T) : 0)),
-        group_(modes_last ? (in * out > 4096 ? 8
-                             : modes >= 512  ? 32
-                                             : 16)
-                          : 1),
-        gathered_(arena.take_each<T>(threads, modes_last ? 2 * group_ * pitch_ : 0)),
-        weights_(arena.take_each<T>(threads, 2 * in * out)),
-        transposed_(arena.take_each<T>(threads, 2 * pitch_)),
-        spectra_(arena.take_each<T>(threads, 4 * batch * std::max(in, out))) {}
+        padded_(in * out + 64 / sizeof(T)),
+        group_(in * out > 4096 ? 8
+               : modes >= 512  ? 32
+                               : 16),
+        plane_(std::min(batch, kRows) * std::max(in, out)),
+        gathered_(arena.take_each<T>(threads, reads_modes_last ? 2 * group_ * padded_ : 0)),
+        matrices_(arena.take_each<T>(threads, 7 * padded_)),
+        planes_(arena.take_each<T>(threads, 7 * plane_)) {}
 
   // y = x w
-  void forward(Team team, const T* x, const T* weight, T* y) const {
-    each_mode(team, weight, nullptr, [&](Index m, const T* w, T*) {
-      mix(team.rank, x + m * 2 * batch_ * in_, w, in_, out_, T(1), y + m * 2 * batch_ * out_,
-          after(m, weight));
-    });
+  void forward(Team team, Index batch, const T* x, const T* weight, bool modes_last, T* y) const {
+    each_mode(team, weight, modes_last, nullptr,
+              [&](Index m, Pair<const T> w, Pair<T>, Lookahead& ahead) {
+                T* const combined = matrices_[team.rank];
+                if (batch >= kThreeProductBatch) combine(w, T(1), combined);
+                each_run(batch, [&](Index first, Index rows) {
+                  ahead.restart();
+                  list_next(ahead, x, in_, batch, m, first + rows);
+                  if (y != x) list_next(ahead, y, out_, batch, m, first + rows);
+                  if (!modes_last) list_next_weight(ahead, weight, batch, m, first, rows);
+                  const Pair<const T> own = rows_of(x, in_, m, first);
+                  if (batch < kThreeProductBatch)
+                    return mix_few(team.rank, rows, own, w, in_, out_, T(1),
+                                   rows_of(y, out_, m, first), ahead);
+                  gather(own, rows, in_, planes_[team.rank]);
+                  mix_many(team.rank, rows, w.real, combined, in_, out_, rows_of(y, out_, m, first),
+                           ahead);
+                });
+              });
   }
 
   // grad_x = grad w^H and grad_weight = x^H grad, in the weight's layout. Either may be left out.
-  void backward(Team team, const T* x, const T* weight, const T* grad, T* grad_x,
-                T* grad_weight) const {
-    const Index half = batch_ * out_;
-    each_mode(team, grad_x ? weight : nullptr, grad_weight, [&](Index m, const T* w, T* grad_w) {
-      const T* g = grad + m * 2 * half;
-      if (grad_x) {
-        T* transposed = transposed_[team.rank];
-        for (Index part : {0, 1})
-          transpose(w + part * pitch_, in_, out_, transposed + part * pitch_);
-        mix(team.rank, g, transposed, out_, in_, T(-1), grad_x + m * 2 * batch_ * in_,
-            after(m, weight));
-      }
-      if (grad_weight) {
-        T* rotated = spectra_[team.rank];
-        std::copy_n(g + half, half, rotated);
-        map(half, rotated + half, [](Vec<T> v) { return -v; }, g);
-        for (Index part : {0, 1})
-          for (Index k = 0; k == 0 || k < 2 * batch_; k += kDepth) {
-            T* result = grad_w + part * pitch_;
-            multiply<T>({in_,
-                         out_,
-                         std::min(kDepth, 2 * batch_ - k),
-                         {x + (m * 2 * batch_ + k) * in_, 1, in_},
-                         {(part ? rotated : g) + k * out_, out_},
-                         {result, out_},
-                         {k ? result : nullptr, out_}});
-          }
-      }
-    });
+  void backward(Team team, Index batch, const T* x, const T* weight, bool modes_last, const T* grad,
+                T* grad_x, T* grad_weight) const {
+    if (!grad_x) weight = nullptr;
+    each_mode(team, weight, modes_last, grad_weight,
+              [&](Index m, Pair<const T> w, Pair<T> grad_w, Lookahead& ahead) {
+                T *const combined = matrices_[team.rank], *const turned = combined + 2 * padded_,
+                         *const sums = turned + 2 * padded_, *const planes = planes_[team.rank];
+                const Pair<const T> adjoint{turned, turned + padded_, in_};
+                const bool is_many = batch >= kThreeProductBatch;
+                if (grad_x) {
+                  transpose(w.real, in_, out_, turned),
+                      transpose(w.imaginary, in_, out_, turned + padded_);
+                  if (is_many) combine(adjoint, T(-1), combined);
+                }
+                each_run(batch, [&](Index first, Index rows) {
+                  ahead.restart();
+                  list_next(ahead, grad, out_, batch, m, first + rows);
+                  if (grad_weight) list_next(ahead, x, in_, batch, m, first + rows);
+                  if (grad_x != grad) list_next(ahead, grad_x, in_, batch, m, first + rows);
+                  for (const T* each : {weight, static_cast<const T*>(grad_weight)})
+                    if (!modes_last) list_next_weight(ahead, each, batch, m, first, rows);
+                  const Pair<const T> g = rows_of(grad, out_, m, first);
+                  if (is_many) gather(g, rows, out_, planes);
+                  if (grad_weight && is_many)
+                    add_many_outer(team.rank, rows, rows_of(x, in_, m, first), first > 0, sums,
+                                   ahead);
+                  else if (grad_weight)
+                    few_outer(team.rank, rows, rows_of(x, in_, m, first), g, grad_w, ahead);
+                  if (grad_x && is_many)
+                    mix_many(team.rank, rows, turned, combined, out_, in_,
+                             rows_of(grad_x, in_, m, first), ahead);
+                  else if (grad_x)
+                    mix_few(team.rank, rows, g, adjoint, out_, in_, T(-1),
+                            rows_of(grad_x, in_, m, first), ahead);
+                });
+                if (grad_weight && is_many)
+                  map2(
+                      in_ * out_, grad_w.real, grad_w.imaginary,
+                      [](Vec<T>& re, Vec<T>& im, Vec<T> both, Vec<T> a, Vec<T> b) {
+                        re = both + a, im = both - b;
+                      },
+                      sums, sums + padded_, sums + 2 * padded_);
+              });
   }
 
  private:
-  static constexpr Index kDepth = 96, kRows = 48, kThreeProductBatch = 12, kStrip = 16;
+  static constexpr Index kRows = 66, kThreeProductBatch = 12, kStrip = 16;
 
-  // body(mode, weight, its gradient), each as two matrices pitch_ apart. The gradient may take the
-  // weight's place, so it must be written last.
+  template <class U>
+  Pair<U> rows_of(U* spectra, Index channels, Index mode, Index sample) const {
+    U* at = spectra + (sample * modes_ + mode) * 2 * channels;
+    return {at, at + channels, modes_ * 2 * channels};
+  }
+
+  static Index run_length(Index batch) {
+    return batch <= kRows ? batch : ceil_div(batch, 6 * ceil_div(batch, kRows)) * 6;
+  }
+
+  // body(first sample, samples). An empty batch has one run, which clears the weight's gradient.
   template <class Body>
-  void each_mode(Team team, const T* weight, T* grad, Body body) const {
-    team.each_part(ceil_div(modes_, group_), [&](int, Range range) {
+  NS_INLINE static void each_run(Index batch, Body body) {
+    const Index length = run_length(batch);
+    Index first = 0;
+    do body(first, std::min(length, batch - first));
+    while ((first += length) < batch);
+  }
+
+  // The run that begins at this sample, or else the next mode's first.
+  void list_next(Lookahead& ahead, const T* spectra, Index channels, Index batch, Index mode,
+                 Index sample) const {
+    if (sample == batch) sample = 0, ++mode;
+    if (mode == modes_ || batch < 4) return;  // the processor follows a few streams by itself
+    ahead.add(spectra, (sample * modes_ + mode) * 2 * channels, 2 * channels,
+              std::min(run_length(batch), batch - sample), modes_ * 2 * channels);
+  }
+
+  // This run's share of the next mode's.
+  void list_next_weight(Lookahead& ahead, const T* weight, Index batch, Index mode, Index first,
+                        Index rows) const {
+    const Index size = 2 * in_ * out_;
+    if (mode + 1 == modes_) return;
+    if (rows == batch) return ahead.add(weight, (mode + 1) * size, size);
+    ahead.add(weight, (mode + 1) * size + size * first / batch, size * rows / batch);
+  }
+
+  // body(mode, weight, its gradient, lookahead). The gradient may take the weight's place, so it
+  // must be written last.
+  template <class Body>
+  void each_mode(Team team, const T* weight, bool modes_last, T* grad, Body body) const {
+    const Index group = modes_last ? group_ : 1, size = in_ * out_;
+    Lookahead ahead;
+    team.each_part(ceil_div(modes_, group), [&](int, Range range) {
       T* gathered = gathered_[team.rank];
-      for (Index first = range.begin * group_; first < range.end * group_; first += group_) {
-        const Index count = std::min(group_, modes_ - first);
-        if (modes_last_ && weight) gather(weight + 2 * first, 2 * count, gathered);
+      for (Index first = range.begin * group; first < range.end * group; first += group) {
+        const Index count = std::min(group, modes_ - first);
+        if (modes_last && weight) gather_weights(weight + 2 * first, 2 * count, gathered);
         for (Index m = first; m < first + count; ++m) {
-          T* own = gathered + (m - first) * 2 * pitch_;
-          const auto stored = [&](auto* all) { return all ? all + m * 2 * pitch_ : nullptr; };
-          body(m, modes_last_ ? own : stored(weight), modes_last_ ? own : stored(grad));
+          const auto matrices = [&](auto* all) {
+            auto* real =
+                modes_last ? gathered + (m - first) * 2 * padded_ : advanced(all, 2 * m, size);
+            return Pair<std::remove_pointer_t<decltype(all)>>{
+                real, advanced(real, 1, modes_last ? padded_ : size), out_};
+          };
+          body(m, matrices(weight), matrices(grad), ahead);
         }
-        if (modes_last_ && grad) scatter(gathered, 2 * count, grad + 2 * first);
+        if (modes_last && grad) scatter_weights(gathered, 2 * count, grad + 2 * first);
       }
     });
   }
@@ -103,65 +173,118 @@ class Mixer {
     }
   }
 
-  void gather(const T* stored, Index columns, T* gathered) const {
+  void gather_weights(const T* stored, Index columns, T* gathered) const {
     each_strip(stored, columns, [&](Index row, Index rows) {
       transpose<T>({stored + row * 2 * modes_, 2 * modes_}, rows, columns,
-                   {gathered + row, pitch_});
+                   {gathered + row, padded_});
     });
   }
 
-  void scatter(const T* gathered, Index columns, T* stored) const {
+  void scatter_weights(const T* gathered, Index columns, T* stored) const {
     each_strip(stored, columns, [&](Index row, Index rows) {
-      transpose<T>({gathered + row, pitch_}, columns, rows,
+      transpose<T>({gathered + row, padded_}, columns, rows,
                    {stored + row * 2 * modes_, 2 * modes_});
     });
   }
 
-  Lookahead after(Index mode, const T* weight) const {
-    if (modes_last_ || mode + 1 == modes_) return {};
-    return {weight + (mode + 1) * 2 * pitch_, 2 * pitch_};
+  // y = x (Re w + i sign Im w)
+  void mix_few(int rank, Index rows, Pair<const T> x, Pair<const T> w, Index in, Index out, T sign,
+               Pair<T> y, Lookahead& ahead) const {
+    T* const result = planes_[rank];
+    const bool is_in_place = x.real == y.real;
+    multiply_complex<T>({rows, out, in, x, w, sign,
+                         is_in_place ? Pair<T>{result, result + out, 2 * out} : y, ahead});
+    for (Index r = 0; is_in_place && r < rows; ++r)
+      map(2 * out, y.real + r * y.stride, [](Vec<T> v) { return v; }, result + r * 2 * out);
   }
 
-  // y = x (Re w + i sign Im w) for one mode.
-  void mix(int rank, const T* x, const T* w, Index in, Index out, T sign, T* y,
-           Lookahead weights) const {
-    const Index size = in * out;
-    T* scratch = spectra_[rank];
-    if (batch_ < kThreeProductBatch) {
-      const Index half = batch_ * in;
-      map2(
-          half, scratch, scratch + half,
-          [=](Vec<T>& a, Vec<T>& b, Vec<T> re, Vec<T> im) { a = -sign * im, b = sign * re; }, x,
-          x + half);
-      multiply<T>({2 * batch_, out, in, {x, in}, {w, out}, {y, out}, {}, &weights});
-      multiply<T>(
-          {2 * batch_, out, in, {scratch, in}, {w + pitch_, out}, {y, out}, {y, out}, &weights});
-      weights.fetch(size);
-      return;
+  void few_outer(int rank, Index rows, Pair<const T> x, Pair<const T> g, Pair<T> total,
+                 Lookahead& ahead) const {
+    T *const left = planes_[rank], *const right = left + 2 * plane_,
+             *const rotated = right + 2 * plane_;
+    for (Index r = 0; r < rows; ++r) {
+      map(2 * in_, left + 2 * r * in_, [](Vec<T> v) { return v; }, x.real + r * x.stride);
+      each_vector<T>(0, out_, [&](Index c, auto read, auto write) NS_ALWAYS {
+        const Vec<T> re = read(g.real + r * g.stride + c),
+                     im = read(g.imaginary + r * g.stride + c);
+        write(right + 2 * r * out_ + c, re), write(right + (2 * r + 1) * out_ + c, im);
+        write(rotated + 2 * r * out_ + c, im), write(rotated + (2 * r + 1) * out_ + c, -re);
+      });
     }
-    // Gauss's three real products in place of four; the batch pays for combining the weights.
-    T *for_real = weights_[rank], *for_imaginary = for_real + size;
+    multiply<T>(
+        {in_, out_, 2 * rows, {left, 1, in_}, {right, out_}, {total.real, out_}, {}, &ahead});
+    multiply<T>({in_,
+                 out_,
+                 2 * rows,
+                 {left, 1, in_},
+                 {rotated, out_},
+                 {total.imaginary, out_},
+                 {},
+                 &ahead});
+  }
+
+  // Many samples take Gauss's three real products in place of four, which pays for these sums.
+  void combine(Pair<const T> w, T sign, T* combined) const {
     map2(
-        size, for_real, for_imaginary,
+        in_ * out_, combined, combined + padded_,
         [=](Vec<T>& a, Vec<T>& b, Vec<T> re, Vec<T> im) {
           a = -re - sign * im, b = sign * im - re;
         },
-        w, w + pitch_);
-    for (Index row = 0; row < batch_; row += kRows) {
-      const Index rows = std::min(kRows, batch_ - row);
-      const T *x_re = x + row * in, *x_im = x_re + batch_ * in;
-      T *y_re = y + row * out, *y_im = y_re + batch_ * out;
-      map(rows * in, scratch, [](Vec<T> re, Vec<T> im) { return re + im; }, x_re, x_im);
-      multiply<T>({rows, out, in, {scratch, in}, {w, out}, {y_im, out}, {}, &weights});
-      multiply<T>({rows, out, in, {x_im, in}, {for_real, out}, {y_re, out}, {y_im, out}, &weights});
-      multiply<T>({rows, out, in, {x_re, in}, {for_imaginary, out}, {y_im, out}, {y_im, out}});
-    }
+        w.real, w.imaginary);
   }
 
-  Index modes_, batch_, in_, out_;
-  bool modes_last_;
-  Index pitch_, group_;
-  std::vector<T*> gathered_, weights_, transposed_, spectra_;
+  // Three dense planes: the real parts, the imaginary ones and their sums.
+  void gather(Pair<const T> x, Index rows, Index channels, T* planes) const {
+    const Index plane = plane_;
+    for (Index r = 0; r < rows; ++r, planes += channels, x.real += x.stride)
+      each_vector<T>(0, channels, [&](Index c, auto read, auto write) NS_ALWAYS {
+        const Vec<T> re = read(x.real + c), im = read(x.real + channels + c);
+        write(planes + c, re), write(planes + plane + c, im),
+            write(planes + 2 * plane + c, re + im);
+      });
+  }
+
+  void mix_many(int rank, Index rows, const T* real, const T* combined, Index in, Index out,
+                Pair<T> y, Lookahead& ahead) const {
+    T *const x = planes_[rank], *const both = x + 3 * plane_;
+    multiply<T>({rows, out, in, {x + 2 * plane_, in}, {real, out}, {both, out}, {}, &ahead});
+    multiply<T>({rows,
+                 out,
+                 in,
+                 {x + plane_, in},
+                 {combined, out},
+                 {y.real, y.stride},
+                 {both, out},
+                 &ahead});
+    multiply<T>({rows,
+                 out,
+                 in,
+                 {x, in},
+                 {combined + padded_, out},
+                 {y.imaginary, y.stride},
+                 {both, out},
+                 &ahead});
+  }
+
+  // With the gradient g gathered: Re x (Re g + Im g), (Im x - Re x) Im g and (Re x + Im x) Re g.
+  void add_many_outer(int rank, Index rows, Pair<const T> x, bool adds, T* sums,
+                      Lookahead& ahead) const {
+    T *const g = planes_[rank], *const own = g + 4 * plane_;
+    gather(x, rows, in_, own);
+    map(rows * in_, own + plane_, [](Vec<T> re, Vec<T> im) { return im - re; }, own, own + plane_);
+    for (Index i = 0; i < 3; ++i, sums += padded_)
+      multiply<T>({in_,
+                   out_,
+                   rows,
+                   {own + i * plane_, 1, in_},
+                   {g + (2 - i) * plane_, out_},
+                   {sums, out_},
+                   {adds ? sums : nullptr, out_},
+                   &ahead});
+  }
+
+  Index modes_, in_, out_, padded_, group_, plane_;
+  std::vector<T*> gathered_, matrices_, planes_;
 };
 
 }  // namespace nstagger

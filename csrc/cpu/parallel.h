@@ -29,7 +29,12 @@ struct Team {
   Index* first_ticket = nullptr;
   int planned = 1;  // Work is cut for this many threads, so results repeat however many turn up.
 
-  Range share(Index count) const { return {count * rank / size, count * (rank + 1) / size}; }
+  Range share(Index count) const {
+    return size == 1 ? Range{0, count} : Range{count * rank / size, count * (rank + 1) / size};
+  }
+
+  // This thread by itself. It keeps its rank, and so its scratch memory.
+  Team alone() const { return {rank}; }
 
   // body(part, range) for each part of `count` items, on whichever thread is free; then a barrier.
   template <class Body>
@@ -117,46 +122,54 @@ class Arena {
   std::size_t next_ = 0;
 };
 
-// A sum of arrays over all tiles. Each part adds to a short partial sum, which is
-// moved to float64 before its rounding error can grow with the number of points.
+// A sum of arrays over all tiles. Each part adds to a short partial sum, which is moved to float64
+// before its rounding error can grow with the number of points. A part clears its own memory when
+// it first needs it.
 template <class T>
 class Accumulator {
  public:
   Accumulator(Arena& arena, int threads, Index count)
       : count_(count),
-        partial_(arena.take_each<T>(parts(threads), count)),
-        total_(arena.take_each<double>(parts(threads), count + 1)) {
-    for (int part = 0; part < parts(threads); ++part) {
-      std::fill_n(partial_[part], count, T(0));
-      std::fill_n(total_[part], count + 1, 0.0);
-    }
+        parts_(part_count(threads)),
+        pitch_(ceil_div(count, kApart) * kApart),
+        partial_(arena.take<T>(parts_ * pitch_)),
+        total_(arena.take<double>(parts_ * pitch_)),
+        tiles_(arena.take<Index>(parts_ * kApart)) {
+    for (int part = 0; part < parts_; ++part) tiles_[part * kApart] = 0;
   }
 
   // The array to add one tile's contribution to.
   T* next(int part) {
-    double& tiles = total_[part][count_];
-    if (++tiles > kTilesPerPartial) {
-      for (Index i = 0; i < count_; ++i) total_[part][i] += partial_[part][i];
-      std::fill_n(partial_[part], count_, T(0));
-      tiles = 1;
-    }
-    return partial_[part];
+    T* partial = partial_ + part * pitch_;
+    const Index before = tiles_[part * kApart]++;
+    if (before % kTilesPerPartial) return partial;
+    double* total = total_ + part * pitch_;
+    if (before == kTilesPerPartial) std::copy_n(partial, count_, total);
+    for (Index i = 0; before > kTilesPerPartial && i < count_; ++i) total[i] += partial[i];
+    std::fill_n(partial, count_, T(0));
+    return partial;
   }
 
   void write(T* out) const {
-    for (std::size_t part = 0; part < total_.size(); ++part)
-      for (Index i = 0; i < count_; ++i)
-        total_[0][i] += partial_[part][i] + (part ? total_[part][i] : 0.0);
-    std::copy_n(total_[0], count_, out);
+    if (tiles_[0] <= kTilesPerPartial) std::fill_n(total_, count_, 0.0);
+    for (int part = 0; part < parts_; ++part) {
+      const Index tiles = tiles_[part * kApart], at = part * pitch_;
+      if (part && tiles > kTilesPerPartial)
+        for (Index i = 0; i < count_; ++i) total_[i] += total_[at + i];
+      if (tiles)
+        for (Index i = 0; i < count_; ++i) total_[i] += partial_[at + i];
+    }
+    std::copy_n(total_, count_, out);
   }
 
  private:
-  // The system may grant fewer threads than were asked for.
-  static int parts(int threads) { return std::max(threads, part_count(std::min(threads, 8))); }
-  static constexpr int kTilesPerPartial = 32;
+  static constexpr Index kTilesPerPartial = 32, kApart = 32;  // no two parts share a cache line
   Index count_;
-  std::vector<T*> partial_;
-  std::vector<double*> total_;
+  int parts_;
+  Index pitch_;
+  T* partial_;
+  double* total_;
+  Index* tiles_;
 };
 
 }  // namespace nstagger

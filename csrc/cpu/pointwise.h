@@ -6,7 +6,7 @@
 
 #include "gelu.h"
 #include "gemm.h"
-#include "parallel.h"
+#include "tiles.h"
 
 namespace nstagger {
 
@@ -19,7 +19,7 @@ struct MlpWeights {
 
 template <class T>
 struct MlpGradients {
-  T *w1_transposed, *b1, *w2, *b2, *gate;
+  T *w1, *b1, *w2, *b2, *gate;
 };
 
 // A weight (out, in) with its transpose, since either may be the better operand.
@@ -34,27 +34,28 @@ struct Linear {
     transpose(weight, out, in, transposed);
   }
 
-  void forward(Index rows, const T* x, const T* bias, T* y, Lookahead ahead = {}) const {
-    apply(rows, in, out, x, weight, transposed, bias, y, ahead);
+  // y = base + x weight^T
+  void forward(Index rows, const T* x, Rows<const T> base, T* y, Lookahead& ahead) const {
+    apply(rows, in, out, x, weight, transposed, base, y, ahead);
   }
-  void backward(Index rows, const T* grad, T* grad_x, Lookahead ahead = {}) const {
-    apply(rows, out, in, grad, transposed, weight, nullptr, grad_x, ahead);
+  void backward(Index rows, const T* grad, Rows<const T> base, T* grad_x, Lookahead& ahead) const {
+    apply(rows, out, in, grad, transposed, weight, base, grad_x, ahead);
   }
 
  private:
   static void apply(Index rows, Index from, Index to, const T* x, const T* by_output,
-                    const T* by_input, const T* bias, T* y, Lookahead ahead) {
+                    const T* by_input, Rows<const T> base, T* y, Lookahead& ahead) {
     if (to <= 2 && from >= 16)
-      multiply_narrow(rows, to, from, x, by_output, bias, y);
+      multiply_narrow(rows, to, from, x, by_output, base, y);
     else
-      multiply<T>({rows, to, from, {x, from}, {by_input, to}, {y, to}, {bias, 0}, &ahead});
+      multiply<T>({rows, to, from, {x, from}, {by_input, to}, {y, to}, base, &ahead});
   }
 };
 
 // total (rows, columns) += left^T right, over the points of a tile.
 template <class T>
 void add_outer_products(Index points, const T* left, Index rows, const T* right, Index columns,
-                        T* total, Lookahead ahead = {}) {
+                        T* total, Lookahead& ahead) {
   multiply<T>({rows,
                columns,
                points,
@@ -73,41 +74,48 @@ class Mlp {
       : w_(weights),
         first_(arena, w_.w1, w_.in, w_.hidden),
         second_(arena, w_.w2, w_.hidden, w_.out),
-        tile_(w_.hidden > 64 ? 48 : 96),
+        tile_(w_.hidden > 64   ? 48
+              : w_.hidden > 16 ? 96
+                               : 192),
         hidden_(arena.take_each<T>(threads, tile_ * w_.hidden)),
-        gates_(arena.take<T>(kGateRows * w_.out)) {
-    for (Index row = 0; w_.gate && row < kGateRows; ++row)
-      std::copy_n(w_.gate, w_.out, gates_ + row * w_.out);
+        repeated_(arena.take<T>(2 * kGateRows * w_.out)) {
+    for (Index row = 0; w_.gate && row < kGateRows; ++row) {
+      std::copy_n(w_.gate, w_.out, repeated_ + row * w_.out);
+      std::copy_n(w_.b2, w_.out, repeated_ + (kGateRows + row) * w_.out);
+    }
   }
 
-  void forward(int rank, Index points, const T* x, const T* residual, T* y) const {
+  // y may be the residual.
+  void forward(int rank, Index points, const T* x, const T* residual, T* y,
+               Lookahead& ahead) const {
     for (Index at = 0; at < points; at += tile_) {
-      const Index rows = std::min(tile_, points - at), next = std::min(tile_, points - at - rows);
+      const Index rows = std::min(tile_, points - at);
       T *hidden = hidden_[rank], *out = y + at * w_.out;
-      first_.forward(rows, x + at * w_.in, w_.b1, hidden, {out, rows * w_.out});
+      first_.forward(rows, x + at * w_.in, {w_.b1, 0}, hidden, ahead);
       gelu(rows * w_.hidden, hidden, hidden);
-      second_layer(rows, hidden, w_.gate ? residual + at * w_.out : nullptr, out,
-                   {x + (at + rows) * w_.in, next * w_.in});
+      second_layer(rows, hidden, w_.gate ? residual + at * w_.out : nullptr, out, ahead);
       if (w_.activate) gelu(rows * w_.out, out, out);
     }
   }
 
  protected:
-  void second_layer(Index rows, const T* hidden, const T* residual, T* z, Lookahead ahead) const {
-    second_.forward(rows, hidden, w_.b2, z, ahead);
-    for (Index at = 0; residual && at < rows * w_.out; at += kGateRows * w_.out)
+  void second_layer(Index rows, const T* hidden, const T* residual, T* z, Lookahead& ahead) const {
+    const Index run = kGateRows * w_.out;
+    for (Index at = 0; residual && at < rows * w_.out; at += run)
       map(
-          std::min(kGateRows * w_.out, rows * w_.out - at), z + at,
-          [](Vec<T> sum, Vec<T> value, Vec<T> gate) { return sum + gate * value; }, z + at,
-          residual + at, gates_);
+          std::min(run, rows * w_.out - at), z + at,
+          [](Vec<T> value, Vec<T> gate, Vec<T> bias) { return bias + gate * value; }, residual + at,
+          repeated_, repeated_ + run);
+    second_.forward(rows, hidden, residual ? Rows<const T>{z, w_.out} : Rows<const T>{w_.b2, 0}, z,
+                    ahead);
   }
 
-  static constexpr Index kGateRows = 16;  // the gate is repeated, so that narrow rows fill vectors
+  static constexpr Index kGateRows = 16;  // gate and bias are repeated, so narrow rows fill vectors
   const MlpWeights<T> w_;
   const Linear<T> first_, second_;
   const Index tile_;
   const std::vector<T*> hidden_;
-  T* const gates_;
+  T* const repeated_;
 };
 
 template <class T>
@@ -119,31 +127,32 @@ class MlpAdjoint : Mlp<T> {
       : Mlp<T>(arena, weights, threads),
         slopes_(arena.take_each<T>(threads, tile_ * w_.hidden)),
         result_(arena.take_each<T>(threads, tile_ * w_.out)),
+        turned_(arena.take<T>(w_.in * w_.hidden)),
         w1_(arena, threads, w_.in * w_.hidden),
         b1_(arena, threads, w_.hidden),
         w2_(arena, threads, w_.out * w_.hidden),
         b2_(arena, threads, w_.out),
         gate_(arena, threads, w_.out) {}
 
-  // grad_x may be null, or x itself.
+  // grad_x may be null, or x itself. grad_residual may not be grad.
   void backward(int rank, int part, Index points, const T* x, const T* residual, const T* grad,
-                T* grad_x, T* grad_residual) {
+                T* grad_x, T* grad_residual, Lookahead& ahead) {
     const Index in = w_.in, width = w_.hidden, out = w_.out;
     for (Index at = 0; at < points; at += tile_) {
-      const Index rows = std::min(tile_, points - at), next = std::min(tile_, points - at - rows);
+      const Index rows = std::min(tile_, points - at);
       T *hidden = hidden_[rank], *slope = slopes_[rank], *result = result_[rank];
       const T *inputs = x + at * in, *g = grad + at * out, *gate = w_.gate;
       const T* skipped = gate ? residual + at * out : nullptr;
       T *to_x = grad_x ? grad_x + at * in : nullptr,
         *to_skipped = gate ? grad_residual + at * out : nullptr;
-      first_.forward(rows, inputs, w_.b1, hidden, {gate ? skipped : g, rows * out});
+      first_.forward(rows, inputs, {w_.b1, 0}, hidden, ahead);
       gelu_with_slope(rows * width, hidden, hidden, slope);
       if (w_.activate) {
-        this->second_layer(rows, hidden, skipped, result, {g, rows * out});
+        this->second_layer(rows, hidden, skipped, result, ahead);
         gelu_backward(rows * out, result, g, result);
         g = result;
       }
-      add_outer_products(rows, g, out, hidden, width, w2_.next(part), {to_skipped, rows * out});
+      add_outer_products(rows, g, out, hidden, width, w2_.next(part), ahead);
       add_column_sums(rows, out, b2_.next(part),
                       [=](Index i, Index, auto read, auto) NS_ALWAYS { return read(g + i); });
       if (gate)
@@ -153,47 +162,41 @@ class MlpAdjoint : Mlp<T> {
                           write(to_skipped + i, value * read(gate + c));
                           return value * read(skipped + i);
                         });
-      second_.backward(rows, g, hidden, {to_x, rows * in});
+      second_.backward(rows, g, {}, hidden, ahead);
       add_column_sums(rows, width, b1_.next(part),
                       [=](Index i, Index, auto read, auto write) NS_ALWAYS {
                         const Vec<T> value = read(hidden + i) * read(slope + i);
                         write(hidden + i, value);
                         return value;
                       });
-      add_outer_products(rows, inputs, in, hidden, width, w1_.next(part),
-                         {inputs + rows * in, next * in});
-      if (grad_x) first_.backward(rows, hidden, to_x);
+      add_outer_products(rows, inputs, in, hidden, width, w1_.next(part), ahead);
+      if (grad_x) first_.backward(rows, hidden, {}, to_x, ahead);
     }
   }
 
   void write(const MlpGradients<T>& d) const {
-    w1_.write(d.w1_transposed), b1_.write(d.b1), w2_.write(d.w2), b2_.write(d.b2);
+    w1_.write(turned_), transpose<T>(turned_, w_.in, w_.hidden, d.w1);
+    b1_.write(d.b1), w2_.write(d.w2), b2_.write(d.b2);
     if (w_.gate) gate_.write(d.gate);
   }
 
  private:
   const std::vector<T*> slopes_, result_;
+  T* const turned_;  // the first layer's gradient is summed transposed
   Accumulator<T> w1_, b1_, w2_, b2_, gate_;
 };
-
-// Moves on by whole points, and keeps null as it is.
-template <class T>
-T* advanced(T* field, Index points, Index channels) {
-  return field ? field + points * channels : nullptr;
-}
 
 template <class T>
 void mlp_forward(const MlpWeights<T>& w, int threads, Index points, const T* x, const T* residual,
                  T* y) {
   Arena arena;
   const Mlp<T> mlp(arena, w, threads);
-  parallel(threads, [&](Team team) {
-    team.each_part(points, [&](int, Range range) {
-      const Index at = range.begin;
-      mlp.forward(team.rank, range.end - at, x + at * w.in, advanced(residual, at, w.out),
-                  y + at * w.out);
-    });
-  });
+  each_tile<T>(threads, points, tile_points(w.in),
+               {{x, w.in}, {residual == x ? nullptr : residual, w.out}, {y, w.out}},
+               [&](const Tile<T>& t) {
+                 mlp.forward(t.rank, t.points, x + t.first * w.in,
+                             advanced(residual, t.first, w.out), y + t.first * w.out, t.ahead);
+               });
 }
 
 template <class T>
@@ -201,14 +204,18 @@ void mlp_backward(const MlpWeights<T>& w, int threads, Index points, const T* x,
                   const T* grad, T* grad_x, T* grad_residual, const MlpGradients<T>& gradients) {
   Arena arena;
   MlpAdjoint<T> mlp(arena, w, threads);
-  parallel(threads, [&](Team team) {
-    team.each_part(points, [&](int part, Range range) {
-      const Index at = range.begin;
-      mlp.backward(team.rank, part, range.end - at, x + at * w.in, advanced(residual, at, w.out),
-                   grad + at * w.out, advanced(grad_x, at, w.in),
-                   advanced(grad_residual, at, w.out));
-    });
-  });
+  each_tile<T>(threads, points, tile_points(w.in),
+               {{x, w.in},
+                {residual == x ? nullptr : residual, w.out},
+                {grad, w.out},
+                {grad_residual, w.out},
+                {grad_x, w.in}},
+               [&](const Tile<T>& t) {
+                 mlp.backward(t.rank, t.part, t.points, x + t.first * w.in,
+                              advanced(residual, t.first, w.out), grad + t.first * w.out,
+                              advanced(grad_x, t.first, w.in),
+                              advanced(grad_residual, t.first, w.out), t.ahead);
+               });
   mlp.write(gradients);
 }
 

@@ -1,6 +1,7 @@
 // Vectors as wide as the instruction set that this translation unit is compiled for.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
 #if defined(__AVX2__)
@@ -43,6 +44,20 @@ using Ints = Vec<std::int32_t>;
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 
+// Hides a pointer's origin. Otherwise GCC works out every row's address ahead of the loops and
+// spills them, which costs a short product a third of its time.
+template <class P>
+NS_INLINE P* opaque(P* pointer) {
+  asm volatile("" : "+r"(pointer));
+  return pointer;
+}
+
+// Moves on by whole points, and keeps null as it is.
+template <class T>
+T* advanced(T* field, Index points, Index channels) {
+  return field ? field + points * channels : nullptr;
+}
+
 template <class T>
 NS_INLINE Vec<T> splat(T value) {
   return value - Vec<T>{};
@@ -75,9 +90,13 @@ NS_INLINE Vec<T> load_partial(const T* from, int count) {
 #endif
 }
 
-// Needs count < kWidth. Power-of-two pieces, because AVX2's masked store is slow on AMD.
+// Needs count < kWidth.
 template <class T>
 NS_INLINE void store_partial(T* to, Vec<T> value, int count) {
+#if defined(__AVX512F__) && !defined(__SANITIZE_ADDRESS__)
+  _mm512_mask_storeu_ps(to, __mmask16((1u << count * int(sizeof(T) / 4)) - 1), (__m512)value);
+#else
+  // Power-of-two pieces, because AVX2's masked store is slow on AMD.
   T elements[kWidth<T>];
   std::memcpy(elements, &value, sizeof value);
   int done = 0;
@@ -88,6 +107,7 @@ NS_INLINE void store_partial(T* to, Vec<T> value, int count) {
       done += piece;
     }
   }
+#endif
 }
 
 // body(i, read, write) for each vector of a range. In the last, read and write stop at its end.
@@ -158,25 +178,46 @@ struct Rows {
   NS_INLINE T* operator[](Index row) const { return data + row * stride; }
 };
 
+#if defined(__AVX2__)
+// Four columns of a vector's worth of rows. The loads do the part that crosses 128-bit lanes.
+NS_INLINE void transpose_quads(Rows<const float> in, Rows<float> out) {
+  Vec<float> a[4];
+#if defined(__AVX512F__)
+#define NS_IN_LANES(name, ...) _mm512_##name##_ps(__VA_ARGS__)
+  NS_UNROLLED (k, 4) {
+    __m512 rows = _mm512_broadcast_f32x4(_mm_loadu_ps(in[k]));
+    NS_UNROLLED (lane, 3)
+      rows =
+          _mm512_mask_broadcast_f32x4(rows, 0xF0 << 4 * lane, _mm_loadu_ps(in[k + 4 * lane + 4]));
+    a[k] = rows;
+  }
+#else
+#define NS_IN_LANES(name, ...) _mm256_##name##_ps(__VA_ARGS__)
+  NS_UNROLLED (k, 4) a[k] = _mm256_loadu2_m128(in[k + 4], in[k]);
+#endif
+  const auto low01 = NS_IN_LANES(unpacklo, a[0], a[1]), high01 = NS_IN_LANES(unpackhi, a[0], a[1]);
+  const auto low23 = NS_IN_LANES(unpacklo, a[2], a[3]), high23 = NS_IN_LANES(unpackhi, a[2], a[3]);
+  store<float>(out[0], NS_IN_LANES(shuffle, low01, low23, 0x44));
+  store<float>(out[1], NS_IN_LANES(shuffle, low01, low23, 0xEE));
+  store<float>(out[2], NS_IN_LANES(shuffle, high01, high23, 0x44));
+  store<float>(out[3], NS_IN_LANES(shuffle, high01, high23, 0xEE));
+#undef NS_IN_LANES
+}
+#endif
+
 // out (columns x rows) = in (rows x columns) transposed.
 template <class T>
 void transpose(Rows<const T> in, Index rows, Index columns, Rows<T> out) {
   Index tiled_rows = 0, tiled_columns = 0;
 #if defined(__AVX2__)
   if constexpr (sizeof(T) == 4) {
-    tiled_rows = rows / 8 * 8, tiled_columns = columns / 4 * 4;
-    for (Index i = 0; i < tiled_rows; i += 8)
-      for (Index j = 0; j < tiled_columns; j += 4) {
-        __m256 a[4];
-        NS_UNROLLED (k, 4) a[k] = _mm256_loadu2_m128(in[i + k + 4] + j, in[i + k] + j);
-        const __m256 low01 = _mm256_unpacklo_ps(a[0], a[1]),
-                     high01 = _mm256_unpackhi_ps(a[0], a[1]);
-        const __m256 low23 = _mm256_unpacklo_ps(a[2], a[3]),
-                     high23 = _mm256_unpackhi_ps(a[2], a[3]);
-        _mm256_storeu_ps(out[j] + i, _mm256_shuffle_ps(low01, low23, 0x44));
-        _mm256_storeu_ps(out[j + 1] + i, _mm256_shuffle_ps(low01, low23, 0xEE));
-        _mm256_storeu_ps(out[j + 2] + i, _mm256_shuffle_ps(high01, high23, 0x44));
-        _mm256_storeu_ps(out[j + 3] + i, _mm256_shuffle_ps(high01, high23, 0xEE));
+    constexpr int W = kWidth<T>;
+    tiled_rows = rows < W ? 0 : rows, tiled_columns = columns < 4 ? 0 : columns;
+    // A last tile steps back over its neighbour.
+    for (Index row = 0; row < tiled_rows; row += W)
+      for (Index column = 0; column < tiled_columns; column += 4) {
+        const Index i = std::min(row, rows - W), j = std::min(column, columns - 4);
+        transpose_quads({in[i] + j, in.stride}, {out[j] + i, out.stride});
       }
   }
 #endif

@@ -30,4 +30,4 @@ def backward(
     mlp, found = pointwise.weights(layers, gate, outer), pointwise.empty_gradients(layers, gate)
     needs = (True,) * 4
     first = spectral.backward(grad, x, weight, skip, z, spectra, inner, shifts, needs, mlp, found)
-    return [*first, *pointwise.as_weights(found)]
+    return [*first, *found]

@@ -1,4 +1,4 @@
-"""Launcher of csrc/cpu/network.h."""
+"""Launchers of csrc/cpu/fno.h and unet.h."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,47 +27,89 @@ def _group(batch: int, field: int, weight: int) -> int:
     return group if is_even and weight <= _WEIGHTS_PER_FIELD * group * field else 0
 
 
-def _bound(
-    kernel: str,
-    parts: Sequence[native.Arguments],
-    outputs: int,
-    group: int,
-    room: int,
-    plan: tuple[int, object] | None = None,
-) -> Launch:
-    sizes = [size for own, _ in parts for size in own]
+def _joined(parts: Sequence[native.Arguments]) -> native.Arguments:
     # Aliases keep their shapes and memory, whatever is assigned to a parameter's `data`.
     weights = [None if t is None else t.detach() for _, own in parts for t in own]
+    return [size for own, _ in parts for size in own], weights
 
-    def launch(x: Tensor) -> Tensor:
-        batch, threads = x.shape[0], torch.get_num_threads()
-        y = memory.empty_channels_last(x, outputs)
-        fields = x.contiguous(), y, memory.empty(x, (room * (group * threads or batch),))
-        native.call(
-            kernel, x, [*sizes, batch, group, room], [*weights, *fields], plan=(plan or ())[:1]
-        )
+
+def _empty_gradient(x: Tensor, weight: Tensor, is_needed: bool, role: str) -> Tensor | None:
+    """Only a spectral weight's is dear enough to leave out. A block's bias has one per sample."""
+    if role == "spectral":
+        return memory.empty(x, weight.shape, weight.stride()) if is_needed else None
+    return x.new_empty((len(x), len(weight)) if role == "bias" else weight.shape)
+
+
+class Fno:
+    """For inputs like ``x``."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        lifting: Sequence[Tensor],
+        blocks: Sequence[Any],
+        head: Sequence[Tensor],
+        shifts: Sequence[int],
+    ) -> None:
+        width, modes = len(lifting[3]), blocks[0][0].shape[:-3]
+        parts = [pointwise.weights(layers, None, False) for layers in (lifting, head)]
+        parts.append(((len(blocks),), ()))
+        for weight, skip, bias, activations, mlp, activate in blocks:
+            after = pointwise.weights(mlp[:4], mlp[4], activate) if mlp else pointwise.NO_MLP
+            parts.append(spectral.weights(weight, skip, bias, activations, after))
+        self._sizes, self._weights = _joined(parts)
+        self._roles = [""] * 10 + ["spectral", "", "bias", *[""] * 5] * len(blocks)
+        self._plan, self._outputs = spectral.plan(x, modes, shifts), len(head[3])
+        self._field, self._spectra = x.shape[2:].numel() * width, 2 * modes.numel() * width
+        self._group = _group(len(x), self._field * x.itemsize, blocks[0][0].nbytes)
+        # Per sample: each block's input, sum before GELU and spectra, then the head's input.
+        rooms = [(self._field, self._field * bool(b[3] or b[4]), self._spectra) for b in blocks]
+        self.saved_sizes = [len(x) * n for room in (*rooms, (self._field, 0, 0)) for n in room]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        samples = self._group * torch.get_num_threads() or len(x)
+        field, spectra = self._workspace(x, samples)
+        shared = [field, None, spectra] * (len(self.saved_sizes) // 3)
+        return self._forward(x, self._group, spectra, shared)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The result, and what :meth:`backward` needs."""
+        saved = [memory.empty(x, (size,)) for size in self.saved_sizes]
+        return self._forward(x, 0, memory.empty(x, (len(x) * self._spectra,)), saved), saved
+
+    def backward(
+        self, grad: Tensor, x: Tensor, saved: Sequence[Tensor], needs: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """The gradients of ``x``, the lifting, the head and each block, ordered as ``needs`` is."""
+        grad_x = memory.empty_channels_last(x, x.shape[1]) if needs[0] else None
+        wanted = iter(needs[1:])
+        found = [
+            None if t is None else _empty_gradient(x, t, next(wanted), role)
+            for t, role in zip(self._weights, self._roles, strict=True)
+        ]
+        fields = native.cpu_field(grad), *self._workspace(x, len(x)), *map(native.dense, saved)
+        self._call("fno_backward", x, (len(x),), (*fields, grad_x, *found))
+        return [grad_x] + [
+            gradient.sum(0) if role == "bias" and gradient is not None else gradient
+            for gradient, t, role in zip(found, self._weights, self._roles, strict=True)
+            if t is not None
+        ]
+
+    def _workspace(self, x: Tensor, samples: int) -> list[Tensor]:
+        return [memory.empty(x, (samples * size,)) for size in (self._field, self._spectra)]
+
+    def _forward(
+        self, x: Tensor, group: int, mixed: Tensor, saved: Sequence[Tensor | None]
+    ) -> Tensor:
+        y = memory.empty_channels_last(x, self._outputs)
+        self._call("fno_forward", x, (len(x), group), (y, mixed, *saved))
         return y
 
-    return launch
-
-
-def fno(
-    x: Tensor,
-    lifting: Sequence[Tensor],
-    blocks: Sequence[Any],
-    head: Sequence[Tensor],
-    shifts: Sequence[int],
-) -> Launch:
-    width, modes = len(lifting[3]), blocks[0][0].shape[:-3]
-    parts = [pointwise.weights(layers, None, False) for layers in (lifting, head)]
-    parts.append(((len(blocks),), ()))
-    for weight, skip, bias, activations, mlp, activate in blocks:
-        after = pointwise.weights(mlp[:4], mlp[4], activate) if mlp else pointwise.NO_MLP
-        parts.append(spectral.weights(weight, skip, bias, activations, after))
-    field = x.shape[2:].numel() * width
-    group = _group(len(x), field * x.itemsize, blocks[0][0].nbytes)
-    room = 2 * (field + 2 * modes.numel() * width) + x[0].numel()
-    return _bound("fno_network", parts, len(head[3]), group, room, spectral.plan(x, modes, shifts))
+    def _call(
+        self, kernel: str, x: Tensor, sizes: Sequence[int], tensors: Sequence[Tensor | None]
+    ) -> None:
+        operands = [*self._weights, x.contiguous(), *tensors]
+        native.call(kernel, x, [*self._sizes, *sizes], operands, plan=self._plan[:1])
 
 
 def unet(
@@ -92,4 +134,13 @@ def unet(
             parts += [block(*up[level][1:]), linear(up[level][0])]
         fields.append(math.prod(-(-n // 2**level) for n in grid) * len(operands[0]))
     group = _group(len(x), fields[0] * x.itemsize, down[0][0].nbytes)
-    return _bound("unet_network", parts, len(head[0]), group, 2 * max(fields) + sum(fields))
+    (sizes, weights), room, outputs = _joined(parts), 2 * max(fields) + sum(fields), len(head[0])
+
+    def launch(x: Tensor) -> Tensor:
+        y = memory.empty_channels_last(x, outputs)
+        workspace = memory.empty(x, (room * (group * torch.get_num_threads() or len(x)),))
+        tensors = [*weights, x.contiguous(), y, workspace]
+        native.call("unet_network", x, [*sizes, len(x), group, room], tensors)
+        return y
+
+    return launch

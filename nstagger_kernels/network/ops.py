@@ -1,7 +1,7 @@
-"""``bind_fno`` and ``bind_unet``. The reference of each is the module that it stands for."""
+"""``bind_fno`` and ``bind_unet``. The reference of the second is the module that it stands for."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from .. import backends, registration, torch_state
 from ..convolution.ops import covers
 from ..shapes import check_field, check_operands, mode_capacity
 from ..spectral import routes
-from . import cpu
+from . import cpu, reference
 
 Block = tuple[Tensor, Tensor, Tensor, int, Sequence[Tensor] | None, bool]
 Network = Callable[[Tensor], Tensor]
@@ -26,11 +26,11 @@ def bind_fno(
     *,
     shifts: Sequence[int] | None = None,
 ) -> Network | None:
-    """A function that runs a whole FNO on inputs like ``x`` in one native call, without gradients.
+    """A function that runs a whole FNO on inputs like ``x`` in one native call, and back in one.
 
     It stands for :func:`pointwise_mlp`, then :func:`fno_block` or :func:`gated_block` for each
     block, then another MLP. Bind again after changing a weight. The result is None off the CPU
-    kernels, where a gradient is wanted, or unless the blocks have one shape.
+    kernels, or unless the blocks have one shape.
 
     Args:
         lifting, head: ``w1``, ``b1``, ``w2`` and ``b2``.
@@ -42,8 +42,51 @@ def bind_fno(
     if not (blocks and _fits_fno(x, lifting, blocks, head, shifts)):
         return None
     mlps = 2 + sum(bool(block[4]) for block in blocks)
-    launch = cpu.fno(x, lifting, blocks, head, shifts)
-    return _checked(launch, x, fno_block=len(blocks), pointwise_mlp=mlps)
+    kernels = cpu.Fno(x, lifting, blocks, head, shifts)
+    ops = [*["fno_block"] * len(blocks), *["pointwise_mlp"] * mlps]
+    weights = [*lifting, *head, *(t for b in blocks for t in (*b[:3], *(b[4] or ())))]
+    settings = [(b[3], bool(b[4]), b[5]) for b in blocks]
+    plain = partial(reference.fno, blocks=settings, shifts=shifts)
+
+    def launch(x: Tensor) -> Tensor:
+        if not registration.wants_gradient(x, *weights):
+            return kernels(x)
+        return _RecordedFno.apply(kernels, plain, ops, x, *weights)
+
+    return _checked(launch, x, ops)
+
+
+class _RecordedFno(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, kernels: cpu.Fno, plain: Network, ops: list[str], *operands: Tensor
+    ) -> Tensor:
+        y, saved = kernels.forward(operands[0])
+        ctx.kernels, ctx.plain, ctx.ops, ctx.shapes = (
+            kernels,
+            plain,
+            ops,
+            (operands[0].shape, y.shape),
+        )
+        ctx.dtype = y.dtype
+        ctx.save_for_backward(*saved, *operands)
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        sizes, tensors, needs = ctx.kernels.saved_sizes, ctx.saved_tensors, ctx.needs_input_grad[3:]
+        saved, operands = tensors[: len(sizes)], tensors[len(sizes) :]
+        fields, shapes = (operands[0], grad, *saved), (*ctx.shapes, *((size,) for size in sizes))
+        # Hooks on saved tensors may hand back anything.
+        fits = _fits(grad, zip(fields, shapes, strict=True)) and grad.dtype == ctx.dtype
+        if torch.is_grad_enabled() or not fits:
+            with torch.enable_grad():
+                found = registration.reference_gradients("fno_block", ctx.plain, operands, (grad,))
+            return None, None, None, *found
+        for op in ctx.ops:
+            backends.record(f"{op}_backward", "cpu")
+        every = ctx.kernels.backward(grad, operands[0], saved, needs)
+        return None, None, None, *registration.selected(every, needs)
 
 
 def bind_unet(
@@ -53,7 +96,7 @@ def bind_unet(
     up: Sequence[Sequence[Tensor]],
     head: Sequence[Tensor],
 ) -> Network | None:
-    """As :func:`bind_fno`, for what ``nstagger.nn.CompactUNet`` computes.
+    """As :func:`bind_fno` without gradients, for what ``nstagger.nn.CompactUNet`` computes.
 
     Args:
         lifting, head: A weight and a bias.
@@ -63,23 +106,29 @@ def bind_unet(
     check_field(x)
     if x.dim() == 3 or len(down) != len(up) + 1 or not all(covers(x, block[0]) for block in down):
         return None
-    if not _fits(x, _unet_shapes(x, lifting, down, up, head)):
+    shapes = list(_unet_shapes(x, lifting, down, up, head))
+    if not _fits(x, shapes) or registration.wants_gradient(x, *(t for t, _ in shapes)):
         return None
     if backends.choose("convolution", ("cpu",), x) != "cpu":
         return None
-    count = len(down) + len(up)
-    return _checked(cpu.unet(x, lifting, down, up, head), x, convolution=count, pointwise_mlp=count)
+    kernels = cpu.unet(x, lifting, down, up, head)
+
+    def launch(x: Tensor) -> Tensor:
+        if registration.wants_gradient(x):
+            raise ValueError("a bound U-Net cannot be differentiated; call the module")
+        return kernels(x)
+
+    return _checked(launch, x, ["convolution", "pointwise_mlp"] * (len(down) + len(up)))
 
 
-def _checked(launch: Network, like: Tensor, **counts: int) -> Network:
+def _checked(launch: Network, like: Tensor, ops: Sequence[str]) -> Network:
     """A network is counted as the ops that it stands for."""
-    ops, shape, kind = list(Counter(counts).elements()), like.shape, like.new_empty(0)
+    shape, kind = like.shape, like.new_empty(0)
 
     def run(x: Tensor) -> Tensor:
         check_operands(kind, input=(x, shape))
-        is_plain = torch_state.is_eager() and type(x) is Tensor and not torch_state.is_lazy(x)
-        if not is_plain or registration.wants_gradient(x):
-            raise ValueError("a bound network cannot be traced or differentiated; call the module")
+        if not torch_state.is_eager() or type(x) is not Tensor or torch_state.is_lazy(x):
+            raise ValueError("a bound network cannot be traced; call the module")
         for op in ops:
             backends.record(op, "cpu")
         return launch(x)
@@ -87,7 +136,7 @@ def _checked(launch: Network, like: Tensor, **counts: int) -> Network:
     return run
 
 
-def _fits(x: Tensor, expected: _Shapes) -> bool:
+def _fits(x: Tensor, expected: Iterable[tuple[Any, tuple[int, ...]]]) -> bool:
     """Whatever does not fit is left to the single ops, which run it or say what is wrong."""
     dtype, tensors = x.dtype, [x]
     if not (x.is_cpu and dtype in (torch.float32, torch.float64)):
@@ -96,7 +145,7 @@ def _fits(x: Tensor, expected: _Shapes) -> bool:
         if tensor is None or tensor.shape != shape or tensor.dtype != dtype or not tensor.is_cpu:
             return False
         tensors.append(tensor)
-    return not (registration.needs_dispatcher(*tensors) or registration.wants_gradient(*tensors))
+    return not registration.needs_dispatcher(*tensors)
 
 
 def _fits_fno(

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import memory, native
@@ -18,14 +17,9 @@ def weights(layers: Sequence[Any], gate: Tensor | None, activate: bool) -> nativ
 
 
 def empty_gradients(layers: Sequence[Any], gate: Tensor | None) -> list[Tensor]:
-    """As ``Reader::mlp_gradients`` takes them: the first is transposed."""
-    w1, *others = layers
-    shapes = w1.shape[::-1], *(t.shape for t in others), (0,) if gate is None else gate.shape
-    return [w1.new_empty(shape) for shape in shapes]
-
-
-def as_weights(gradients: Sequence[Tensor]) -> list[Tensor]:
-    return [gradients[0].T.clone(memory_format=torch.contiguous_format), *gradients[1:]]
+    """As ``Reader::mlp_gradients`` takes them."""
+    shapes = *(t.shape for t in layers), (0,) if gate is None else gate.shape
+    return [layers[0].new_empty(shape) for shape in shapes]
 
 
 def _call(kernel: str, operands: Sequence[Any], activate: bool, *others: Tensor) -> None:
@@ -50,4 +44,4 @@ def backward(
     found = empty_gradients(layers, gate)
     fields = native.cpu_field(grad), grad_x, grad_residual
     _call("mlp_backward", operands, activate, *fields, *found)
-    return grad_x, *as_weights(found[:4]), grad_residual, found[4]
+    return grad_x, *found[:4], grad_residual, found[4]

@@ -76,13 +76,15 @@ def backward(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     weight = readable(weight)
     (modes, _, batch, inputs), outputs = spectra.shape, weight.shape[-1]
+    workspace = memory.empty(x, (modes, 2, batch, outputs))
+    in_place = inputs == outputs or not needs[0]
     fields = (
         native.cpu_field(grad),
         native.cpu_field(x) if needs[2] else None,
         None if before_gelu is None else native.cpu_field(before_gelu),
         spectra.contiguous(),
-        memory.empty(x, (modes, 2, batch, outputs)),
-        memory.empty(x, spectra.shape) if needs[0] else None,
+        workspace,
+        workspace if in_place else memory.empty(x, spectra.shape),
     )
     grad_x = memory.empty_channels_last(x, inputs) if needs[0] else x.new_empty(0)
     grad_weight = memory.empty(x, weight.shape, weight.stride()) if needs[1] else x.new_empty(0)

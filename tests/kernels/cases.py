@@ -8,6 +8,7 @@ from unittest import mock
 import torch
 from hypothesis import strategies as st
 from torch.nn.functional import gelu
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 import nstagger_kernels as nk
 from nstagger_kernels.activation import ops as activation_ops
@@ -113,6 +114,38 @@ def gated(batch, width, middle, hidden, grid, modes, activate=(True, True)):
 
     name = f"gated{batch, width, middle, hidden, grid, modes, activate}"
     return Case(name, function, [*first, *layers, gate])
+
+
+def fno_operands(batch, grid, modes, width, gated_blocks):
+    x, *lifting = mlp(batch, 3, 5, width, grid).operands
+    head = mlp(1, width, 7, 2, grid).operands[1:]
+    weight, skip, bias, *after = gated(1, width, width, 4, grid, modes).operands[1:]
+    blocks = [
+        (weight, skip, bias, 1 if gated_blocks else 2, after if gated_blocks else None, True),
+        (weight.flip(0), skip.T, -bias, 0, after if gated_blocks else None, False),
+    ]
+    return x, lifting, blocks, head
+
+
+def op_by_op(x, lifting, blocks, head):
+    x = nk.pointwise_mlp(x, *lifting)
+    for *operands, activations, after, activate in blocks:
+        y = nk.fno_block(x, *operands, activations=activations)
+        options = {"residual": x, "gate": after[4], "activate": activate} if after else {}
+        x = nk.pointwise_mlp(y, *after[:4], **options) if after else y
+    return nk.pointwise_mlp(x, *head)
+
+
+def fno(*sizes):
+    leaves, tree = tree_flatten(fno_operands(*sizes))
+
+    def function(*tensors):
+        given = iter(tensors)
+        operands = tree_unflatten([next(given) if torch.is_tensor(t) else t for t in leaves], tree)
+        bound = nk.bind_fno(*operands)
+        return bound(operands[0]) if bound else op_by_op(*operands)
+
+    return Case(f"fno{sizes}", function, list(filter(torch.is_tensor, leaves)))
 
 
 def convolution(batch, inputs, outputs, grid):
@@ -257,6 +290,14 @@ def gated_blocks(draw):
 
 
 @st.composite
+def fnos(draw):
+    grid = draw(sizes(1, (200, 20, 8)[(dims := draw(st.integers(1, 3))) - 1], dims))
+    modes = tuple(draw(st.integers(1, n)) for n in (*grid[:-1], grid[-1] // 2 + 1))
+    batch, width = draw(st.sampled_from([1, 2, 3, 13])), draw(st.integers(1, 70 // dims))
+    return fno(batch, grid, modes, width, draw(st.booleans()))
+
+
+@st.composite
 def convolutions(draw):
     dims, widths = draw(st.integers(2, 3)), st.integers(1, 40) | st.sampled_from([16, 32])
     grid = draw(sizes(1, 19 if dims == 2 else 7, dims))
@@ -309,5 +350,16 @@ MACS = [
 ]
 GATED = [gated(2, 3, 2, 4, (3, 4), (2, 2)), gated(1, 2, 3, 2, (5,), (2,), (False, False))]
 CONVOLUTIONS = [convolution(2, 2, 3, (3, 4)), convolution(1, 2, 1, (2, 1, 3))]
+FNOS = [fno(2, (3, 4), (2, 2), 2, gated_blocks) for gated_blocks in (False, True)]
 SMALL = STAGGERS + SPECTRALS + BLOCKS + MLPS + VORTICITIES + MACS
-CPU_FAMILIES = [staggers, blocks, mlps, gated_blocks, activations, convolutions, vorticities, macs]
+CPU_FAMILIES = [
+    staggers,
+    blocks,
+    mlps,
+    gated_blocks,
+    fnos,
+    activations,
+    convolutions,
+    vorticities,
+    macs,
+]

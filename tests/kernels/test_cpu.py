@@ -17,7 +17,7 @@ from nstagger_kernels.activation.ops import gelu
 
 from . import cases
 
-SMALL = cases.SMALL + cases.GATED + cases.CONVOLUTIONS
+SMALL = cases.SMALL + cases.GATED + cases.CONVOLUTIONS + cases.FNOS
 LARGE = [
     cases.block(5, 64, 64, (32, 32), (24, 13)),
     cases.block(52, 20, 20, (15, 17), (7, 9), modes_last=True),
@@ -36,6 +36,8 @@ LARGE = [
     cases.convolution(3, 16, 32, (100, 75)),
     cases.convolution(2, 32, 16, (9, 12, 16)),
     cases.gated(3, 32, 32, 80, (40, 130), (8, 5)),
+    cases.fno(3, (30, 44), (28, 15), 24, True),
+    cases.fno(70, (10, 6), (5, 3), 16, False),
 ]
 
 
@@ -107,7 +109,7 @@ def test_first_and_second_derivatives(case):
 
 @pytest.mark.parametrize(
     "case",
-    [*cases.BLOCKS, *cases.MLPS, *cases.VORTICITIES[2:4], *cases.MACS[:2], *SMALL[-4:]],
+    [*cases.BLOCKS, *cases.MLPS, *cases.VORTICITIES[2:4], *cases.MACS[:2], *SMALL[-6:]],
     ids=repr,
 )
 def test_each_gradient_alone(case):

@@ -17,25 +17,6 @@ from . import cases
 SEEDED = settings(deadline=None, derandomize=True, database=None, max_examples=40)
 
 
-def network(batch, grid, modes, width, gated):
-    x, *lifting = cases.mlp(batch, 3, 5, width, grid).operands
-    head = cases.mlp(1, width, 7, 2, grid).operands[1:]
-    weight, skip, bias, *mlp = cases.gated(1, width, width, 4, grid, modes).operands[1:]
-    blocks = [
-        (weight, skip, bias, 1 if gated else 2, mlp if gated else None, True),
-        (weight.flip(0), skip.T, -bias, 0, mlp if gated else None, False),
-    ]
-    return x, lifting, blocks, head
-
-
-def op_by_op(x, lifting, blocks, head):
-    x = nk.pointwise_mlp(x, *lifting)
-    for *operands, activations, mlp, activate in blocks:
-        y = nk.fno_block(x, *operands, activations=activations)
-        x = nk.pointwise_mlp(y, *mlp[:4], residual=x, gate=mlp[4], activate=activate) if mlp else y
-    return nk.pointwise_mlp(x, *head)
-
-
 def native_calls():
     return mock.patch.object(native, "call", side_effect=native.call)
 
@@ -59,7 +40,7 @@ def on_threads(count):
     threads=st.integers(1, 3),
 )
 def test_an_fno_equals_its_ops(batch, grid, width, gated, threads):
-    operands = network(batch, grid, [2] * len(grid), width, gated)
+    operands = cases.fno_operands(batch, grid, [2] * len(grid), width, gated)
     with on_threads(threads):
         with native_calls() as call, nk.record_backends() as counted:
             found = (bound := nk.bind_fno(*operands))(operands[0])
@@ -68,7 +49,7 @@ def test_an_fno_equals_its_ops(batch, grid, width, gated, threads):
     assert counted == {("fno_block", "cpu"): 2, ("pointwise_mlp", "cpu"): 2 + 2 * gated}
     with nk.use_backend("reference"):
         assert nk.bind_fno(*operands) is None
-        expected = op_by_op(*operands)
+        expected = cases.op_by_op(*operands)
     assert (found - expected).norm() <= 5e-6 * expected.norm()
 
 
@@ -105,7 +86,7 @@ def test_no_unet_weight_reaches_native_code_unchecked(spoil):
 
 @pytest.mark.parametrize("spoil", [lambda t: t[..., :-1], lambda t: t[None], torch.Tensor.double])
 def test_no_operand_reaches_native_code_unchecked(spoil):
-    x, lifting, blocks, head = network(2, (4, 4), (2, 2), 3, gated=True)
+    x, lifting, blocks, head = cases.fno_operands(2, (4, 4), (2, 2), 3, True)
     blocks = [[*block[:4], list(block[4]), block[5]] for block in blocks]
     for holder in (lifting, head, *blocks, blocks[1][4]):
         for index, operand in enumerate(holder):
@@ -138,10 +119,46 @@ def test_a_model_takes_one_call_until_it_is_watched(build, inner):
         with torch.no_grad(), native_calls() as call:
             found = model(x)
         assert call.call_count == 1
-        torch.testing.assert_close(found, model(x))
+        with nk.use_backend("reference"):
+            torch.testing.assert_close(found, model(x))
         for parameter in model.parameters():
             parameter.data.mul_(0.9)
     model.get_submodule(inner).register_forward_hook(lambda *_: seen.append(1))
     with torch.no_grad():
         model(x)
     assert seen == [1]
+
+
+def model_gradients(model, x):
+    return torch.autograd.grad(model(x).square().sum(), [x, *model.parameters()])
+
+
+@pytest.mark.parametrize("options", [{}, {"use_channel_mlp": False}, {"max_n_modes": (6, 6)}])
+def test_a_model_goes_back_in_one_call(options):
+    model = nstagger.StaggerFNO((4, 4), 2, 1, 6, **options).double()
+    x = torch.randn(3, 2, 7, 8, dtype=torch.float64, requires_grad=True)
+    with native_calls() as call, nk.record_backends() as counted:
+        found = model_gradients(model, x)
+    assert [each.args[0] for each in call.call_args_list] == ["fno_forward", "fno_backward"]
+    assert counted["fno_block_backward", "cpu"] == 4
+    with nk.use_backend("reference"):
+        torch.testing.assert_close(found, model_gradients(model, x))
+
+
+def test_a_weight_that_changes_before_the_backward_pass_is_noticed():
+    model = nstagger.StaggerFNO((4, 4), 2, 1, 6)
+    y = model(torch.randn(1, 2, 8, 8))
+    with torch.no_grad():
+        next(model.parameters()).mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        y.sum().backward()
+
+
+@pytest.mark.parametrize("spoil", [lambda t: t[:1], torch.Tensor.half])
+def test_no_saved_tensor_reaches_native_code_unchecked(spoil):
+    model, x = nstagger.StaggerFNO((4, 4), 2, 1, 6), torch.randn(2, 2, 8, 8, requires_grad=True)
+    expected = model_gradients(model, x)
+    hooks = (lambda t: t), lambda t: spoil(t) if t.dim() == 1 and len(t) > 100 else t
+    with torch.autograd.graph.saved_tensors_hooks(*hooks), nk.record_backends() as counted:
+        torch.testing.assert_close(model_gradients(model, x), expected, rtol=1e-4, atol=1e-5)
+    assert ("fno_block_backward", "cpu") not in counted

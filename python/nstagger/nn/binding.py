@@ -1,4 +1,4 @@
-"""Running a whole network in one native call, when no gradient is wanted."""
+"""Running a whole network in one native call."""
 
 import contextlib
 import threading
@@ -32,9 +32,10 @@ def networks_unchanged() -> Iterator[None]:
 
 def in_one_call(bind: Callable[[Tensor], Bound], x: Tensor) -> Tensor | None:
     """None if the module has to run its own layers."""
-    if torch.is_grad_enabled() or not x.is_cpu or not nk.is_eager() or type(x) is not Tensor:
+    if not x.is_cpu or not nk.is_eager() or type(x) is not Tensor:
         return None
-    known, key = {} if _kept.networks is None else _kept.networks, (bind, x.shape, x.dtype)
+    known = {} if _kept.networks is None or torch.is_grad_enabled() else _kept.networks
+    key = bind, x.shape, x.dtype
     if key not in known:
         known[key] = bind(x)
     return None if (run := known[key]) is None else run(x)

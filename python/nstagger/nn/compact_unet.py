@@ -94,7 +94,7 @@ class CompactUNet(GridNetwork):
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_input(x)
-        if (y := in_one_call(self._bind, x)) is not None:
+        if not torch.is_grad_enabled() and (y := in_one_call(self._bind, x)) is not None:
             return y
         skips = [self.down[0](_at_points(self.lifting, x))]
         for block in self.down[1:]:

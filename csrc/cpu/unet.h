@@ -1,9 +1,9 @@
-// Whole networks without gradients, in one call.
+// A whole U-Net without gradients, in one call.
 #pragma once
 
-#include "block.h"
 #include "convolution.h"
 #include "layout.h"
+#include "pointwise.h"
 #include "resampling.h"
 
 namespace nstagger {
@@ -27,29 +27,6 @@ void in_groups(int threads, Index batch, Index group, T* workspace, Index room, 
   });
   if (no_memory) throw std::bad_alloc();
 }
-
-// The lifting, blocks of one width, and the head, from a channels-first input. Its workspace is
-// two fields, two spectra and that input.
-template <class T>
-struct Fno {
-  const DftPlan<T>& plan;
-  MlpWeights<T> lifting, head;
-  std::vector<BlockWeights<T>> blocks;
-
-  void forward(int threads, Index first, Index batch, const T* x, T* y, T* workspace) const {
-    const Index at = first * plan.points, points = batch * plan.points, width = lifting.out;
-    T *current = workspace, *other = current + points * width, *spectra = other + points * width,
-      *mixed = spectra + 2 * plan.modes * batch * width;
-    T* inputs = mixed + 2 * plan.modes * batch * width;
-    to_channels_last<T>(threads, batch, lifting.in, plan.points, x + at * lifting.in, inputs);
-    mlp_forward<T>(lifting, threads, points, inputs, nullptr, current);
-    for (const BlockWeights<T>& block : blocks) {
-      block_forward<T>(plan, block, threads, batch, current, other, nullptr, spectra, mixed);
-      std::swap(current, other);
-    }
-    mlp_forward<T>(head, threads, points, current, nullptr, y + at * head.out);
-  }
-};
 
 template <class T>
 struct LinearWeights {

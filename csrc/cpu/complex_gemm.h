@@ -43,7 +43,8 @@ void multiply_complex_rows(const ComplexProduct<T>& p, Index row) {
       Vec<T> operand[2][V];
       NS_UNROLLED (j, 2) {
         NS_UNROLLED (v, V)
-          operand[j][v] = Masked ? load_partial(right[j], int(columns)) : load(right[j] + at[v]);
+          operand[j][v] =
+              in_register(Masked ? load_partial(right[j], int(columns)) : load(right[j] + at[v]));
         right[j] += next;
       }
       NS_UNROLLED (i, 2) {

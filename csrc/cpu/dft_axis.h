@@ -92,7 +92,7 @@ class Axis {
              : store(at + v * out_second, value);
     }
   };
-  using Expansion = void (Axis::*)(Strip, Lookahead&) const;
+  using Expansion = void (Axis::*)(const Strip&, Lookahead&) const;
 
   // A strip may span two matrices. A short last vector steps back over its neighbour.
   template <int V, class Body>
@@ -143,12 +143,13 @@ class Axis {
 
   // The rows from `first` on. Unless they are of odd k, the constant is summed beside them.
   template <Fold How, int Pairs, bool Masked>
-  void project(const Strip strip, Index first, Lookahead& ahead) const {
+  void project(const Strip& given, Index first, Lookahead& ahead) const {
+    const Strip strip = given;
     constexpr int V = kVectors, kRows = 2 * Pairs;
     // Long sums go in pieces, which keeps their rounding error near an FFT's.
     const Index piece = steps_ <= 40 ? 40 : steps_ <= 2048 ? 24 : 128;
     const Index stride = strip.in.stride, half = n / 2 * stride, next = rows();
-    const T *a = strip.in.data, *b = a, *weights = weighted_.data();
+    const T *a = strip.in.data, *b = a, *weights = weighted_.data() + first;
     Index back = (n - 1) * stride;
     for (Index begin = 0; begin < steps_; begin += piece) {
       const Index steps = std::min(piece, steps_ - begin);
@@ -169,10 +170,11 @@ class Axis {
           folded[0][v] = p + q, folded[1][v] = p - q;
         }
         NS_UNROLLED (r, kRows + (How != kOdd)) {
-          const Vec<T> factor = splat(weights[r == kRows ? 0 : first + r]);
+          const Vec<T> factor = splat(r == kRows ? weights[-first] : weights[r]);
           NS_UNROLLED (v, V) total[r][v] += factor * folded[r % 2][v];
         }
-        a += stride, b += back, back = -stride, opposite -= stride, weights += next;
+        a += stride, b += back, back = -stride, opposite -= stride,
+                                weights = opaque(weights + next);
       }
       // A strip that overlaps an earlier one begins afresh, and so writes the same numbers.
       T* out = strip.out[first];
@@ -191,7 +193,8 @@ class Axis {
   }
 
   template <bool IsEven, bool Masked>
-  void expand(const Strip strip, Lookahead& ahead) const {
+  void expand(const Strip& given, Lookahead& ahead) const {
+    const Strip strip = given;
     const T* waves = waves_.data();
     const Index stride = strip.out.stride, half = n / 2 * stride;
     for (Index begin = 0; begin < steps_; begin += kSteps) {
@@ -203,7 +206,7 @@ class Axis {
           NS_UNROLLED (sine, 2) {
             in += strip.in.stride, waves += kSteps;
             Vec<T> operand[2];
-            NS_UNROLLED (v, 2) operand[v] = strip.template read<Masked>(in, v);
+            NS_UNROLLED (v, 2) operand[v] = in_register(strip.template read<Masked>(in, v));
             NS_UNROLLED (j, kSteps)
               NS_UNROLLED (v, 2) sums[sine][j][v] += splat(waves[j]) * operand[v];
           }

@@ -62,7 +62,7 @@ void multiply_tiles(const Product<T>& p, Index row, Index tiles, Index column, i
     const Index down = p.left.row_stride, along = p.left.depth_stride, next = p.right.stride;
     for (Index k = p.depth; k > 0; --k, left = opaque(left + along), right += next) {
       Vec<T> operand[V];
-      NS_UNROLLED (v, V) operand[v] = read(right, v);
+      NS_UNROLLED (v, V) operand[v] = in_register(read(right, v));
       NS_UNROLLED (r, R) {
         const Vec<T> factor = splat(left[r * down]);
         NS_UNROLLED (v, V) total[r][v] += factor * operand[v];

@@ -195,7 +195,7 @@ class Mixer {
     multiply_complex<T>({rows, out, in, x, w, sign,
                          is_in_place ? Pair<T>{result, result + out, 2 * out} : y, ahead});
     for (Index r = 0; is_in_place && r < rows; ++r)
-      map(2 * out, y.real + r * y.stride, [](Vec<T> v) { return v; }, result + r * 2 * out);
+      copy<T>(2 * out, result + r * 2 * out, y.real + r * y.stride);
   }
 
   void few_outer(int rank, Index rows, Pair<const T> x, Pair<const T> g, Pair<T> total,
@@ -203,7 +203,7 @@ class Mixer {
     T *const left = planes_[rank], *const right = left + 2 * plane_,
              *const rotated = right + 2 * plane_;
     for (Index r = 0; r < rows; ++r) {
-      map(2 * in_, left + 2 * r * in_, [](Vec<T> v) { return v; }, x.real + r * x.stride);
+      copy(2 * in_, x.real + r * x.stride, left + 2 * r * in_);
       each_vector<T>(0, out_, [&](Index c, auto read, auto write) NS_ALWAYS {
         const Vec<T> re = read(g.real + r * g.stride + c),
                      im = read(g.imaginary + r * g.stride + c);

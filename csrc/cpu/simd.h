@@ -90,6 +90,15 @@ NS_INLINE Vec<T> load_partial(const T* from, int count) {
 #endif
 }
 
+// Otherwise GCC loads it again for each use, and the loads hold up the products.
+template <class Vector>
+NS_INLINE Vector in_register(Vector value) {
+#if defined(__AVX2__)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 // Needs count < kWidth.
 template <class T>
 NS_INLINE void store_partial(T* to, Vec<T> value, int count) {
@@ -151,6 +160,14 @@ NS_INLINE void map(Index count, T* out, Function function, const Inputs*... inpu
   const auto twice = [&](Vec<T>& a, Vec<T>& b, auto... values)
                          NS_ALWAYS { a = b = function(values...); };
   map2<T>(count, out, nullptr, twice, inputs...);
+}
+
+// For short runs, where a call to memmove costs more than the copy.
+template <class T>
+NS_INLINE void copy(Index count, const T* from, T* to) {
+  each_vector<T>(0, count, [=](Index i, auto read, auto write) NS_ALWAYS {
+    write(to + i, in_register(read(from + i)));
+  });
 }
 
 // Half is added to half, which stays in registers.

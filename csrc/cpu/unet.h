@@ -61,9 +61,8 @@ struct UNet {
     T *current = workspace, *other = current + batch * largest, *skip = other + batch * largest;
     const auto run = [&](const Level& level, const Block& block, const T* in, Index width, T* out) {
       with_convolution<T>(dims, batch, level.grid, threads, [&](const auto& kernel) {
-        kernel.forward(in, width, block.kernel, false, other, level.width());
+        kernel.forward(in, width, block.kernel, false, out, level.width(), &block.mlp);
       });
-      mlp_forward<T>(block.mlp, threads, batch * level.points(), other, other, out);
     };
     const Index points = levels[0].points();
     at_points(lifting, threads, batch, points, x + first * points * lifting.in, true, current);

@@ -54,6 +54,15 @@ def needs_dispatcher(*tensors: Tensor | None) -> bool:
     )
 
 
+def runs_directly(family: str, x: Tensor, *others: Tensor | None) -> bool:
+    """Whether a C++ kernel that is no registered op, and has no gradient, may take these."""
+    if not (x.is_cpu and x.numel() and x.dtype in (torch.float32, torch.float64)):
+        return False
+    if needs_dispatcher(x, *others) or wants_gradient(x, *others):
+        return False
+    return backends.choose(family, ("cpu",), x) == "cpu"
+
+
 def launcher(family: str, op: str, backend: str, x: Tensor) -> ModuleType:
     """The family's module for this back end, imported on first use."""
     if not (backend == "cpu" and x.is_cpu):

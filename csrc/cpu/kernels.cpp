@@ -2,6 +2,7 @@
 #include "kernels.h"
 
 #include "fno.h"
+#include "inputs.h"
 #include "mac.h"
 #include "unet.h"
 #include "vorticity.h"
@@ -218,6 +219,24 @@ void run_stagger(const Call& c) {
   stagger_copy<ToLanes, T>(p[0], p[1], n[0], n[1], triple(n, 2), triple(n, 5), c.threads);
 }
 
+void run_surroundings(const Call& c) {
+  const auto& n = c.sizes;
+  const Pointers p{c};
+  surroundings<T>(p[0], p[1], n[0], n[1], triple(n, 2), triple(n, 5), n[8], n[9], c.threads);
+}
+
+void run_derivatives(const Call& c) {
+  const auto& n = c.sizes;
+  const Pointers p{c};
+  derivatives<T>(p[0], p[1], n[0], n[1], n[2], triple(n, 3), c.threads);
+}
+
+void run_solid_faces(const Call& c) {
+  const auto& n = c.sizes;
+  const Pointers p{c};
+  solid_faces<T>(p[0], p[1], p[2], n[0], n[1], n[2], triple(n, 3), c.threads);
+}
+
 void run_to_channels_last(const Call& c) {
   const Pointers p{c};
   to_channels_last<T>(c.threads, c.sizes[0], c.sizes[1], c.sizes[2], p[0], p[1]);
@@ -245,6 +264,9 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"mac_backward", 9, 4, 6, run_mac<true>},
               {"decompose", 8, 0, 2, run_stagger<true>},
               {"reconstruct", 8, 0, 2, run_stagger<false>},
+              {"surroundings", 10, 0, 2, run_surroundings},
+              {"derivatives", 6, 0, 2, run_derivatives},
+              {"solid_faces", 6, 0, 3, run_solid_faces},
               {"to_channels_last", 3, 0, 2, run_to_channels_last},
           },
           make_dft_plan,

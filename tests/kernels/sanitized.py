@@ -14,7 +14,7 @@ import nstagger_kernels as nk
 from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
-from . import cases, test_network
+from . import cases, test_inputs, test_network
 
 
 def check_cpu():
@@ -31,6 +31,10 @@ def check_cpu():
     check()
     test_network.test_an_fno_equals_its_ops()
     test_network.test_a_unet_equals_its_module()
+    test_inputs.test_surroundings()
+    test_inputs.test_lane_derivatives()
+    test_inputs.test_boundary_faces()
+    test_inputs.test_large_fields_are_shared_among_threads()
     cases.assert_tendency(walls=True)
 
 

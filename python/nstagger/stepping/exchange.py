@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
+from nstagger_kernels.inputs.ops import surroundings
 
 from .. import schema
 from ..limits import require_count, require_positive
@@ -19,48 +20,8 @@ from .stepper import Executor, Stepper
 # Extra inputs that every problem with a scene has.
 _GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
 _MOST_PASSES = 100
-_CACHED_NUMBERS = 2**19
 # A network that has lost a flow must still diverge, and not freeze it unnoticed.
 _LEAST_SHARE = 0.25
-
-
-def _averaged(x: Tensor, factors: Sequence[int]) -> Tensor:
-    """Over a centred window as wide as the stride, so that every lane feels every point."""
-    scale = 1
-    for axis, factor in enumerate(factors, 2):
-        if not (reach := factor // 2):
-            continue
-        windows = _shifted(x, axis, reach)
-        # An even window has an odd number of points, so its two ends count half.
-        x, weight = windows[0] + windows[-1], 2 - factor % 2
-        for window in windows[1:-1]:
-            x.add_(window, alpha=weight)
-        scale *= weight * factor
-    return x if scale == 1 else x.div_(scale)
-
-
-def _cache_sized(x: Tensor) -> tuple[Tensor, ...]:
-    """Runs of channels that stay in a CPU's cache through several operations."""
-    if not x.is_cpu or not nk.is_eager():
-        return (x,)
-    return x.split(max(1, _CACHED_NUMBERS // x[:, 0].numel()), 1)
-
-
-def _shifted(x: Tensor, axis: int, reach: int) -> list[Tensor]:
-    """``x`` rolled by ``reach`` down to ``-reach``, as views of one copy."""
-    wrapped = torch.cat([x.narrow(axis, -reach, reach), x, x.narrow(axis, 0, reach)], axis)
-    return [wrapped.narrow(axis, first, x.shape[axis]) for first in range(2 * reach + 1)]
-
-
-def _joined_lanes(parts: Sequence[Tensor], factors: Sequence[int]) -> Tensor:
-    """The lanes of these fields' concatenation, in a single copy."""
-    dims, (batch, _, *grid) = len(factors), parts[0].shape
-    sides = [
-        side for n, factor in zip(grid, factors, strict=True) for side in (n // factor, factor)
-    ]
-    order = 0, *range(3, 2 * dims + 2, 2), 1, *range(2, 2 * dims + 2, 2)
-    views = [part.view(batch, part.shape[1], *sides).permute(order) for part in parts]
-    return torch.cat(views, dims + 1).flatten(1, dims)
 
 
 def _best_share(before: Tensor, after: Tensor) -> Tensor:
@@ -215,12 +176,8 @@ class ExchangeStepper(Stepper):
 
     def _input_lanes(self, own: Tensor) -> Tensor:
         extra, factors = self.extra_inputs, self.model.spatial_factors
-        parts = [own]
-        if "averages" in extra:
-            parts += [_averaged(piece, factors) for piece in _cache_sized(own)]
-        for axis, factor in enumerate(factors if "neighbours" in extra else (), 2):
-            parts += _shifted(own, axis, 1)[::2] if factor > 1 else []
-        lanes = self.model.split(own) if len(parts) == 1 else _joined_lanes(parts, factors)
+        wanted = "averages" in extra, "neighbours" in extra
+        lanes = surroundings(own, factors, *wanted) if any(wanted) else self.model.split(own)
         if "positional_encoding" in extra:
             shape = torch.Size((lanes.shape[2], *own.shape[2:]))
             lanes = lanes + self.model.split(_encoding(shape, own.dtype, own.device)[None])

@@ -7,30 +7,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from nstagger_kernels.inputs.ops import lane_derivatives
 from nstagger_kernels.shapes import mode_capacity
 
 from .. import schema
 from ..nn.stagger import Stagger, select_lanes
 from ..problems import Problem
 from .stepper import Executor, Stepper
-
-
-def lane_derivatives(lanes: Tensor) -> Tensor:
-    """Each channel's gradient and Laplacian on its own sub-grid, so lanes stay independent.
-
-    From a stream function these are the velocity and the vorticity, which a network of few modes
-    could hardly form itself. The field is taken as zero outside; a soft sign tames the walls.
-    """
-    axes, slopes = range(3, lanes.dim()), []
-    padded = nn.functional.pad(lanes, (1, 1) * len(axes))
-    curvature = torch.zeros_like(lanes)
-    for axis in axes:
-        n, inner = lanes.shape[axis], [slice(None) if a == axis else slice(1, -1) for a in axes]
-        steps = padded[(..., *inner)].diff(dim=axis)
-        slopes.append((steps.narrow(axis, 1, n) + steps.narrow(axis, 0, n)) * (n / 8))
-        curvature.add_(steps.diff(dim=axis), alpha=n * n / 50)
-    found = torch.cat([*slopes, curvature], 2)
-    return found / (1 + found.abs() / 4)
 
 
 class LocalStepper(Stepper):

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from nstagger_kernels.inputs.ops import boundary_faces as boundary_faces
 from nstagger_kernels.stencils import curl
 
 # A wall is the frame and, in 2D, what is attached to it: the potential on it never changes.
@@ -105,30 +106,6 @@ def swirl(faces: Tensor, dims: int) -> Tensor:
 
     about = (2,) if dims == 2 else range(3)
     return torch.stack([slope(k + 2, k + 1) - slope(k + 1, k + 2) for k in about], -1 - dims)
-
-
-def boundary_faces(scenes: Tensor) -> tuple[Tensor, Tensor]:
-    """For scenes ``(B, channels, *grid)``: one on boundary faces, and their velocity.
-
-    A boundary face joins two solid points. In 3D the frame's inner surface counts too, since
-    continuity fixes its velocity.
-    """
-    dims = scenes.dim() - 2
-    kind = scenes[:, 0].detach()
-    solid = kind.clamp(max=1)
-    faces, velocities = [], []
-    for c, part in enumerate(scenes[:, 1 : 1 + dims].unbind(1)):
-        shift = (-1, 2 - c) if dims == 2 else (1, 1 + c)
-        other, total = solid.roll(*shift), part + part.roll(*shift)
-        mask = solid * other
-        if dims == 2:
-            velocities.append(total / 2)
-        else:
-            velocities.append(total / (1 + mask))
-            wall = 2 * solid - kind
-            mask = torch.maximum(mask, torch.maximum(wall, wall.roll(*shift)))
-        faces.append(mask)
-    return torch.stack(faces, 1), torch.stack(velocities, 1)
 
 
 def loss_weights(faces: Tensor) -> Tensor:

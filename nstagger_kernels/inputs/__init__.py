@@ -1,0 +1,1 @@
+"""What networks are shown beside a state. These ops are not public."""

@@ -57,7 +57,7 @@ class BatchDft {
   }
 
  private:
-  static constexpr Index kColumns = 128, kFetchedSpectra = 1 << 16;
+  static constexpr Index kColumns = 128, kCached = 1 << 16;  // numbers that stay in cache
 
   struct Sweep {
     Index batch;
@@ -122,7 +122,8 @@ class BatchDft {
     const Index even_share = ceil_div(points, 6 * ceil_div(points, tile_points_)) * 6;
     for (Index p = 0; p < points; p += even_share) {
       const Index count = std::min(even_share, points - p);
-      list_next(pass, sample, first + p, count, ahead);
+      if (pass.batch * plan_.points * channels > kCached)
+        list_next(pass, sample, first + p, count, ahead);
       pass.work(pass.context, {rank, part, first + p, count, tile + p * channels, ahead});
     }
     if (pass.to.side)
@@ -137,7 +138,7 @@ class BatchDft {
     const Index next = std::min(points, pass.batch * plan_.points - first - points);
     ahead.restart(pass.touched, first + points, next);
     const Index size = 2 * plan_.modes * std::max(pass.from.channels, pass.to.channels);
-    if (size > kFetchedSpectra) return;
+    if (size > kCached) return;
     const Index at = first * size / plan_.points, count = points * size / plan_.points;
     if (sample + 1 < pass.batch) ahead.add(pass.from.spectra, at + size, count);
     if (pass.to.spectra != pass.from.spectra) ahead.add(pass.to.spectra, at, count);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #if defined(__AVX2__)
@@ -96,6 +97,17 @@ NS_INLINE Vector in_register(Vector value) {
 #if defined(__AVX2__)
   asm("" : "+v"(value));
 #endif
+  return value;
+}
+
+template <class T>
+NS_INLINE Vec<T> square_root(Vec<T> value) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) return _mm512_sqrt_ps(value);
+#elif defined(__AVX2__)
+  if constexpr (sizeof(T) == 4) return _mm256_sqrt_ps(value);
+#endif
+  NS_UNROLLED (i, kWidth<T>) value[i] = std::sqrt(value[i]);
   return value;
 }
 

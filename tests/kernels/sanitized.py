@@ -14,7 +14,7 @@ import nstagger_kernels as nk
 from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
-from . import cases, test_inputs, test_network
+from . import cases, test_inputs, test_network, test_soap
 
 
 def check_cpu():
@@ -35,6 +35,7 @@ def check_cpu():
     test_inputs.test_lane_derivatives()
     test_inputs.test_boundary_faces()
     test_inputs.test_large_fields_are_shared_among_threads()
+    test_soap.test_usual_steps_equal_pytorchs()
     cases.assert_tendency(walls=True)
 
 

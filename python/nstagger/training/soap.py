@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nstagger_kernels.soap.ops import usual_step
+
 _LARGEST_ROTATED_AXIS = 256
 _LARGEST_ROTATED_PATCH = 512
 _MEAN_DECAY, _SQUARE_DECAY = 0.95, 0.99
@@ -59,7 +61,10 @@ class Soap(torch.optim.Optimizer):
             unset = torch.zeros((), dtype=torch.int64, device="cpu")
             self._count = count = int(self.state[members[0]].setdefault("step", unset).add_(1))
         self._stride.fill_(-rate * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count))
-        return count > 1 and count % _REFRESH_EVERY > 0
+        return self._is_usual()
+
+    def _is_usual(self) -> bool:
+        return self._count > 1 and self._count % _REFRESH_EVERY > 0
 
     @torch.no_grad()
     def update(self) -> None:
@@ -69,6 +74,10 @@ class Soap(torch.optim.Optimizer):
                 self._matrices(p, torch.zeros_like(p) if p.grad is None else p.grad)
                 for p in members
             ]
+            weights = [self._matrices(p, p) for p in members]
+            decays = _MEAN_DECAY, _SQUARE_DECAY
+            if self._is_usual() and usual_step(weights, grads, state, self._stride, decays):
+                continue
             if shape is None:
                 flat = _adam_direction(state, torch.cat([grad.flatten() for grad in grads]))
                 parts = flat.split([grad.numel() for grad in grads])
@@ -77,9 +86,8 @@ class Soap(torch.optim.Optimizer):
                     [grad.reshape(-1, *shape[-2:]).transpose(0, 1) for grad in grads]
                 )
                 parts = _rotated_direction(state, stack, self._count).transpose(1, 2).unbind()
-            for parameter, part in zip(members, parts, strict=True):
-                weights = self._matrices(parameter, parameter)
-                weights.addcmul_(part.view(weights.shape), self._stride)
+            for weight, part in zip(weights, parts, strict=True):
+                weight.addcmul_(part.view(weight.shape), self._stride)
 
 
 def _adam_direction(state: dict[str, Tensor], grad: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""A step of the SOAP optimiser. It is not public."""

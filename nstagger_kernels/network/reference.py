@@ -18,8 +18,14 @@ def fno(
         blocks: For each, how often GELU follows its first half, whether it has an MLP, and whether
             GELU follows that.
     """
-    x, rest = pointwise_mlp(x, *weights[:4], None, None, False), iter(weights[8:])
+    w1, b1, w2, b2 = weights[:4]
+    x, rest = pointwise_mlp(x, w1, b1, w2, b2, None, None, False), iter(weights[8:])
     for activations, has_mlp, activate in blocks:
-        y = fno_block(x, *islice(rest, 3), activations=activations, shifts=shifts)
-        x = pointwise_mlp(y, *islice(rest, 4), x, next(rest), activate) if has_mlp else y
-    return pointwise_mlp(x, *weights[4:8], None, None, False)
+        weight, skip, bias = islice(rest, 3)
+        y = fno_block(x, weight, skip, bias, activations=activations, shifts=shifts)
+        if has_mlp:
+            w1, b1, w2, b2, gate = islice(rest, 5)
+            y = pointwise_mlp(y, w1, b1, w2, b2, x, gate, activate)
+        x = y
+    w1, b1, w2, b2 = weights[4:8]
+    return pointwise_mlp(x, w1, b1, w2, b2, None, None, False)

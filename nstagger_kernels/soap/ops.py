@@ -27,12 +27,11 @@ def usual_step(
         return False
     expected = [(state.get(name), shape) for name, shape in _state_shapes(weights, "rows" in state)]
     expected += [(weight, first.shape if "rows" in state else weight.shape) for weight in weights]
+    for tensor, shape in expected:
+        if not (_is_like(tensor, first, shape) and tensor.is_contiguous()):
+            return False
     if not all(
-        _is_like(first, tensor, shape) and tensor.is_contiguous() for tensor, shape in expected
-    ):
-        return False
-    if not all(
-        _is_like(first, grad, weight.shape) for grad, weight in zip(grads, weights, strict=True)
+        _is_like(grad, first, weight.shape) for grad, weight in zip(grads, weights, strict=True)
     ):
         return False
     backends.record("soap_step", "cpu")
@@ -41,7 +40,7 @@ def usual_step(
     return True
 
 
-def _is_like(first: Tensor, tensor: Tensor | None, shape: Sequence[int]) -> TypeGuard[Tensor]:
+def _is_like(tensor: Tensor | None, first: Tensor, shape: Sequence[int]) -> TypeGuard[Tensor]:
     return (
         tensor is not None
         and tensor.shape == shape

@@ -70,7 +70,7 @@ def vorticity_tendency(
     # Of two equal frames the residual is minus the tendency.
     twice = [f if f is None else f[:, None, None].expand(-1, 2, -1, -1, -1) for f in (psi, omega)]
     call = (*twice, forcing), (1, 1), Scheme(spacing, 1.0, viscosity, lid_speed)
-    if registration.runs_directly("vorticity", *call[0]):
+    if registration.runs_directly("vorticity", psi, omega, forcing):
         _check(*call)
         return registration.launcher("vorticity", "vorticity_tendency", "cpu", psi).tendency(*call)
     return -_op(*call)[0][:, 0]

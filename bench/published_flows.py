@@ -1,8 +1,9 @@
 """The classical channel solver on three published flows, at some cells a diameter.
 
-In 2D the flow cannot cross a solid's outermost nodes, and stops sliding half a cell inside them. So
-a wall lies at 1.5. A body is felt a quarter of a cell inside those nodes, which on average lie half
-a cell inside its mask's outline: the mask reaches 0.75 cells beyond the body.
+In 2D the flow cannot cross a solid's outermost nodes, which on average lie half a cell inside its
+mask's outline. A sharp surface lies on them. On the frame and on a soft surface the flow stops
+sliding half a cell further in: a wall lies at 1.5, and a soft body is felt a quarter of a cell
+inside those nodes. ``MARGIN`` is how far the mask therefore reaches beyond the body.
 """
 
 from collections.abc import Iterator
@@ -14,13 +15,15 @@ import torch
 from nstagger.problems import Channel
 from nstagger.problems.channel.forces import lift_frequency
 
-INLET, WALL, MARGIN = 4, 1.5, 0.75
+INLET, WALL = 4, 1.5
+MARGIN = {"sharp": 0.5, "soft": 0.75}
 PEAK, DT = 0.5, 4.0
 
 
-def channel(length: float, height: float, diameter: int, viscosity: float) -> Channel:
+def channel(length: float, height: float, diameter: int, viscosity: float, surface: str) -> Channel:
     grid = round(length * diameter) + 2 * INLET + 1, round(height * diameter + 2 * WALL) + 1
-    return Channel(grid, DT, 1.0, viscosity, (PEAK, PEAK), inlet="parabolic", outlet="open")
+    ends = {"inlet": "parabolic", "outlet": "open"}
+    return Channel(grid, DT, 1.0, viscosity, (PEAK, PEAK), **ends, surface=surface)
 
 
 def offsets(problem: Channel, x: float, y: float) -> np.ndarray:
@@ -46,11 +49,11 @@ def after(steps: Iterator[Any], diameters: float, diameter: int) -> list[Any]:
     return [torch.stack(forces).double(), frame]
 
 
-def schaefer_turek(diameter: int, length: float = 22) -> dict[str, float]:
+def schaefer_turek(diameter: int, surface: str, length: float = 22) -> dict[str, float]:
     """Case 2D-1: a cylinder at Re 20. Pressures are in the benchmark's units."""
     mean = 2 / 3 * PEAK
-    problem = channel(length, 4.1, diameter, mean * diameter / 20)
-    mask = np.hypot(*offsets(problem, 2 * diameter, 2 * diameter)) <= diameter / 2 + MARGIN
+    problem = channel(length, 4.1, diameter, mean * diameter / 20, surface)
+    mask = np.hypot(*offsets(problem, 2 * diameter, 2 * diameter)) <= diameter / 2 + MARGIN[surface]
     forces, frame = after(run(problem, mask), 25, diameter)
     line = frame[1, :, round(WALL + 2 * diameter - 0.5)].double().numpy()
 
@@ -65,19 +68,21 @@ def schaefer_turek(diameter: int, length: float = 22) -> dict[str, float]:
     }
 
 
-def square(diameter: int, reynolds: float, length: float) -> tuple[Channel, np.ndarray]:
-    problem = channel(length, 8, diameter, PEAK * diameter / reynolds)
+def square(
+    diameter: int, surface: str, reynolds: float, length: float
+) -> tuple[Channel, np.ndarray]:
+    problem = channel(length, 8, diameter, PEAK * diameter / reynolds, surface)
     away = abs(offsets(problem, round(length / 4 * diameter), 4 * diameter + 0.5))
-    return problem, away.max(0) <= diameter / 2 + MARGIN
+    return problem, away.max(0) <= diameter / 2 + MARGIN[surface]
 
 
-def breuer_steady(diameter: int, length: float = 50) -> dict[str, float]:
-    forces, _ = after(run(*square(diameter, 40, length)), 40, diameter)
+def breuer_steady(diameter: int, surface: str, length: float = 50) -> dict[str, float]:
+    forces, _ = after(run(*square(diameter, surface, 40, length)), 40, diameter)
     return {"drag": 2 * forces[-1, 0].item() / PEAK**2 / diameter}
 
 
-def breuer_shedding(diameter: int, length: float = 50) -> dict[str, float]:
-    steps = run(*square(diameter, 100, length), spin=PEAK / diameter)
+def breuer_shedding(diameter: int, surface: str, length: float = 50) -> dict[str, float]:
+    steps = run(*square(diameter, surface, 100, length), spin=PEAK / diameter)
     after(steps, 50, diameter)
     lift = 2 * after(steps, 30, diameter)[0][:, 1] / PEAK**2 / diameter
     return {"Strouhal": (lift_frequency(lift.tolist()) or 0) / DT * diameter / PEAK}

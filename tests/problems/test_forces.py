@@ -10,12 +10,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nstagger.nn import StaggerFNO
 from nstagger.problems import Channel
 from nstagger.problems.channel import forces, geometry, obstacles, shapes, wakes
 
 from ..helpers import ROOT
 
 TUNNEL = Channel((60, 30), viscosity=0.4, inlet="parabolic", outlet="open")
+SHARP = replace(TUNNEL, surface="sharp")
 
 
 def ball(problem, centre, radius=4):
@@ -41,8 +43,12 @@ def momentum_balance(problem, frames, box):
 
 @pytest.mark.parametrize(
     ("problem", "centre", "spin"),
-    [(TUNNEL, (22, 13), 0.03), (Channel((40, 22, 22), viscosity=0.4), (18, 10, 11), 0.0)],
-    ids=["2D", "3D"],
+    [
+        (TUNNEL, (22, 13), 0.03),
+        (SHARP, (22, 13), 0.03),
+        (Channel((40, 22, 22), viscosity=0.4), (18, 10, 11), 0.0),
+    ],
+    ids=["2D", "sharp", "3D"],
 )
 def test_the_force_balances_the_momentum_of_a_box_around_the_body(problem, centre, spin):
     state = problem.start(ball(problem, centre, 3), 0.3, spin=spin).double()
@@ -107,10 +113,41 @@ def test_a_steady_wake_has_a_steady_force():
     assert lift.diff(n=2).abs().max() < 0.02 * lift.mean().abs()
 
 
-def test_a_coarse_grid_is_near_schaefer_and_turek():
+@pytest.mark.parametrize(("surface", "wider"), [("sharp", 0), ("soft", 1)])
+@pytest.mark.parametrize("gap", [8, 13])
+def test_the_pressure_along_a_slot_falls_as_poiseuilles(surface, wider, gap):
+    problem = replace(TUNNEL, grid=(80, 30), viscosity=4.0, surface=surface)
+    mask = np.zeros(problem.grid, dtype=bool)
+    mask[15:65, :9] = mask[15:65, 8 + gap :] = True
+    potential, pressure = problem.solve(problem.start(mask, 0.02).double(), 60, 60)[0, -1, :2]
+    flux = (potential[40, 8 + gap] - potential[40, 8]).item()
+    slope = (pressure[37, 12] - pressure[43, 12]).item() / 6
+    assert slope == pytest.approx(12 * 4.0 * flux / (gap + wider) ** 3, rel=2.2 / gap**2)
+
+
+def test_a_sharp_surface_has_one_residual_in_the_solver_and_the_losses():
+    frames = SHARP.solve(SHARP.start("cylinder", 0.3, seed=1).double(), 2)
+    assert SHARP.losses(frames).max() < 1e-14
+    assert SHARP.residual(frames).abs().max() < 1e-7
+    assert TUNNEL.losses(frames)[..., 0].min() > 1e-6
+    # With nothing inside the frame the two surfaces agree, on any frames.
+    frames[:, :, 2:, 5:-5, 3:-3] = 0
+    torch.testing.assert_close(SHARP.losses(frames), TUNNEL.losses(frames))
+
+
+@pytest.mark.parametrize("factors", [(3, 1), (2, 2)])
+def test_a_sharp_surfaces_loss_is_the_same_on_lanes(factors):
+    frames = TUNNEL.solve(TUNNEL.start("cylinder", 0.3, seed=1).double(), 2)
+    layout = StaggerFNO((2, 2), 1, 1, 4, spatial_factors=factors)
+    expected = SHARP.losses(frames) @ frames.new_tensor([1, 20])
+    torch.testing.assert_close(SHARP.lane_loss(layout.split(frames[0])[None], layout), expected)
+
+
+@pytest.mark.parametrize(("surface", "error"), [("soft", 0.06), ("sharp", 0.04)])
+def test_a_coarse_grid_is_near_schaefer_and_turek(surface, error):
     flows = runpy.run_path(str(ROOT / "bench/published_flows.py"))
     published = flows["PUBLISHED"]["Schaefer and Turek, 2D-1"]
-    assert flows["schaefer_turek"](10, length=8) == pytest.approx(published, rel=0.06)
+    assert flows["schaefer_turek"](10, surface, length=8) == pytest.approx(published, rel=error)
 
 
 @given(st.floats(0.01, 0.1), st.floats(0, 7), st.floats(-2, 2))
@@ -132,6 +169,8 @@ def test_every_family_of_shapes_gives_a_scene(name, seed):
     ("call", "message"),
     [
         (lambda: Channel(outlet="opne"), "did you mean 'open'"),
+        (lambda: Channel(surface="shrap"), "did you mean 'sharp'"),
+        (lambda: Channel((40, 20, 20), surface="sharp"), "for 2D grids"),
         (lambda: TUNNEL.start("box", -0.3), "cannot be -0.3"),
         (lambda: TUNNEL.start("pipe", reynolds=100), "free-standing"),
         (lambda: TUNNEL.start("box", reynolds=-1), "reynolds"),

@@ -11,13 +11,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-import nstagger_kernels as nk
 from nstagger_kernels.shapes import format_shape
 
 from ..anderson import best_within, find_root
 from . import geometry, outlet
 from .geometry import Scheme
 from .helmholtz import Helmholtz
+from .momentum import Momentum
 
 _MOST_ITERATIONS = 2000
 # Of the residual's rms, relative to ρ U / dt.
@@ -59,11 +59,10 @@ def _solve(
     # No iteration can mend the frame's rounding, which a float32 state made float64 keeps.
     faces = faces * geometry.masks(guess, len(grid)).movable.clamp(min=geometry.NO_WEIGHT)
     weights, velocity = rate * outlet.released(faces, scheme)[:, None], velocity[:, None]
-    factors = (1,) * len(grid)
+    momentum = Momentum(weights, velocity, scheme)
 
     def residual(flow: Tensor) -> Tensor:
-        lanes = torch.stack([before(flow), flow])[None, :, None]
-        return nk.mac_residual(lanes, weights, velocity, factors=factors, **scheme.fluid)[0, 0]
+        return momentum.residual(torch.stack([before(flow), flow])[None, :, None])[0, 0]
 
     precondition = _helmholtz(grid, rate, guess.dtype, guess.device)
     if iterations and not guess.is_cpu:

@@ -5,11 +5,10 @@ from collections.abc import Callable, Collection
 import torch
 from torch import Tensor
 
-import nstagger_kernels as nk
-
 from ..scene_problem import Review
 from . import geometry, outlet
 from .geometry import Scheme
+from .momentum import Momentum
 
 EXTRA_INPUTS = ("vorticity", "tendency", "transport")
 # The networks' unit of speed, in cells a step.
@@ -34,8 +33,7 @@ def inputs(flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme)
         slip = (4 * velocity - 6 / speed * wall_velocity) * faces * masks.inside
         return torch.cat([*found, slip], 1)
     frozen = flow[:, None, None].expand(-1, 2, *[-1] * flow.dim())
-    operands = frozen, rate * faces[:, None], wall_velocity[:, None]
-    defect = nk.mac_residual(*operands, factors=(1,) * dims, **scheme.fluid)[:, 0]
+    defect = Momentum(rate * faces[:, None], wall_velocity[:, None], scheme).residual(frozen)[:, 0]
     return torch.cat([*found, *_with_derivatives(defect * (8 / rate / speed), dims)], 1)
 
 
@@ -49,13 +47,14 @@ def reviewer(
     dims, speed, rate = flow.dim() - 2, _USUAL_COURANT / scheme.dt, scheme.density / scheme.dt
     faces, wall_velocity = geometry.boundary_faces(scenes.flatten(0, 1))
     weights = rate * outlet.released(faces, scheme)
-    operands = [x.unflatten(0, scenes.shape[:2]) for x in (weights, wall_velocity)]
+    weights, wall_velocity = (x.unflatten(0, scenes.shape[:2]) for x in (weights, wall_velocity))
+    momentum = Momentum(weights, wall_velocity, scheme)
     masks, solid = geometry.masks(flow, dims), scenes[:, -1, :1].clamp(max=1)
     advection = scheme.density * scenes[:, -1, 1, 0].detach().flatten(1).square().amax(1)
 
     def review(guess: Tensor) -> Review:
         frames = torch.cat([flow[:, None], guess], 1)
-        defect = nk.mac_residual(frames[:, :, None], *operands, factors=(1,) * dims, **scheme.fluid)
+        defect = momentum.residual(frames[:, :, None])
         size = (dims * defect.square().flatten(1).mean(1) + 1e-20).sqrt()
 
         def channels() -> Tensor:

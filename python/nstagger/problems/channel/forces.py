@@ -11,8 +11,8 @@ from torch import Tensor
 import nstagger_kernels as nk
 
 from ...report import Chart, Report, Table
-from . import geometry
 from .geometry import BODY, Scheme
+from .momentum import Momentum, boundaries
 
 if TYPE_CHECKING:
     from .problem import Channel
@@ -27,16 +27,15 @@ def on_bodies(lanes: Tensor, scenes: Tensor, scheme: Scheme) -> Tensor:
     On a body's faces the momentum residual is the force that holds the fluid still. Summed, the
     pressures inside cancel. The fluid that a moving body stands for takes its own share.
     """
-    faces, velocity = (x.unflatten(0, scenes.shape[:2]) for x in _body_faces(scenes.flatten(0, 1)))
+    bodies = (scenes[:, :, :1] == BODY) * scenes.new_full((), BODY)
+    faces, velocity = boundaries(torch.cat([bodies, scenes[:, :, 1:]], 2))
     axes, none = tuple(range(3, faces.dim())), torch.zeros_like(faces[:, 1:])
-    residual = nk.mac_residual(lanes, none, none, factors=(1,) * len(axes), **scheme.fluid)
-    inertia = scheme.density / scheme.dt * (faces * velocity).sum(axes).diff(dim=1)
-    return inertia - (faces[:, 1:] * residual).sum(axes)
-
-
-def _body_faces(scenes: Tensor) -> tuple[Tensor, Tensor]:
-    bodies = (scenes[:, :1] == BODY) * scenes.new_full((), BODY)
-    return geometry.boundary_faces(torch.cat([bodies, scenes[:, 1:]], 1))
+    whole = (1,) * len(axes)
+    held = -faces[:, 1:] * nk.mac_residual(lanes, none, none, factors=whole, **scheme.fluid)
+    if scheme.sharp:
+        surface = Momentum(*boundaries(scenes[:, 1:]), scheme, solids=faces[:, 1:])
+        held = held + surface.friction(lanes, whole)
+    return held.sum(axes) + scheme.density / scheme.dt * (faces * velocity).sum(axes).diff(dim=1)
 
 
 def frontal_size(kinds: Any) -> tuple[int, int]:

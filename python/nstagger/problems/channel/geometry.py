@@ -32,6 +32,7 @@ class Scheme(NamedTuple):
     viscosity: float
     open_outlet: bool = False
     conservative: bool = False
+    sharp: bool = False
 
     @property
     def fluid(self) -> dict[str, Any]:

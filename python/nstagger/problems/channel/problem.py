@@ -10,8 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import nstagger_kernels as nk
-
 from ... import schema
 from ...limits import require_count, require_number, require_positive
 from ...report import Report
@@ -21,6 +19,7 @@ from ..scene_problem import Review, SceneProblem
 from ..seeds import unseen_seed
 from . import classical, features, forces, geometry, long_waves, obstacles, outlet, scenes, wakes
 from .geometry import Scheme
+from .momentum import Momentum, boundaries
 from .placing import Pose
 from .scenes import Scene
 
@@ -29,6 +28,7 @@ _CHOICES = {
     "inlet": ("uniform", "parabolic"),
     "outlet": ("prescribed", "open"),
     "advection": ("advective", "conservative"),
+    "surface": ("soft", "sharp"),
 }
 # No built-in scene has bodies across more of the channel.
 _MOST_BLOCKAGE = 0.55
@@ -55,6 +55,8 @@ class Channel(SceneProblem):
         outlet: ``prescribed`` as the inlet is, or ``open``: the flow leaves as it arrives.
         advection: ``advective`` is the paper's stencil, which in 3D can gain energy and blow up.
             ``conservative`` is of the same order, and cannot.
+        surface: ``soft`` is the paper's: the flow slides until half a cell inside a solid. In 2D,
+            ``sharp`` stops it on the outline, and forces converge on much coarser grids.
     """
 
     grid: tuple[int, ...] = (300, 100)
@@ -67,6 +69,7 @@ class Channel(SceneProblem):
     inlet: Literal["uniform", "parabolic"] = "uniform"
     outlet: Literal["prescribed", "open"] = "prescribed"
     advection: Literal["advective", "conservative"] = "advective"
+    surface: Literal["soft", "sharp"] = "soft"
     periodic: ClassVar[bool] = False
     unit_box: ClassVar[bool] = False
     extra_inputs: ClassVar[tuple[str, ...]] = features.EXTRA_INPUTS
@@ -99,6 +102,8 @@ class Channel(SceneProblem):
         for name, known in _CHOICES.items():
             if getattr(self, name) not in known:
                 raise schema.unknown(name, getattr(self, name), known)
+        if self.surface == "sharp" and self.dims == 3:
+            raise ValueError('surface = "sharp" is for 2D grids; leave it out in 3D')
         self._require_direction(min(self.inflow))
 
     @property
@@ -183,11 +188,8 @@ class Channel(SceneProblem):
     def residual(self, frames: Tensor) -> Tensor:
         """Of momentum on fluid faces, and zero on the others: ``(B, T - 1, dims, *grid)``."""
         lanes, scene = self._as_lanes(frames)
-        faces, velocity = (
-            x.unflatten(0, scene.shape[:2]) for x in geometry.boundary_faces(scene.flatten(0, 1))
-        )
-        options = {"factors": (1,) * self.dims, **self._scheme.fluid}
-        return nk.mac_residual(lanes, faces, velocity, **options) * (1 - faces)
+        faces, velocity = boundaries(scene)
+        return Momentum(faces, velocity, self._scheme).residual(lanes) * (1 - faces)
 
     def losses(self, frames: Tensor) -> Tensor:
         """The momentum and the boundary loss of frames ``dt`` apart: ``(B, T - 1, 2)``."""
@@ -365,7 +367,7 @@ class Channel(SceneProblem):
 
     @property
     def _scheme(self) -> Scheme:
-        choices = self.outlet == "open", self.advection == "conservative"
+        choices = self.outlet == "open", self.advection == "conservative", self.surface == "sharp"
         return Scheme(self.dt, self.density, self.viscosity, *choices)
 
     def _as_lanes(self, frames: Tensor) -> tuple[Tensor, Tensor]:
@@ -378,8 +380,8 @@ class Channel(SceneProblem):
     def _losses(self, lanes: Tensor, scene: Tensor, factors: tuple[int, ...]) -> Tensor:
         faces, velocity = geometry.boundary_faces(scene.flatten(0, 1))
         weights = outlet.released(geometry.loss_weights(faces), self._scheme)
-        operands = (x.unflatten(0, scene.shape[:2]) for x in (weights, velocity))
-        return nk.mac_loss(lanes, *operands, factors=factors, **self._scheme.fluid)
+        weights, velocity = (x.unflatten(0, scene.shape[:2]) for x in (weights, velocity))
+        return Momentum(weights, velocity, self._scheme).losses(lanes, factors)
 
     def _blockage(self, state: Tensor) -> float:
         return forces.frontal_size(state[self.flow_channels])[1] / math.prod(self.grid[1:])

@@ -3,7 +3,7 @@
 Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public interface.
 """
 
-from . import shapes, stencils
+from . import inputs, shapes, soap, stencils
 from .activation.ops import gelu
 from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
 from .convolution.ops import convolution
@@ -27,6 +27,7 @@ __all__ = [
     "fno_block",
     "gated_block",
     "gelu",
+    "inputs",
     "is_eager",
     "mac_loss",
     "mac_residual",
@@ -34,6 +35,7 @@ __all__ = [
     "reconstruct",
     "record_backends",
     "shapes",
+    "soap",
     "spectral_conv",
     "stencils",
     "use_backend",

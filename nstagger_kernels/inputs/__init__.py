@@ -1,1 +1,5 @@
-"""What networks are shown beside a state. These ops are not public."""
+"""What a network is shown beside a state."""
+
+from .ops import boundary_faces, lane_derivatives, surroundings
+
+__all__ = ["boundary_faces", "lane_derivatives", "surroundings"]

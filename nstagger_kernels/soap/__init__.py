@@ -1,1 +1,5 @@
-"""A step of the SOAP optimiser. It is not public."""
+"""A step of the SOAP optimiser."""
+
+from .ops import usual_step
+
+__all__ = ["usual_step"]

@@ -14,7 +14,7 @@ from nstagger_kernels.shapes import format_shape
 
 from ..nn import Architecture, StaggerFNO, convert
 from ..report import Report, Table
-from .timing import Work, hardware, interleaved
+from .timing import Work, hardware, interleaved, sample
 
 _SGEMM_SIZE = 1536
 SGEMM_FLOPS = 2 * _SGEMM_SIZE**3
@@ -91,8 +91,13 @@ def on_reference(work: Work) -> Work:
 
 
 def sgemm(device: str | torch.device) -> Work:
+    """By the faster of torch's two libraries: its BLAS may not use an AMD CPU's widest vectors."""
     a, out = (torch.randn(_SGEMM_SIZE, _SGEMM_SIZE, device=device) for _ in range(2))
-    return lambda: torch.mm(a, a, out=out)
+    ways: list[Work] = [lambda: torch.mm(a, a, out=out)]
+    if a.is_cpu and torch.backends.mkldnn.is_available():
+        blocked = a.to_mkldnn()
+        ways.append(lambda: nn.functional.linear(blocked, blocked))
+    return min(ways, key=sample)
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:
@@ -114,8 +119,9 @@ def product_flops(
     )
     for axis in reversed(range(len(grid))):
         n, top = grid[axis], kept[axis] - 1 if axis == len(grid) - 1 else kept[axis] // 2
-        transform += math.prod(shape) // n * ((top + 1) * (n // 2 + 1) + top * ((n - 1) // 2))
+        steps = n // 2 + 1 if n % 2 else n // 4 + 1  # as in csrc/cpu/dft_axis.h
         shape[axis] = 2 * top + 1
+        transform += math.prod(shape) * steps
     mixing = (3 if batch >= 12 else 4) * math.prod(kept) * width**2  # as in csrc/cpu/mixing.h
     transforms = architecture.n_layers * 2 * transform * width
     learnt = math.prod(grid) * architecture.pointwise_weight_count + architecture.n_layers * mixing

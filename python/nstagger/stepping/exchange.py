@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.inputs.ops import surroundings
+from nstagger_kernels.inputs import surroundings
 
 from .. import schema
 from ..limits import require_count, require_positive

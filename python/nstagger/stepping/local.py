@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from nstagger_kernels.inputs.ops import lane_derivatives
+from nstagger_kernels.inputs import lane_derivatives
 from nstagger_kernels.shapes import mode_capacity
 
 from .. import schema

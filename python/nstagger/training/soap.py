@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nstagger_kernels.soap.ops import usual_step
+from nstagger_kernels.soap import usual_step
 
 _LARGEST_ROTATED_AXIS = 256
 _LARGEST_ROTATED_PATCH = 512

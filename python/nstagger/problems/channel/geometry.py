@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nstagger_kernels.inputs.ops import boundary_faces as boundary_faces
+from nstagger_kernels.inputs import boundary_faces as boundary_faces
 from nstagger_kernels.stencils import curl
 
 # A wall is the frame and, in 2D, what is attached to it: the potential on it never changes.

@@ -16,17 +16,22 @@ struct Range {
   Index begin, end;
 };
 
-// A few parts each let a thread that is held up be overtaken.
+constexpr int kMostHelpingThreads = 8;
+
+// A few parts each let a thread that is held up be helped.
 constexpr int part_count(int threads) {
-  return threads > 1 && threads <= 8 ? 4 * threads : threads;
+  return threads > 1 && threads <= kMostHelpingThreads ? 4 * threads : threads;
 }
+
+// Counts the claims on one thread's parts, over all loops of a parallel region.
+struct alignas(128) Tickets {
+  std::atomic<Index> drawn{0};
+};
 
 struct Team {
   int rank = 0, size = 1;
-  // Parts are claimed by tickets from one counter. Each thread tracks where its current loop's
-  // begin.
-  std::atomic<Index>* tickets = nullptr;
-  Index* first_ticket = nullptr;
+  Tickets* tickets = nullptr;
+  Index* loops_done = nullptr;
   int planned = 1;  // Work is cut for this many threads, so results repeat however many turn up.
 
   Range share(Index count) const {
@@ -36,14 +41,19 @@ struct Team {
   // This thread by itself. It keeps its rank, and so its scratch memory.
   Team alone() const { return {rank}; }
 
-  // body(part, range) for each part of `count` items, on whichever thread is free; then a barrier.
+  // body(part, range) for each part of `count` items; then a barrier. A thread begins with its own
+  // share, which its cache holds from the last loop, and then helps the others.
   template <class Body>
   void each_part(Index count, Body body) const {
     const int parts = part_count(planned);
-    for (int part = claim(-1); part < parts; part = claim(part))
-      body(part, Team{part, parts}.share(count));
-    if (size == 1) return;
-    *first_ticket += parts + size;  // each thread has also drawn one ticket in vain
+    const bool helps = size > 1 && planned <= kMostHelpingThreads;
+    for (int turn = 0; turn < (helps ? size : 1); ++turn) {
+      const int owner = (rank + turn) % size;
+      const Range own = Team{owner, size}.share(parts);
+      for (Index part = own.begin - 1; (part = helps ? claim(owner, own) : part + 1) < own.end;)
+        body(int(part), Team{int(part), parts}.share(count));
+    }
+    if (helps) ++*loops_done;
     barrier();
   }
 
@@ -52,18 +62,20 @@ struct Team {
   }
 
  private:
-  int claim(int previous) const {
-    return size == 1 ? previous + 1 : int(tickets->fetch_add(1) - *first_ticket);
+  // In each loop, every thread has also drawn one ticket in vain.
+  Index claim(int owner, Range own) const {
+    const Index earlier = *loops_done * (own.end - own.begin + size);
+    return own.begin + tickets[owner].drawn.fetch_add(1) - earlier;
   }
 };
 
 // The body must not throw, so all memory is taken before it starts.
 template <class Body>
 void parallel(int thread_count, Body body) {
-  std::atomic<Index> tickets{0};
+  Tickets tickets[kMostHelpingThreads];
   const auto member = [&](int rank, int size) __attribute__((noinline)) {
-    Index first_ticket = 0;
-    body(Team{rank, size, &tickets, &first_ticket, thread_count});
+    Index loops_done = 0;
+    body(Team{rank, size, tickets, &loops_done, thread_count});
   };
   thread_count > 1 ? threads::run(thread_count, member) : member(0, 1);
 }

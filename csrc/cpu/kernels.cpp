@@ -98,7 +98,7 @@ void run_mlp_backward(const Call& c) {
 }
 
 Fno<T> read_fno(Reader& next) {
-  Fno<T> network{next.plan(), next.mlp(), next.mlp(), {}};
+  Fno<T> network{next.plan(), next.mlp(), next.mlp(), bool(next.size()), {}};
   for (Index left = next.size(); left > 0; --left) network.blocks.push_back(next.block());
   return network;
 }
@@ -112,19 +112,19 @@ std::vector<Saved<T>> read_saved(Reader& next, const Fno<T>& network) {
 void run_fno_forward(const Call& c) {
   Reader next(c);
   const Fno<T> network = read_fno(next);
-  const auto [x, y, mixed] = next.fields<3>();
+  const auto [x, y, mixed, merged] = next.fields<4>();
   const Index batch = next.size(), group = next.size();
-  network.forward(c.threads, batch, group, x, y, read_saved(next, network), mixed);
+  network.forward(c.threads, batch, group, x, y, read_saved(next, network), mixed, merged);
 }
 
 void run_fno_backward(const Call& c) {
   Reader next(c);
   const Fno<T> network = read_fno(next);
-  const auto [x, grad, field, spectra] = next.fields<4>();
+  const auto [x, grad, field, spectra, merged] = next.fields<5>();
   const auto saved = read_saved(next, network);
   FnoGradients<T> d{next.data(), next.mlp_gradients(), next.mlp_gradients(), {}};
   while (d.blocks.size() < network.blocks.size()) d.blocks.push_back(next.block_gradients());
-  network.backward(c.threads, next.size(), x, grad, saved, d, field, spectra);
+  network.backward(c.threads, next.size(), x, grad, saved, d, field, spectra, merged);
 }
 
 void run_unet(const Call& c) {
@@ -261,8 +261,8 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"block_backward", 9, 0, 24, run_block_backward},
               {"mlp_forward", 5, 0, 8, run_mlp_forward},
               {"mlp_backward", 5, 0, 15, run_mlp_backward},
-              {"fno_forward", 11, 0, 14, run_fno_forward, true},
-              {"fno_backward", 10, 0, 15, run_fno_backward, true},
+              {"fno_forward", 12, 0, 15, run_fno_forward, true},
+              {"fno_backward", 11, 0, 16, run_fno_backward, true},
               {"unet_network", 12, 0, 7, run_unet, true},
               {"convolution_forward", 7, 0, 3, run_convolution<false>},
               {"convolution_backward", 7, 0, 5, run_convolution<true>},

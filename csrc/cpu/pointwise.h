@@ -1,7 +1,7 @@
 // The pointwise MLP y = [GELU](GELU(x w1^T + b1) w2^T + b2 + gate * residual), channels-last.
 //
 // Points go through both layers a tile at a time, so the hidden layer never leaves the cache.
-// The backward pass recomputes it, which costs less than storing and reading it would.
+// The backward pass computes it again, unless the caller has kept it.
 #pragma once
 
 #include "gelu.h"
@@ -85,14 +85,19 @@ class Mlp {
     }
   }
 
-  // y may be the residual.
-  void forward(int rank, Index points, const T* x, const T* residual, T* y,
-               Lookahead& ahead) const {
+  // y may be the residual. `base`, if given, has a row for each point in place of the first bias.
+  // `before_gelu`, if given, receives the first layer's sums.
+  void forward(int rank, Index points, const T* x, const T* residual, T* y, Lookahead& ahead,
+               const T* base = nullptr, T* before_gelu = nullptr) const {
     for (Index at = 0; at < points; at += tile_) {
       const Index rows = std::min(tile_, points - at);
       T *hidden = hidden_[rank], *out = y + at * w_.out;
-      first_.forward(rows, x + at * w_.in, {w_.b1, 0}, hidden, ahead);
-      gelu(rows * w_.hidden, hidden, hidden);
+      T* const sums = before_gelu ? before_gelu + at * w_.hidden : hidden;
+      first_.forward(
+          rows, x + at * w_.in,
+          base ? Rows<const T>{base + at * w_.hidden, w_.hidden} : Rows<const T>{w_.b1, 0}, sums,
+          ahead);
+      gelu(rows * w_.hidden, sums, hidden);
       second_layer(rows, hidden, w_.gate ? residual + at * w_.out : nullptr, out, ahead);
       if (w_.activate) gelu(rows * w_.out, out, out);
     }
@@ -134,19 +139,22 @@ class MlpAdjoint : Mlp<T> {
         b2_(arena, threads, w_.out),
         gate_(arena, threads, w_.out) {}
 
-  // grad_x may be null, or x itself. grad_residual may not be grad.
+  // grad_x may be null, x itself, or grad_residual, which then receives both. That may not be grad.
+  // `before_gelu` is what forward() kept, if it did, and `grad_base` may be null.
   void backward(int rank, int part, Index points, const T* x, const T* residual, const T* grad,
-                T* grad_x, T* grad_residual, Lookahead& ahead) {
+                T* grad_x, T* grad_residual, Lookahead& ahead, const T* before_gelu = nullptr,
+                T* grad_base = nullptr) {
     const Index in = w_.in, width = w_.hidden, out = w_.out;
     for (Index at = 0; at < points; at += tile_) {
       const Index rows = std::min(tile_, points - at);
-      T *hidden = hidden_[rank], *slope = slopes_[rank], *result = result_[rank];
+      T* hidden = grad_base ? grad_base + at * width : hidden_[rank];
+      T *slope = slopes_[rank], *result = result_[rank];
       const T *inputs = x + at * in, *g = grad + at * out, *gate = w_.gate;
       const T* skipped = gate ? residual + at * out : nullptr;
       T *to_x = grad_x ? grad_x + at * in : nullptr,
         *to_skipped = gate ? grad_residual + at * out : nullptr;
-      first_.forward(rows, inputs, {w_.b1, 0}, hidden, ahead);
-      gelu_with_slope(rows * width, hidden, hidden, slope);
+      if (!before_gelu) first_.forward(rows, inputs, {w_.b1, 0}, hidden, ahead);
+      gelu_with_slope(rows * width, before_gelu ? before_gelu + at * width : hidden, hidden, slope);
       if (w_.activate) {
         this->second_layer(rows, hidden, skipped, result, ahead);
         gelu_backward(rows * out, result, g, result);
@@ -170,7 +178,8 @@ class MlpAdjoint : Mlp<T> {
                         return value;
                       });
       add_outer_products(rows, inputs, in, hidden, width, w1_.next(part), ahead);
-      if (grad_x) first_.backward(rows, hidden, {}, to_x, ahead);
+      if (grad_x)
+        first_.backward(rows, hidden, {to_x == to_skipped ? to_x : nullptr, in}, to_x, ahead);
     }
   }
 

@@ -21,18 +21,22 @@ struct Tile {
 
 // work(tile) for all points, without data in the tiles.
 template <class T, class Work>
+void each_tile(Team team, Index points, Index length, std::initializer_list<Touched<T>> touched,
+               Work work) {
+  Lookahead ahead;
+  team.each_part(ceil_div(points, length), [&](int part, Range range) {
+    for (Index at = range.begin * length; at < range.end * length; at += length) {
+      const Index count = std::min(length, points - at);
+      ahead.restart(touched, at + count, std::min(length, points - at - count));
+      work(Tile<T>{team.rank, part, at, count, nullptr, ahead});
+    }
+  });
+}
+
+template <class T, class Work>
 void each_tile(int threads, Index points, Index length, std::initializer_list<Touched<T>> touched,
                Work work) {
-  parallel(threads, [&](Team team) {
-    Lookahead ahead;
-    team.each_part(ceil_div(points, length), [&](int part, Range range) {
-      for (Index at = range.begin * length; at < range.end * length; at += length) {
-        const Index count = std::min(length, points - at);
-        ahead.restart(touched, at + count, std::min(length, points - at - count));
-        work(Tile<T>{team.rank, part, at, count, nullptr, ahead});
-      }
-    });
-  });
+  parallel(threads, [&](Team team) { each_tile<T>(team, points, length, touched, work); });
 }
 
 }  // namespace nstagger

@@ -14,6 +14,8 @@ from ..spectral import cpu as spectral
 # A thread's own samples should fit its second-level cache, and the weights that every thread then
 # reads must be cheap beside the work on them.
 _GROUP_BYTES, _WEIGHTS_PER_FIELD = 1 << 19, 8
+# From this width on, a head's hidden layer is cheaper to store than to compute again.
+_WIDE_HEAD = 48
 
 Launch = Callable[[Tensor], Tensor]
 
@@ -25,6 +27,16 @@ def _group(batch: int, field: int, weight: int) -> int:
     groups = -(-batch // max(group, 1))
     is_even = groups % threads == 0 or groups >= 8 * threads
     return group if is_even and weight <= _WEIGHTS_PER_FIELD * group * field else 0
+
+
+def _merged_width(x: Tensor, last: Any, head: Sequence[Tensor]) -> int:
+    """That of the layer after the last block, if csrc/cpu/merged.h saves products; else 0."""
+    weight, _, _, activations, mlp, _ = last
+    (hidden, width), points = (mlp or head)[0].shape, x.shape[2:].numel()
+    on_modes = 2 * weight.shape[:-3].numel() * width * hidden / points
+    on_weights = width * width * hidden / max(1, len(x) * points)
+    transforms = 10 * (hidden - width)
+    return hidden * (not activations and on_modes + 8 * on_weights + transforms < 0.75 * width**2)
 
 
 def _joined(parts: Sequence[native.Arguments]) -> native.Arguments:
@@ -53,7 +65,8 @@ class Fno:
     ) -> None:
         width, modes = len(lifting[3]), blocks[0][0].shape[:-3]
         parts = [pointwise.weights(layers, None, False) for layers in (lifting, head)]
-        parts.append(((len(blocks),), ()))
+        merged = _merged_width(x, blocks[-1], head)
+        parts.append(((merged > 0, len(blocks)), ()))
         for weight, skip, bias, activations, mlp, activate in blocks:
             after = pointwise.weights(mlp[:4], mlp[4], activate) if mlp else pointwise.NO_MLP
             parts.append(spectral.weights(weight, skip, bias, activations, after))
@@ -62,20 +75,26 @@ class Fno:
         self._plan, self._outputs = spectral.plan(x, modes, shifts), len(head[3])
         self._field, self._spectra = x.shape[2:].numel() * width, 2 * modes.numel() * width
         self._group = _group(len(x), self._field * x.itemsize, blocks[0][0].nbytes)
-        # Per sample: each block's input, sum before GELU and spectra, then the head's input.
-        rooms = [(self._field, self._field * bool(b[3] or b[4]), self._spectra) for b in blocks]
-        self.saved_sizes = [len(x) * n for room in (*rooms, (self._field, 0, 0)) for n in room]
+        self._merged, points = 2 * modes.numel() * merged, x.shape[2:].numel()
+        # Per sample: the input, the sum before GELU and the spectra of each block and the head.
+        rooms = [[self._field, self._field * bool(b[3] or b[4]), self._spectra] for b in blocks]
+        has_mlp = bool(blocks[-1][4])
+        rooms.append([self._field, points * len(head[1]) * (has_mlp and width >= _WIDE_HEAD), 0])
+        if merged:
+            rooms[-2][1], rooms[-1][2] = points * merged, self._spectra
+            rooms[-1][0] *= has_mlp
+        self.saved_sizes = [len(x) * n for room in rooms for n in room]
 
     def __call__(self, x: Tensor) -> Tensor:
         samples = self._group * torch.get_num_threads() or len(x)
-        field, spectra = self._workspace(x, samples)
-        shared = [field, None, spectra] * (len(self.saved_sizes) // 3)
-        return self._forward(x, self._group, spectra, shared)
+        field, *spectra = self._workspace(x, samples, self._field)
+        shared = [field, None, spectra[0]] * (len(self.saved_sizes) // 3)
+        return self._forward(x, self._group, *spectra, *shared)
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The result, and what :meth:`backward` needs."""
         saved = [memory.empty(x, (size,)) for size in self.saved_sizes]
-        return self._forward(x, 0, memory.empty(x, (len(x) * self._spectra,)), saved), saved
+        return self._forward(x, 0, *self._workspace(x, len(x)), *saved), saved
 
     def backward(
         self, grad: Tensor, x: Tensor, saved: Sequence[Tensor], needs: Sequence[bool]
@@ -87,7 +106,8 @@ class Fno:
             None if t is None else _empty_gradient(x, t, next(wanted), role)
             for t, role in zip(self._weights, self._roles, strict=True)
         ]
-        fields = native.cpu_field(grad), *self._workspace(x, len(x)), *map(native.dense, saved)
+        workspace = self._workspace(x, len(x), self._field)
+        fields = native.cpu_field(grad), *workspace, *map(native.dense, saved)
         self._call("fno_backward", x, (len(x),), (*fields, grad_x, *found))
         return [grad_x] + [
             gradient.sum(0) if role == "bias" and gradient is not None else gradient
@@ -95,14 +115,13 @@ class Fno:
             if t is not None
         ]
 
-    def _workspace(self, x: Tensor, samples: int) -> list[Tensor]:
-        return [memory.empty(x, (samples * size,)) for size in (self._field, self._spectra)]
+    def _workspace(self, x: Tensor, samples: int, *first: int) -> list[Tensor]:
+        sizes = *first, self._spectra, self._merged
+        return [memory.empty(x, (samples * size,)) for size in sizes]
 
-    def _forward(
-        self, x: Tensor, group: int, mixed: Tensor, saved: Sequence[Tensor | None]
-    ) -> Tensor:
+    def _forward(self, x: Tensor, group: int, *fields: Tensor | None) -> Tensor:
         y = memory.empty_channels_last(x, self._outputs)
-        self._call("fno_forward", x, (len(x), group), (y, mixed, *saved))
+        self._call("fno_forward", x, (len(x), group), (y, *fields))
         return y
 
     def _call(

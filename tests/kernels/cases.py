@@ -116,9 +116,9 @@ def gated(batch, width, middle, hidden, grid, modes, activate=(True, True)):
     return Case(name, function, [*first, *layers, gate])
 
 
-def fno_operands(batch, grid, modes, width, gated_blocks):
+def fno_operands(batch, grid, modes, width, gated_blocks, hidden=7):
     x, *lifting = mlp(batch, 3, 5, width, grid).operands
-    head = mlp(1, width, 7, 2, grid).operands[1:]
+    head = mlp(1, width, hidden, 2, grid).operands[1:]
     weight, skip, bias, *after = gated(1, width, width, 4, grid, modes).operands[1:]
     blocks = [
         (weight, skip, bias, 1 if gated_blocks else 2, after if gated_blocks else None, True),
@@ -294,7 +294,7 @@ def fnos(draw):
     grid = draw(sizes(1, (200, 20, 8)[(dims := draw(st.integers(1, 3))) - 1], dims))
     modes = tuple(draw(st.integers(1, n)) for n in (*grid[:-1], grid[-1] // 2 + 1))
     batch, width = draw(st.sampled_from([1, 2, 3, 13])), draw(st.integers(1, 70 // dims))
-    return fno(batch, grid, modes, width, draw(st.booleans()))
+    return fno(batch, grid, modes, width, draw(st.booleans()), draw(st.integers(1, 2 * width)))
 
 
 @st.composite

@@ -38,6 +38,8 @@ LARGE = [
     cases.gated(3, 32, 32, 80, (40, 130), (8, 5)),
     cases.fno(3, (30, 44), (28, 15), 24, True),
     cases.fno(70, (10, 6), (5, 3), 16, False),
+    cases.fno(3, (64, 50), (6, 4), 48, False, 96),
+    cases.fno(5, (300,), (9,), 50, True, 100),
 ]
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import nstagger
 import nstagger_kernels as nk
 from nstagger_kernels import native
+from nstagger_kernels.network import cpu as network_cpu
 
 from . import cases
 
@@ -143,6 +144,29 @@ def test_a_model_goes_back_in_one_call(options):
     assert counted["fno_block_backward", "cpu"] == 4
     with nk.use_backend("reference"):
         torch.testing.assert_close(found, model_gradients(model, x))
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("has_mlp", [True, False])
+def test_merging_the_last_block_with_the_next_layer_changes_no_result(has_mlp, threads):
+    model = nstagger.StaggerFNO((4, 4), 2, 1, 48, 2, use_channel_mlp=has_mlp).double()
+    x = torch.randn(4, 2, 30, 31, dtype=torch.float64, requires_grad=True)
+    rule, widths = network_cpu._merged_width, []
+
+    def noted(*operands):
+        widths.append(rule(*operands))
+        return widths[-1]
+
+    def results():
+        with torch.no_grad():
+            y = model(x)
+        return y, model_gradients(model, x)
+
+    with on_threads(threads), mock.patch.object(network_cpu, "_merged_width", noted):
+        found = results()
+    assert widths == [24 if has_mlp else 96] * 2
+    with nk.use_backend("reference"):
+        torch.testing.assert_close(found, results())
 
 
 def test_a_weight_that_changes_before_the_backward_pass_is_noticed():

@@ -1,6 +1,7 @@
 import copy
 import inspect
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from torch.nn.utils import parametrizations, prune
 
 import nstagger
 import nstagger_kernels as nk
+from nstagger_kernels import native
 
 from .peers import Corners, Script, assert_close, option_sets, peer, results
 
@@ -59,6 +61,35 @@ def test_the_model_stays_itself_and_says_what_was_done(capsys):
     del state["_metadata"]
     torch.testing.assert_close({k: model.state_dict()[k] for k in state}, state, rtol=0, atol=0)
     assert "output_shape" in inspect.signature(model.forward).parameters
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"use_channel_mlp": False}, {"factorization": "tucker", "rank": 0.5}]
+)
+def test_neuraloperators_fno_is_one_native_call_each_way(options):
+    plain, fast = pair(peer(**options))
+    x = torch.randn(2, 2, 8, 9)
+    assert fast.positional_embedding._grid is None
+    with mock.patch.object(native, "call", side_effect=native.call) as call:
+        fast(x=x, y=None).sum().backward()
+    kernels = [each.args[0] for each in call.call_args_list]
+    assert [k for k in kernels if k != "to_channels_last"] == ["fno_forward", "fno_backward"]
+    for model in (plain, fast):
+        model.zero_grad()
+    assert_same(plain, fast, x)
+    assert_close(fast(x, (10, 10)), plain(x, (10, 10)))
+    assert_close(fast(x, output_shape=(10, 10)), plain(x, output_shape=(10, 10)))
+
+
+@pytest.mark.parametrize("path", ["positional_embedding", "lifting", "fno_blocks", "projection"])
+def test_a_hook_on_any_part_of_an_fno_runs_as_often_as_before(path):
+    seen = []
+    for model in pair(peer()):
+        seen.append(outputs := [])
+        model.get_submodule(path).register_forward_hook(lambda *a, o=outputs: o.append(a[2]))
+        model(torch.ones(1, 2, 8, 8))
+    assert seen[0]
+    torch.testing.assert_close(*seen)
 
 
 def test_later_changes_are_followed_and_copies_are_their_own():

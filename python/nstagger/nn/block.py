@@ -13,6 +13,7 @@ from torch.nn import functional
 import nstagger_kernels as nk
 
 from .activations import Activation, activate, is_gelu
+from .binding import Bound
 from .modes import resampled
 
 
@@ -75,7 +76,7 @@ def _gated_operands(parts: Parts) -> tuple[Any, Any, Any, Any, Any] | None:
     return parts.weight, parts.skip, parts.bias, layers, gate
 
 
-def network_block(parts: Parts) -> tuple[Any, ...] | None:
+def _network_block(parts: Parts) -> tuple[Any, ...] | None:
     """As ``bind_fno`` takes it, if that does all that the block does."""
     (inner, outer), skip = parts.activations, parts.skip
     if parts.preactivation or not _is_fusable(parts):
@@ -85,6 +86,16 @@ def network_block(parts: Parts) -> tuple[Any, ...] | None:
     if (operands := _gated_operands(parts)) is None:
         return None
     return *operands[:3], inner, (*operands[3], operands[4]), bool(outer)
+
+
+def bind_network(
+    x: Tensor, lifting: Sequence[Tensor], parts: Sequence[Parts], head: Sequence[Tensor]
+) -> Bound:
+    """A whole FNO as one native call, if that does all that its blocks do."""
+    blocks: list[Any] = list(map(_network_block, parts))
+    if not all(blocks) or any(part.shifts != parts[0].shifts for part in parts):
+        return None
+    return nk.bind_fno(x, lifting, blocks, head, shifts=parts[0].shifts)
 
 
 def spectral_part(x: Tensor, parts: Parts) -> Tensor:

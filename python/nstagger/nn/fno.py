@@ -15,7 +15,7 @@ import nstagger_kernels as nk
 from .activations import Activation, activate, is_gelu
 from .architecture import Architecture
 from .binding import Bound, in_one_call
-from .block import Parts, network_block, run_block
+from .block import Parts, bind_network, run_block
 from .hooks import is_plain
 from .modes import acting_weight, odd_axis_shifts, scaled_grid
 from .spectral_layer import SpectralLayer
@@ -240,7 +240,4 @@ class FNO(nn.Module):
         if not (lifting and head and self.blocks and all(is_plain(b, Block) for b in self.blocks)):
             return None
         parts = [block.parts(x.shape[2:]) for block in self.blocks]  # type: ignore[operator]
-        blocks: list[Any] = list(map(network_block, parts))
-        if not all(blocks) or any(part.shifts != parts[0].shifts for part in parts):
-            return None
-        return nk.bind_fno(x, lifting, blocks, head, shifts=parts[0].shifts)
+        return bind_network(x, lifting, parts, head)

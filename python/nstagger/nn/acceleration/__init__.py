@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from torch import nn
 
-from . import blocks, layout, spectral
+from . import blocks, layout, spectral, whole
 from .replacement import installed, prove
 
 _Model = TypeVar("_Model", bound=nn.Module)
@@ -33,6 +33,8 @@ def accelerate(model: _Model, *, verbose: bool = True) -> _Model:
         recipes = [*spectral.recipes(module), *blocks.recipes(module)]
         if recipes and installed(module) is None and not prove(module, recipes):
             failed.append(name or type(module).__name__)
+        # Where this fails, its layers are still on the kernels.
+        prove(module, whole.recipes(module))
     layout.relax_around_spectral_layers(model)
     done = Counter(found.recipe.label for m in model.modules() if (found := installed(m)))
     done.pop("", None)

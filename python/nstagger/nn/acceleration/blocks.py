@@ -9,7 +9,7 @@ from torch import Tensor, nn
 import nstagger_kernels as nk
 
 from ..activations import is_gelu
-from ..block import run_block
+from ..block import Parts, run_block
 from ..hooks import is_hooked, is_plain
 from ..probing import probe
 from .layout import handed_on
@@ -54,6 +54,12 @@ class ChannelMlp(Recipe):
         return handed_on(y)
 
 
+def mlp_operands(module: nn.Module) -> list[Tensor] | None:
+    """Those of ``pointwise_mlp``, if calling the module would run that op and nothing else."""
+    recipe = recipe_of(module)
+    return recipe.operands(module) if isinstance(recipe, ChannelMlp) else None
+
+
 @dataclass(frozen=True)
 class FnoBlocks(Recipe):
     """
@@ -88,34 +94,36 @@ class FnoBlocks(Recipe):
     def run(  # type: ignore[override]
         self, module: Any, x: Any = None, index: int = 0, output_shape: Any = None, **others: Any
     ) -> Any:
+        parts = None if others else self.parts(module, x, index, output_shape)
+        return NotImplemented if parts is None else handed_on(run_block(x, parts))
+
+    def parts(self, module: Any, x: Tensor, index: int, output_shape: Any) -> Parts | None:
         layer, activation = module.convs[index], module.non_linearity
         recipe = recipe_of(layer)
-        if others or not isinstance(recipe, CentredLayer):
-            return NotImplemented
+        if not isinstance(recipe, CentredLayer):
+            return None
         if isinstance(activation, nn.Module) and is_hooked(activation):
-            return NotImplemented
+            return None
         mlp = module.channel_mlp[index] if getattr(module, "use_channel_mlp", True) else None
         parts = recipe.parts(layer, x, output_shape)
         if parts is None:
-            return NotImplemented
+            return None
         skip = self._skip(module.fno_skips, index, x)
         mlp_skip = None if mlp is None else self._skip(module.channel_mlp_skips, index, x)
         if skip is NotImplemented or mlp_skip is NotImplemented:
-            return NotImplemented
-        fused = None if mlp is None else recipe_of(mlp)
+            return None
         activations = int(index < module.n_layers - 1)
-        parts = parts._replace(
+        return parts._replace(
             skip=skip,
             activation=activation,
             activations=(activations, activations),
             mlp=mlp,
-            mlp_operands=fused.operands(mlp) if isinstance(fused, ChannelMlp) else None,
+            mlp_operands=None if mlp is None else mlp_operands(mlp),
             mlp_skip=mlp_skip,
             norms=[module.norm[2 * index + side] for side in (0, 1)] if module.norm else (),
             stabilize=module.stabilizer == "tanh",
             preactivation=module.preactivation,
         )
-        return handed_on(run_block(x, parts))
 
 
 def recipes(module: nn.Module) -> list[Recipe]:

@@ -116,9 +116,14 @@ def relax_around_spectral_layers(model: nn.Module) -> None:
             and not _is_container(module)
             and holds_replacement(module)
         ):
-            stock = type(module).forward.__module__ == "neuralop.models.fno"
-            whole = all(installed(getattr(module, n, module)) for n in ("fno_blocks", "projection"))
-            install(module, Owner(guarded=not (stock and whole)))
+            install(module, Owner(guarded=not is_stock(module)))
+
+
+def is_stock(module: nn.Module) -> bool:
+    """Whether it is neuraloperator's FNO, with its blocks and its head replaced."""
+    return type(module).forward.__module__ == "neuralop.models.fno" and all(
+        installed(getattr(module, name, module)) for name in ("fno_blocks", "projection")
+    )
 
 
 def _is_container(module: nn.Module) -> bool:

@@ -1,11 +1,19 @@
 """Sizes of fields, sub-grids and spectra, with errors that name the way out."""
 
+import math
 import operator
 from collections.abc import Sequence
 
 from torch import Tensor
 
-__all__ = ["check_factors", "check_field", "coarse_grid", "format_shape", "mode_capacity"]
+__all__ = [
+    "check_factors",
+    "check_field",
+    "coarse_grid",
+    "format_shape",
+    "merging_pays",
+    "mode_capacity",
+]
 
 
 def format_shape(sizes: Sequence[int]) -> str:
@@ -28,6 +36,17 @@ def check_field(x: Tensor) -> None:
 def mode_capacity(grid: Sequence[int]) -> list[int]:
     """How many Fourier modes each axis of a real field holds."""
     return [*grid[:-1], grid[-1] // 2 + 1]
+
+
+def merging_pays(
+    batch: int, grid: Sequence[int], modes: Sequence[int], width: int, hidden: int
+) -> bool:
+    """Whether the C++ kernels merge an FNO's last block with the linear layer that follows it."""
+    points = math.prod(grid)
+    # Rough costs at each point, beside the skip's product that is saved.
+    on_modes = 2 * math.prod(modes) * width * hidden / points
+    on_weights = 8 * width * width * hidden / max(1, batch * points)
+    return on_modes + on_weights + 10 * (hidden - width) < 0.75 * width**2
 
 
 def check_factors(factors: Sequence[int]) -> tuple[int, ...]:

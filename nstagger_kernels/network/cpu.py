@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import memory, native
 from ..pointwise import cpu as pointwise
+from ..shapes import merging_pays
 from ..spectral import cpu as spectral
 
 # A thread's own samples should fit its second-level cache, and the weights that every thread then
@@ -30,13 +31,11 @@ def _group(batch: int, field: int, weight: int) -> int:
 
 
 def _merged_width(x: Tensor, last: Any, head: Sequence[Tensor]) -> int:
-    """That of the layer after the last block, if csrc/cpu/merged.h saves products; else 0."""
+    """That of the layer after the last block, if the two are merged; else 0."""
     weight, _, _, activations, mlp, _ = last
-    (hidden, width), points = (mlp or head)[0].shape, x.shape[2:].numel()
-    on_modes = 2 * weight.shape[:-3].numel() * width * hidden / points
-    on_weights = width * width * hidden / max(1, len(x) * points)
-    transforms = 10 * (hidden - width)
-    return hidden * (not activations and on_modes + 8 * on_weights + transforms < 0.75 * width**2)
+    hidden, width = (mlp or head)[0].shape
+    sizes = len(x), x.shape[2:], weight.shape[:-3], width, hidden
+    return hidden if not activations and merging_pays(*sizes) else 0
 
 
 def _joined(parts: Sequence[native.Arguments]) -> native.Arguments:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import nstagger_kernels as nk
-from nstagger_kernels.shapes import format_shape
+from nstagger_kernels.shapes import format_shape, merging_pays
 
 from ..nn import Architecture, StaggerFNO, convert
 from ..report import Report, Table
@@ -125,8 +125,20 @@ def product_flops(
     mixing = (3 if batch >= 12 else 4) * math.prod(kept) * width**2  # as in csrc/cpu/mixing.h
     transforms = architecture.n_layers * 2 * transform * width
     learnt = math.prod(grid) * architecture.pointwise_weight_count + architecture.n_layers * mixing
+    if hidden := _merged_width(architecture, batch, grid):
+        transforms += transform * (hidden - width)
+        learnt += 2 * math.prod(kept) * width * hidden - math.prod(grid) * width**2
     # Going back, a product with weights has two gradients, and a transform one.
     return 2.0 * batch * (2 * transforms + 3 * learnt if backward else transforms + learnt)
+
+
+def _merged_width(design: Architecture, batch: int, grid: tuple[int, ...]) -> int:
+    """As in nstagger_kernels/network/cpu.py, for the networks that are benchmarked."""
+    is_padded = any(design.padding_fraction) or any(design.padding_cells)
+    if is_padded or len(design.lifting) != 1 or len(design.projection) != 1:
+        return 0
+    hidden = design.block_mlp_channels if design.has_block_mlp else design.projection[0]
+    return hidden * merging_pays(batch, grid, design.kept_modes, design.hidden_channels, hidden)
 
 
 def quick_report(device: torch.device) -> Report:

@@ -37,11 +37,14 @@ class Mixer {
                   ahead.restart();
                   list_next(ahead, x, in_, batch, m, first + rows);
                   if (y != x) list_next(ahead, y, out_, batch, m, first + rows);
-                  if (!modes_last) list_next_weight(ahead, weight, batch, m, first, rows);
+                  const bool streams = !modes_last && batch <= kStreamedBatch;
+                  if (!modes_last && !streams)
+                    list_next_weight(ahead, weight, batch, m, first, rows);
                   const Pair<const T> own = rows_of(x, in_, m, first);
                   if (batch < kThreeProductBatch)
                     return mix_few(team.rank, rows, own, w, in_, out_, T(1),
-                                   rows_of(y, out_, m, first), ahead);
+                                   rows_of(y, out_, m, first), ahead,
+                                   streams && m + 1 < modes_ ? w.real + 2 * in_ * out_ : nullptr);
                   gather(own, rows, in_, planes_[team.rank]);
                   mix_many(team.rank, rows, w.real, combined, in_, out_, rows_of(y, out_, m, first),
                            ahead);
@@ -53,50 +56,53 @@ class Mixer {
   void backward(Team team, Index batch, const T* x, const T* weight, bool modes_last, const T* grad,
                 T* grad_x, T* grad_weight) const {
     if (!grad_x) weight = nullptr;
-    each_mode(team, weight, modes_last, grad_weight,
-              [&](Index m, Pair<const T> w, Pair<T> grad_w, Lookahead& ahead) {
-                T *const combined = matrices_[team.rank], *const turned = combined + 2 * padded_,
-                         *const sums = turned + 2 * padded_, *const planes = planes_[team.rank];
-                const Pair<const T> adjoint{turned, turned + padded_, in_};
-                const bool is_many = batch >= kThreeProductBatch;
-                if (grad_x) {
-                  transpose(w.real, in_, out_, turned),
-                      transpose(w.imaginary, in_, out_, turned + padded_);
-                  if (is_many) combine(adjoint, T(-1), combined);
-                }
-                each_run(batch, [&](Index first, Index rows) {
-                  ahead.restart();
-                  list_next(ahead, grad, out_, batch, m, first + rows);
-                  if (grad_weight) list_next(ahead, x, in_, batch, m, first + rows);
-                  if (grad_x != grad) list_next(ahead, grad_x, in_, batch, m, first + rows);
-                  for (const T* each : {weight, static_cast<const T*>(grad_weight)})
-                    if (!modes_last) list_next_weight(ahead, each, batch, m, first, rows);
-                  const Pair<const T> g = rows_of(grad, out_, m, first);
-                  if (is_many) gather(g, rows, out_, planes);
-                  if (grad_weight && is_many)
-                    add_many_outer(team.rank, rows, rows_of(x, in_, m, first), first > 0, sums,
-                                   ahead);
-                  else if (grad_weight)
-                    few_outer(team.rank, rows, rows_of(x, in_, m, first), g, grad_w, ahead);
-                  if (grad_x && is_many)
-                    mix_many(team.rank, rows, turned, combined, out_, in_,
-                             rows_of(grad_x, in_, m, first), ahead);
-                  else if (grad_x)
-                    mix_few(team.rank, rows, g, adjoint, out_, in_, T(-1),
-                            rows_of(grad_x, in_, m, first), ahead);
-                });
-                if (grad_weight && is_many)
-                  map2(
-                      in_ * out_, grad_w.real, grad_w.imaginary,
-                      [](Vec<T>& re, Vec<T>& im, Vec<T> both, Vec<T> a, Vec<T> b) {
-                        re = both + a, im = both - b;
-                      },
-                      sums, sums + padded_, sums + 2 * padded_);
-              });
+    each_mode(
+        team, weight, modes_last, grad_weight,
+        [&](Index m, Pair<const T> w, Pair<T> grad_w, Lookahead& ahead) {
+          T *const combined = matrices_[team.rank], *const turned = combined + 2 * padded_,
+                   *const sums = turned + 2 * padded_, *const planes = planes_[team.rank];
+          if (grad_x && grad_weight && (batch == 1 || batch == 2))
+            return both_gradients(team.rank, batch, m, x, w, !modes_last, grad, grad_x, grad_w);
+          const Pair<const T> adjoint{turned, turned + padded_, in_};
+          const bool is_many = batch >= kThreeProductBatch;
+          if (grad_x) {
+            transpose(w.real, in_, out_, turned),
+                transpose(w.imaginary, in_, out_, turned + padded_);
+            if (is_many) combine(adjoint, T(-1), combined);
+          }
+          each_run(batch, [&](Index first, Index rows) {
+            ahead.restart();
+            list_next(ahead, grad, out_, batch, m, first + rows);
+            if (grad_weight) list_next(ahead, x, in_, batch, m, first + rows);
+            if (grad_x != grad) list_next(ahead, grad_x, in_, batch, m, first + rows);
+            for (const T* each : {weight, static_cast<const T*>(grad_weight)})
+              if (!modes_last) list_next_weight(ahead, each, batch, m, first, rows);
+            const Pair<const T> g = rows_of(grad, out_, m, first);
+            if (is_many) gather(g, rows, out_, planes);
+            if (grad_weight && is_many)
+              add_many_outer(team.rank, rows, rows_of(x, in_, m, first), first > 0, sums, ahead);
+            else if (grad_weight)
+              few_outer(team.rank, rows, rows_of(x, in_, m, first), g, grad_w, ahead);
+            if (grad_x && is_many)
+              mix_many(team.rank, rows, turned, combined, out_, in_, rows_of(grad_x, in_, m, first),
+                       ahead);
+            else if (grad_x)
+              mix_few(team.rank, rows, g, adjoint, out_, in_, T(-1), rows_of(grad_x, in_, m, first),
+                      ahead);
+          });
+          if (grad_weight && is_many)
+            map2(
+                in_ * out_, grad_w.real, grad_w.imaginary,
+                [](Vec<T>& re, Vec<T>& im, Vec<T> both, Vec<T> a, Vec<T> b) {
+                  re = both + a, im = both - b;
+                },
+                sums, sums + padded_, sums + 2 * padded_);
+        });
   }
 
  private:
-  static constexpr Index kRows = 66, kThreeProductBatch = 12, kStrip = 16;
+  static constexpr Index kRows = 66, kThreeProductBatch = 12, kStrip = 16, kStreamedBatch = 4;
+  static constexpr Index kUncachedWeights = 1 << 21;  // a few such layers overflow any cache
 
   template <class U>
   Pair<U> rows_of(U* spectra, Index channels, Index mode, Index sample) const {
@@ -157,6 +163,7 @@ class Mixer {
         }
         if (modes_last && grad) scatter_weights(gathered, 2 * count, grad + 2 * first);
       }
+      if (grad) finish_uncached();
     });
   }
 
@@ -189,13 +196,35 @@ class Mixer {
 
   // y = x (Re w + i sign Im w)
   void mix_few(int rank, Index rows, Pair<const T> x, Pair<const T> w, Index in, Index out, T sign,
-               Pair<T> y, Lookahead& ahead) const {
+               Pair<T> y, Lookahead& ahead, const T* upcoming = nullptr) const {
     T* const result = planes_[rank];
     const bool is_in_place = x.real == y.real;
     multiply_complex<T>({rows, out, in, x, w, sign,
-                         is_in_place ? Pair<T>{result, result + out, 2 * out} : y, ahead});
+                         is_in_place ? Pair<T>{result, result + out, 2 * out} : y, ahead,
+                         upcoming});
     for (Index r = 0; is_in_place && r < rows; ++r)
       copy<T>(2 * out, result + r * 2 * out, y.real + r * y.stride);
+  }
+
+  // So few samples wait for memory alone, so the weight and its gradient are met only once.
+  void both_gradients(int rank, Index rows, Index mode, const T* x, Pair<const T> w, bool is_stored,
+                      const T* grad, T* grad_x, Pair<T> grad_w) const {
+    T* const result = planes_[rank];
+    const Index size = 2 * in_ * out_;
+    const bool is_aligned =
+        out_ % kWidth<T> == 0 && reinterpret_cast<std::uintptr_t>(grad_w.real) % kVectorBytes == 0;
+    const auto kernel = rows == 1 ? complex_gradients<T, 1> : complex_gradients<T, 2>;
+    kernel({in_,
+            out_,
+            rows_of(x, in_, mode, 0),
+            w,
+            rows_of(grad, out_, mode, 0),
+            {result, result + in_, 2 * in_},
+            grad_w,
+            is_stored && mode + 1 < modes_ ? size : 0,
+            is_stored && is_aligned && modes_ * size >= kUncachedWeights});
+    for (Index r = 0; r < rows; ++r)
+      copy<T>(2 * in_, result + r * 2 * in_, rows_of(grad_x, in_, mode, r).real);
   }
 
   void few_outer(int rank, Index rows, Pair<const T> x, Pair<const T> g, Pair<T> total,

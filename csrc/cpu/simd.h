@@ -200,6 +200,25 @@ NS_INLINE void prefetch(const T* from, Index count) {
   for (Index i = 0; i < count; i += 64 / sizeof(T)) __builtin_prefetch(from + i, 0, 2);
 }
 
+// To an aligned address. A usual store first reads the line that it is about to replace. Another
+// thread sees these only after finish_uncached().
+template <class T>
+NS_INLINE void store_uncached(T* to, Vec<T> value) {
+#if defined(__AVX512F__)
+  _mm512_stream_si512(reinterpret_cast<__m512i*>(to), (__m512i)value);
+#elif defined(__AVX2__)
+  _mm256_stream_si256(reinterpret_cast<__m256i*>(to), (__m256i)value);
+#else
+  store(to, value);
+#endif
+}
+
+NS_INLINE void finish_uncached() {
+#if defined(__AVX2__)
+  _mm_sfence();
+#endif
+}
+
 template <class T>
 struct Rows {
   T* data = nullptr;

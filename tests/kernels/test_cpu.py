@@ -20,6 +20,7 @@ from . import cases
 SMALL = cases.SMALL + cases.GATED + cases.CONVOLUTIONS + cases.FNOS
 LARGE = [
     cases.block(5, 64, 64, (32, 32), (24, 13)),
+    cases.block(2, 64, 64, (26, 24), (24, 13)),
     cases.block(52, 20, 20, (15, 17), (7, 9), modes_last=True),
     cases.block(1, 16, 16, (300, 100), (24, 13)),
     cases.block(2, 8, 8, (16384,), (33,)),

@@ -14,6 +14,7 @@ import nstagger_kernels as nk
 from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
+from .. import conftest  # noqa: F401 - its hypothesis profile is seeded, and has no deadline
 from . import cases, test_inputs, test_network, test_soap
 
 
@@ -22,7 +23,7 @@ def check_cpu():
     native.cpu_extension = lambda: extension
     families = st.one_of(*(family() for family in cases.CPU_FAMILIES))
 
-    @settings(max_examples=150, deadline=None, derandomize=True, database=None)
+    @settings(max_examples=150)
     @given(families, st.integers(1, 3))
     def check(case, threads):
         torch.set_num_threads(threads)

@@ -15,7 +15,7 @@ from nstagger_kernels.network import cpu as network_cpu
 
 from . import cases
 
-SEEDED = settings(deadline=None, derandomize=True, database=None, max_examples=40)
+THOROUGH = settings(max_examples=40)
 
 
 def native_calls():
@@ -32,7 +32,7 @@ def on_threads(count):
         torch.set_num_threads(before)
 
 
-@SEEDED
+@THOROUGH
 @given(
     batch=st.sampled_from([1, 2, 3, 4, 6, 31]),
     grid=st.lists(st.integers(2, 9), min_size=1, max_size=3) | st.just([70, 40]),
@@ -54,7 +54,7 @@ def test_an_fno_equals_its_ops(batch, grid, width, gated, threads):
     assert (found - expected).norm() <= 5e-6 * expected.norm()
 
 
-@SEEDED
+@THOROUGH
 @given(
     batch=st.integers(1, 4),
     grid=st.lists(st.integers(1, 13), min_size=2, max_size=3) | st.just([70, 41]),

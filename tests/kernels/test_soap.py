@@ -34,7 +34,7 @@ def stepped(weights, optimizer, seed=0):
     return calls
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=25)
 @given(SHAPES, st.sampled_from([torch.float32, torch.float64]))
 def test_usual_steps_equal_pytorchs(shapes, dtype):
     shapes = [*shapes, shapes[0], (70, 16, 16), (20_000,)]

@@ -99,7 +99,7 @@ class Axis {
   NS_INLINE static void each_strip(Lines<const T> in, Lines<T> out, Index count, Index columns,
                                    Body body) {
     for (Index line = 0, column = 0; line < count;) {
-      Index from[2], to[2];
+      Index from[2] = {}, to[2] = {};
       NS_UNROLLED (v, V) {
         const Index c = std::max<Index>(0, std::min(column, columns - W));
         from[v] = line < count ? line * in.pitch + c : from[0];

@@ -32,7 +32,7 @@ def networks_unchanged() -> Iterator[None]:
 
 def in_one_call(bind: Callable[[Tensor], Bound], x: Tensor) -> Tensor | None:
     """None if the module has to run its own layers."""
-    if not x.is_cpu or not nk.is_eager() or type(x) is not Tensor:
+    if not nk.is_eager() or type(x) is not Tensor:
         return None
     known = {} if _kept.networks is None or torch.is_grad_enabled() else _kept.networks
     key = bind, x.shape, x.dtype

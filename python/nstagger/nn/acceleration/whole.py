@@ -1,4 +1,4 @@
-"""The recipe for neuraloperator's whole FNO, which a CPU runs in one native call."""
+"""The recipe for neuraloperator's whole FNO, which runs as one autograd node."""
 
 import copy
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class WholeFno(Owner):
 
 
 def _in_one_call(module: Any, x: Any) -> Tensor | None:
-    if not (nk.is_eager() and type(x) is Tensor and x.is_cpu and 3 <= x.dim() <= 5):
+    if not (nk.is_eager() and type(x) is Tensor and 3 <= x.dim() <= 5):
         return None
     lifting, head = mlp_operands(module.lifting), mlp_operands(module.projection)
     stack, recipe = module.fno_blocks, recipe_of(module.fno_blocks)

@@ -3,7 +3,7 @@
 Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public interface.
 """
 
-from . import inputs, shapes, soap, stencils
+from . import constants, inputs, shapes, soap, stencils
 from .activation.ops import gelu
 from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
 from .convolution.ops import convolution
@@ -11,6 +11,7 @@ from .gated.ops import gated_block
 from .mac.ops import mac_loss, mac_residual
 from .network.ops import bind_fno, bind_unet
 from .pointwise.ops import pointwise_mlp
+from .precision import without_tf32
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
 from .torch_state import is_eager
@@ -22,6 +23,7 @@ __all__ = [
     "bind_fno",
     "bind_unet",
     "check_kernels",
+    "constants",
     "convolution",
     "decompose",
     "fno_block",
@@ -42,4 +44,5 @@ __all__ = [
     "vorticity_loss",
     "vorticity_residual",
     "vorticity_tendency",
+    "without_tf32",
 ]

@@ -1,6 +1,7 @@
 """Kernels work in float32 or float64, whatever autocast or a half-precision input asks."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -40,3 +41,19 @@ def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     if autocasting(x):
         return torch.autocast(x.device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """For comparing numbers: a GPU's products and convolutions keep float32's accuracy."""
+    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    switches: list[tuple[Any, str, Any]]
+    if hasattr(cudnn, "conv"):  # from torch 2.9 on, where the older flags may raise
+        switches = [(owner, "fp32_precision", "ieee") for owner in (matmul, cudnn.conv)]
+    else:
+        switches = [(owner, "allow_tf32", False) for owner in (matmul, cudnn)]
+    with contextlib.ExitStack() as undo:
+        for owner, name, off in switches:
+            undo.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, off)
+        yield

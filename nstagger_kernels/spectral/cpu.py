@@ -1,27 +1,39 @@
 """Launcher of csrc/cpu/block.h."""
 
-import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
+from typing import NamedTuple
 
 from torch import Tensor
 
 from .. import memory, native
+from ..constants import constant
 from ..pointwise.cpu import NO_MLP
 from .layout import readable
 
 
-@functools.lru_cache(maxsize=64)
-def _cached_plan(kernels: ModuleType, *sizes: int) -> tuple[int, object]:
-    """Its address, and the object that keeps it alive."""
-    return kernels.dft_plan(sizes)
+class Plan(NamedTuple):
+    address: int
+    owner: object
+    nbytes: int
 
 
-def plan(x: Tensor, modes: Sequence[int], shifts: Sequence[int]) -> tuple[int, object]:
+@constant
+def _plan(kernels: ModuleType, itemsize: int, *sizes: int) -> Plan:
+    waves = sum(
+        points * (2 * modes + 1) for points, modes in zip(sizes[:3], sizes[3:6], strict=True)
+    )
+    address, owner = kernels.dft_plan(sizes)
+    mode_maps = 512 * math.prod(sizes[3:6])
+    return Plan(address, owner, waves * itemsize + mode_maps)
+
+
+def plan(x: Tensor, modes: Sequence[int], shifts: Sequence[int]) -> Plan:
     ones = (1,) * (5 - x.dim())
-    return _cached_plan(
+    return _plan(
         native.typed(native.cpu_extension(), x.dtype),
+        x.itemsize,
         *(*ones, *x.shape[2:], *ones, *modes, *[0] * len(ones), *shifts),
     )
 

@@ -3,7 +3,6 @@
 All memory comes from torch's allocator, on the current stream.
 """
 
-import collections
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,29 +11,19 @@ import torch
 from torch import Tensor
 
 from .. import memory, native
+from ..constants import constant
 from ..precision import full_precision
 from .layout import readable
 
 gpu: Any = torch.cuda
-_MOST_PLANS = 256
-# As in torch, streams share a plan: each call gives it its stream and a work area.
-_plans: collections.OrderedDict[tuple[Any, ...], Any] = collections.OrderedDict()
-# A captured graph goes on using its plans' tables after the cache has let them go.
-_captured_plans: set[Any] = set()
 
 
-def _plan(kernels: Any, *arguments: Any) -> Any:
-    key, capturing = (kernels, *arguments), gpu.is_current_stream_capturing()
-    if key not in _plans:
-        if capturing:
-            raise RuntimeError("cuFFT cannot plan during a capture; run this shape once before it")
-        _plans[key] = kernels.FftPlan(*arguments)
-        if len(_plans) > _MOST_PLANS:
-            _plans.popitem(last=False)
-    _plans.move_to_end(key)
-    if capturing:
-        _captured_plans.add(_plans[key])
-    return _plans[key]
+@constant
+def _plan(kernels: Any, device: torch.device, *sizes: Any) -> Any:
+    """As in torch, streams share a plan: each call gives it its stream and a work area."""
+    if gpu.is_current_stream_capturing():
+        raise RuntimeError("cuFFT cannot plan during a capture; run this shape once before it")
+    return kernels.FftPlan(device.index or 0, *sizes)
 
 
 class _Transforms:
@@ -43,8 +32,7 @@ class _Transforms:
     def __init__(self, x: Tensor, weight: Tensor, shifts: Sequence[int]) -> None:
         extension = native.cuda_extension()
         self.kernels, self.x = native.typed(extension, x.dtype), x
-        self.device = x.device.index or 0
-        self.queue = extension.Queue(self.device, gpu.current_stream(x.device).cuda_stream)
+        self.queue = extension.Queue(x.device.index or 0, gpu.current_stream(x.device).cuda_stream)
         ones = (1,) * (5 - x.dim())
         self.grid, self.kept = (*ones, *x.shape[2:]), (*ones, *weight.shape[:-3])
         points = math.prod(self.grid)
@@ -65,7 +53,7 @@ class _Transforms:
     def _run(self, source: Tensor, target: Tensor, side: tuple[Any, ...], inverse: bool) -> Tensor:
         planes = math.prod((target if inverse else source).shape[:2])
         transform = self.kernels.Transform(planes, self.grid, self.kept, *side)
-        plan = _plan(self.kernels, self.device, self.grid, planes, inverse)
+        plan = _plan(self.kernels, source.device, self.grid, planes, inverse)
         workspace = source.new_empty(transform.workspace_size())
         fft_work = source.new_empty(plan.work_bytes, dtype=torch.uint8)
         addresses = native.addresses(source, target, workspace, fft_work)

@@ -4,11 +4,12 @@ A complex axis of modes is ``(part, mode)``, and a complex axis of points ``(poi
 channels-last data each axis's result is, as it lies in memory, the next one's input.
 """
 
-import functools
 import math
 
 import torch
 from torch import Tensor
+
+from ..constants import constant
 
 
 def _turns(points: int, modes: int, lowest: int) -> tuple[Tensor, Tensor]:
@@ -21,8 +22,7 @@ def _turns(points: int, modes: int, lowest: int) -> tuple[Tensor, Tensor]:
     )
 
 
-# Never evicted, since a captured graph goes on reading them. The upload waits, so any stream may.
-@functools.cache
+@constant
 def table(
     points: int,
     modes: int,

@@ -1,12 +1,12 @@
 """LordNet (Shi et al., 2022): a dense spatial map per channel, factorised over the axes."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from nstagger_kernels.constants import constant
 from nstagger_kernels.shapes import format_shape
 
 from ..limits import require_count
@@ -27,21 +27,20 @@ def _blurs(channels: int, n: int) -> Tensor:
     return blurs / blurs.sum(1, keepdim=True)
 
 
-@functools.lru_cache(maxsize=16)
+@constant
 def _hats(n: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """``(weights, 3, 2 n - 1)``: hats of unit area in the distance, from a point and its images."""
-    with torch.inference_mode(False):
-        used = _KNOTS[: count + 1]
-        knots = torch.tensor([*(-k for k in used[:0:-1]), *used], device=device)
-        below, at, above = knots.unfold(0, 3, 1).T[..., None].to(dtype)
+    used = _KNOTS[: count + 1]
+    knots = torch.tensor([*(-k for k in used[:0:-1]), *used], device=device)
+    below, at, above = knots.unfold(0, 3, 1).T[..., None].to(dtype)
 
-        def hats(distance: Tensor) -> Tensor:
-            sides = (distance - below) / (at - below), (above - distance) / (above - at)
-            return torch.minimum(*sides).clamp(min=0) * 2 / (above - below)
+    def hats(distance: Tensor) -> Tensor:
+        sides = (distance - below) / (at - below), (above - distance) / (above - at)
+        return torch.minimum(*sides).clamp(min=0) * 2 / (above - below)
 
-        steps = torch.arange(2 * n - 1, dtype=dtype, device=device)
-        images = hats(steps)[count - 1 :]
-        return torch.block_diag(hats(steps - n + 1), images, images.flip(1)).unflatten(1, (3, -1))
+    steps = torch.arange(2 * n - 1, dtype=dtype, device=device)
+    images = hats(steps)[count - 1 :]
+    return torch.block_diag(hats(steps - n + 1), images, images.flip(1)).unflatten(1, (3, -1))
 
 
 def _along(axis: int, matrices: Tensor, x: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Coordinates of grid points as input channels."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
+from nstagger_kernels.constants import constant
 
 
 def coordinates(
@@ -28,8 +28,8 @@ def coordinates(
 def lane_coordinates(lanes: Tensor, factors: tuple[int, ...], closed: bool) -> Tensor:
     """Where each point of each sub-grid lies on the fine grid: ``(1, S, axes, *coarse)``."""
     grid = tuple(n * s for n, s in zip(lanes.shape[3:], factors, strict=True))
-    # A tensor made while tracing, or on one GPU stream, must not be handed to later calls.
-    reusable = nk.is_eager() and type(lanes) is Tensor and lanes.device.type == "cpu"
+    # A trace may have symbolic sizes, or sizes that are tensors.
+    reusable = nk.is_eager() and type(lanes) is Tensor
     return (_remembered if reusable else _build)(grid, factors, closed, lanes.dtype, lanes.device)
 
 
@@ -51,7 +51,7 @@ def subgrid_of(fields: Tensor, offsets: Sequence[int], factors: Sequence[int]) -
     return fields[(slice(None),) * (fields.dim() - len(axes)) + (*axes,)]
 
 
-_remembered = functools.lru_cache(maxsize=8)(_build)
+_remembered = constant(_build)
 
 
 def positional_encoding(grid: Sequence[int], channels: int) -> Tensor:

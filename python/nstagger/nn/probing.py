@@ -7,9 +7,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+import nstagger_kernels as nk
+
 from .hooks import HOOKS
 
-# Far above rounding, TF32's too, and far below what another activation or window changes.
+# Far above rounding, and far below what another activation or window changes.
 _TOLERANCE = {"cpu": 1e-4, "cuda": 3e-3}
 
 
@@ -32,6 +34,7 @@ def probing(module: nn.Module, without_hooks: bool = False) -> Iterator[None]:
         with (
             torch.random.fork_rng(devices=devices),
             torch.no_grad(),
+            nk.without_tf32(),
             torch.autocast("cuda" if devices else "cpu", enabled=False),
             warnings.catch_warnings(action="ignore"),
         ):

@@ -1,10 +1,11 @@
 """Fields on the unit torus by their Fourier modes: ``rfft2``'s layout, with ``norm="forward"``."""
 
-import functools
 import math
 
 import torch
 from torch import Tensor
+
+from nstagger_kernels.constants import constant
 
 
 def to_modes(fields: Tensor) -> Tensor:
@@ -54,17 +55,16 @@ def refined(modes: Tensor, side: int) -> Tensor:
     return result
 
 
-@functools.lru_cache(maxsize=32)
+@constant
 def _advection_factors(
     side: int, highest: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    with torch.inference_mode(False):
-        kx, ky = frequencies(side)
-        kept = torch.maximum(kx.abs(), ky) <= highest
-        green = kept / (2 * math.pi * (kx**2 + ky**2).clamp(min=1))
-        to_velocity = torch.stack([1j * ky * green, -1j * kx * green])
-        from_products = 4 * math.pi**2 * kept * torch.stack([kx * ky, kx**2 - ky**2])
-        return to_velocity.to(device, dtype), from_products.to(device, dtype)
+    kx, ky = frequencies(side)
+    kept = torch.maximum(kx.abs(), ky) <= highest
+    green = kept / (2 * math.pi * (kx**2 + ky**2).clamp(min=1))
+    to_velocity = torch.stack([1j * ky * green, -1j * kx * green])
+    from_products = 4 * math.pi**2 * kept * torch.stack([kx * ky, kx**2 - ky**2])
+    return to_velocity.to(device, dtype), from_products.to(device, dtype)
 
 
 def velocity(modes: Tensor, highest: int) -> Tensor:

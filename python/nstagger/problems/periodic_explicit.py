@@ -1,12 +1,13 @@
 """Explicit float32 solvers of the periodic flow, on a grid and with a time step of their own."""
 
-import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+from nstagger_kernels.constants import constant
 
 from . import fourier
 from .explicit import integrating_factor
@@ -96,10 +97,9 @@ class ModalFlow:
         return fourier.to_fields(rest.add_(fourier.resized(low, n, self.highest)))
 
 
-@functools.lru_cache(maxsize=32)
+@constant
 def modal_flow(problem: "Periodic", side: int, highest: int, device: torch.device) -> ModalFlow:
-    with torch.inference_mode(False):
-        return ModalFlow(problem, side, highest, device)
+    return ModalFlow(problem, side, highest, device)
 
 
 def converged(problem: "Periodic", states: Tensor, wanted: range) -> Tensor:

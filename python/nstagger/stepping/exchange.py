@@ -1,6 +1,5 @@
 """Time steps whose lanes meet on the fine grid before each call."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
+from nstagger_kernels.constants import constant
 from nstagger_kernels.inputs import surroundings
 
 from .. import schema
@@ -15,7 +15,7 @@ from ..limits import require_count, require_positive
 from ..nn.positions import positional_encoding
 from ..nn.stagger import Stagger
 from ..problems import SceneProblem
-from .stepper import Executor, Stepper
+from .stepper import Executor, Stepper, WholeGrid
 
 # Extra inputs that every problem with a scene has.
 _GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
@@ -31,10 +31,9 @@ def _best_share(before: Tensor, after: Tensor) -> Tensor:
     return share.clamp(_LEAST_SHARE, 1)
 
 
-@functools.lru_cache(maxsize=4)
+@constant
 def _encoding(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return positional_encoding(shape[1:], shape[0]).to(device, dtype)
+    return positional_encoding(shape[1:], shape[0]).to(device, dtype)
 
 
 class ExchangeStepper(Stepper):
@@ -117,14 +116,21 @@ class ExchangeStepper(Stepper):
         return self.model.forward_lanes(lanes, subgrids)
 
     def predictions(self, run: Executor, lanes: Tensor) -> Iterator[Tensor]:
-        flow, scenes = self._flow_and_scenes(self.model.merge(lanes))
+        layout = self.layout_of(lanes)
+        flow, scenes = self._flow_and_scenes(layout.merge(lanes))
         for flows in self._guesses(run, flow, scenes, for_loss=True):
             states = torch.cat([flows, scenes], 2).flatten(0, 1)
-            yield self.model.split(states).unflatten(0, flows.shape[:2])
+            yield layout.split(states).unflatten(0, flows.shape[:2])
 
     def states_of(self, lanes: Tensor) -> Tensor:
-        flow, scenes = self.model.merge(lanes).tensor_split([self.problem.flow_channels], 1)
-        return self.problem.complete(flow, scenes)
+        states = self.layout_of(lanes).merge(lanes)
+        return self.problem.complete(*states.tensor_split([self.problem.flow_channels], 1))
+
+    def training_lanes(self, states: Tensor) -> Tensor:
+        return states.unsqueeze(1)  # each pass begins and ends on the fine grid
+
+    def layout_of(self, lanes: Tensor) -> Stagger | WholeGrid:
+        return self.model if lanes.shape[1] > 1 else WholeGrid((1,) * (lanes.dim() - 3))
 
     def steepness(self, states: Tensor) -> Tensor:
         return self.problem.steepness(states)

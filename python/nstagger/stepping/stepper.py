@@ -1,6 +1,7 @@
 """``Stepper``: what all kinds of time step have in common."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -11,6 +12,19 @@ from ..problems import Problem
 
 # Runs :meth:`Stepper.on_lanes`: directly, on streams, or shared among ranks.
 Executor = Callable[[Tensor, Sequence[int] | None], Tensor]
+
+
+@dataclass
+class WholeGrid:
+    """The layout of a single lane."""
+
+    spatial_factors: tuple[int, ...]
+
+    def split(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(1)
+
+    def merge(self, lanes: Tensor) -> Tensor:
+        return lanes.squeeze(1)
 
 
 class Stepper(nn.Module):
@@ -112,6 +126,14 @@ class Stepper(nn.Module):
     def states_of(self, lanes: Tensor) -> Tensor:
         """The states that predicted lanes ``(B, S, C, ...)`` stand for."""
         return self.model.merge(lanes)
+
+    def training_lanes(self, states: Tensor) -> Tensor:
+        """States in the lanes that :meth:`predictions` takes with the fewest copies."""
+        return self.model.split(states)
+
+    def layout_of(self, lanes: Tensor) -> Stagger | WholeGrid:
+        """That of lanes ``(B, S, C, ...)`` which :meth:`predictions` takes, and of its results."""
+        return self.model
 
     def size(self, fields: Tensor) -> Tensor:
         """Per state or carry, its largest value as a share of the largest in training."""

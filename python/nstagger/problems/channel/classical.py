@@ -5,12 +5,12 @@ acceleration. Its preconditioner, a Helmholtz decomposition of the residual, is 
 channel at rest.
 """
 
-import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from nstagger_kernels.constants import constant
 from nstagger_kernels.shapes import format_shape
 
 from ..anderson import best_within, find_root
@@ -39,7 +39,7 @@ def potential_flow(guess: Tensor, scene: Tensor, scheme: Scheme) -> Tensor:
     return _solve(torch.neg, guess, scene, scheme, 2 * scheme.density / scheme.dt, None)
 
 
-@functools.lru_cache(maxsize=4)
+@constant
 def _helmholtz(
     grid: torch.Size, rate: float, dtype: torch.dtype, device: torch.device
 ) -> Helmholtz:

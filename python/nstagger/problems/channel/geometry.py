@@ -6,7 +6,6 @@ holds a few numbers at its start: the phase and its rate in turns, then each axi
 share of that axis.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from nstagger_kernels.constants import constant
 from nstagger_kernels.inputs import boundary_faces as boundary_faces
 from nstagger_kernels.stencils import curl
 
@@ -72,20 +72,18 @@ def masks(like: Tensor, dims: int) -> Masks:
     return _masks(like.shape[-dims:], like.dtype, like.device)
 
 
-@functools.lru_cache(maxsize=8)
+@constant
 def _masks(grid: torch.Size, dtype: torch.dtype, device: torch.device) -> Masks:
     def indicator(part: tuple[slice, ...]) -> Tensor:
         mask = torch.zeros(grid, dtype=dtype, device=device)
         mask[part] = 1
         return mask
 
-    # One made in inference mode could never again take part in training.
-    with torch.inference_mode(False):
-        free = torch.stack([indicator(part) for part in (*box_edges(grid), box_cells(grid))])
-        meaningful = indicator(tuple(slice(1, n - 2) for n in grid))
-        # NaN marks the free entries, since ones would cancel in the curl.
-        movable = velocity(free.masked_fill(free > 0, torch.nan), len(grid)).isnan().to(dtype)
-        return Masks(indicator(interior(grid)), meaningful, free, movable)
+    free = torch.stack([indicator(part) for part in (*box_edges(grid), box_cells(grid))])
+    meaningful = indicator(tuple(slice(1, n - 2) for n in grid))
+    # NaN marks the free entries, since ones would cancel in the curl.
+    movable = velocity(free.masked_fill(free > 0, torch.nan), len(grid)).isnan().to(dtype)
+    return Masks(indicator(interior(grid)), meaningful, free, movable)
 
 
 def velocity(states: Tensor, dims: int) -> Tensor:

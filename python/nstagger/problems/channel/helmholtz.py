@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from nstagger_kernels.constants import constant
+
 from .geometry import box_cells, box_edges
 
 
-@functools.lru_cache(maxsize=32)
+@constant
 def _modes(cells: int, on_nodes: bool) -> tuple[Tensor, Tensor]:
     """Orthonormal eigenvectors of the second difference, in columns, and their eigenvalues."""
     k = torch.arange(int(on_nodes), cells, dtype=torch.float64)

@@ -4,11 +4,12 @@ The potential is carried downstream at the inflow's usual speed (Orlanski, 1976)
 exact. Those columns are known before a step, as a prescribed outflow's are.
 """
 
-import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from nstagger_kernels.constants import constant
 
 from .geometry import FRAME, NO_WEIGHT, Scheme
 
@@ -37,9 +38,8 @@ def released(weights: Tensor, scheme: Scheme) -> Tensor:
     return weights * _grip(weights.shape[2:], weights.dtype, weights.device)
 
 
-@functools.lru_cache(maxsize=8)
+@constant
 def _grip(grid: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        grip = torch.ones(grid[0], *[1] * (len(grid) - 1), dtype=dtype, device=device)
-        grip[-FRAME[0] :] = NO_WEIGHT
-        return grip
+    grip = torch.ones(grid[0], *[1] * (len(grid) - 1), dtype=dtype, device=device)
+    grip[-FRAME[0] :] = NO_WEIGHT
+    return grip

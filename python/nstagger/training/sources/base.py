@@ -75,7 +75,7 @@ def physics_losses(
     for predicted in stepper.predictions(run, inputs.flatten(0, 1)):
         predicted = predicted.reshape(len(inputs), -1, *predicted.shape[2:])
         frames = torch.cat([last, predicted], 1)
-        squares = problem.lane_loss(frames, stepper.model, settings.smoothing)
+        squares = problem.lane_loss(frames, stepper.layout_of(last[:, 0]), settings.smoothing)
         losses = (squares.sum(1) + extra * squares[:, 0]) / (squares.shape[1] + extra)
         if settings.supervised_weight:
             misfit = (predicted - labels) / problem.dt  # in the residual's units

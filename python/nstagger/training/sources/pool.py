@@ -97,7 +97,7 @@ class Pool(Source):
 
     @torch.no_grad()
     def batch(self, chosen: np.ndarray) -> Batch:
-        windows, split = self._entries[self._rows(chosen)], self._stepper.model.split
+        windows, split = self._entries[self._rows(chosen)], self._stepper.training_lanes
         inputs = torch.stack([self._noisy[i] for i in chosen.tolist()]) if self._noisy else windows
         lanes, last = split(inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2]), windows[:, -1]
         problem, iterations = self._stepper.problem, self._config.data.correction
@@ -144,7 +144,7 @@ class Pool(Source):
         """The stride's further calls. They cost no gradient, and let slow errors grow."""
         stepper = self._stepper
         for _ in range(self._config.data.stride - 1):
-            *_, lanes = stepper.predictions(stepper.on_lanes, stepper.model.split(states))
+            *_, lanes = stepper.predictions(stepper.on_lanes, stepper.training_lanes(states))
             states = stepper.states_of(lanes[:, -1])
         return states
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import nstagger_kernels as nk
+from nstagger_kernels.gradient_layout import with_contiguous_gradient
 
 from .activations import Activation, activate, is_gelu
 from .binding import Bound
@@ -47,8 +48,8 @@ def run_block(x: Tensor, parts: Parts) -> Tensor:
     inner, outer = parts.activations
     first_norm, second_norm = parts.norms or (None, None)
     if parts.preactivation:
-        x = _normalised(first_norm, activate(parts.activation, x))
-        y = _normalised(second_norm, _spectral_half(x, parts, None, inner))
+        x = normalised(first_norm, activate(parts.activation, x))
+        y = normalised(second_norm, _spectral_half(x, parts, None, inner))
         return _mlp_half(y, x, parts, 0)
     if parts.mlp is None and second_norm is None:
         return _spectral_half(x, parts, first_norm, inner + outer)
@@ -58,7 +59,7 @@ def run_block(x: Tensor, parts: Parts) -> Tensor:
     y = _spectral_half(x, parts, first_norm, inner)
     if second_norm is None:
         return _mlp_half(y, x, parts, outer)
-    return _activated(parts, _normalised(second_norm, _mlp_half(y, x, parts, 0)), outer)
+    return _activated(parts, normalised(second_norm, _mlp_half(y, x, parts, 0)), outer)
 
 
 def _is_fusable(parts: Parts) -> bool:
@@ -112,7 +113,7 @@ def _spectral_half(x: Tensor, parts: Parts, norm: Activation | None, activations
         fused = activations if is_gelu(parts.activation) else 0
         y = nk.fno_block(x, parts.weight, skip, parts.bias, activations=fused, shifts=parts.shifts)
         return _activated(parts, y, activations - fused)
-    y = _normalised(norm, spectral_part(x.tanh() if parts.stabilize else x, parts))
+    y = normalised(norm, spectral_part(x.tanh() if parts.stabilize else x, parts))
     return _activated(parts, _with_skip(y, x, parts.skip, parts.grid), activations)
 
 
@@ -138,9 +139,9 @@ def _activated(parts: Parts, x: Tensor, times: int) -> Tensor:
     return x
 
 
-def _normalised(norm: Activation | None, x: Tensor) -> Tensor:
+def normalised(norm: Activation | None, x: Tensor) -> Tensor:
     """torch's CPU norms round far more on a channels-last tensor."""
-    return x if norm is None else norm(x.contiguous())
+    return x if norm is None else with_contiguous_gradient(norm(x.contiguous()))
 
 
 def _per_channel(values: Tensor, like: Tensor) -> Tensor:

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 import nstagger_kernels as nk
+from nstagger_kernels.gradient_layout import with_contiguous_gradient
 
 from .activations import Activation, activate, is_gelu
 from .architecture import Architecture
 from .binding import Bound, in_one_call
-from .block import Parts, bind_network, run_block
+from .block import Parts, bind_network, normalised, run_block
 from .hooks import is_plain
 from .modes import acting_weight, odd_axis_shifts, scaled_grid
 from .spectral_layer import SpectralLayer
@@ -132,10 +133,10 @@ class Block(SpectralLayer):
         parts = self.parts(x.shape[2:], output_shape)
         if self.architecture.block != "spectral_mlp":
             return run_block(x, parts)
-        norms = parts.norms
-        y = nk.spectral_conv(norms[0](x) if norms else x, parts.weight, shifts=parts.shifts)
+        first_norm, second_norm = parts.norms or (None, None)
+        y = nk.spectral_conv(normalised(first_norm, x), parts.weight, shifts=parts.shifts)
         skipped = functional.linear(x.movedim(1, -1), self.skip, self.bias).movedim(-1, 1)
-        y = self.mlp(norms[1](y) if norms else y) + skipped
+        y = self.mlp(normalised(second_norm, y)) + skipped
         return activate(parts.activation, y) if self.activate else y
 
     def parts(self, grid: Sequence[int], output_shape: Sequence[int] | None = None) -> Parts:
@@ -212,7 +213,7 @@ class FNO(nn.Module):
             module.architecture = dataclasses.replace(module.architecture, **changes)  # type: ignore[type-var, assignment]
 
     def forward(self, x: Tensor, output_shapes: Sequence[Any] | None = None) -> Tensor:
-        design, grid = self.architecture, tuple(x.shape[2:])
+        design, grid, x = self.architecture, tuple(x.shape[2:]), with_contiguous_gradient(x)
         padding = design.padding(grid) if design.padding_fraction or design.padding_cells else []
         padded = any(high for _, high in padding)
         if not padded and output_shapes is None and (y := in_one_call(self._bind, x)) is not None:

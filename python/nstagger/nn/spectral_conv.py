@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nstagger_kernels.gradient_layout import with_contiguous_gradient
 from nstagger_kernels.shapes import check_field
 
 from .block import Parts, spectral_part
@@ -125,7 +126,7 @@ class SpectralConv(SpectralLayer):
         weight = acting_weight(self.whole_weight(), self._n_modes, grid)
         shifts = odd_axis_shifts(grid) if self.odd_axis_shift else None
         parts = Parts(weight, self.bias, shifts, None, "gelu", (0, 0), grid=resized)
-        return spectral_part(x, parts).contiguous()
+        return spectral_part(with_contiguous_gradient(x), parts).contiguous()
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any

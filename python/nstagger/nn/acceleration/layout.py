@@ -15,6 +15,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 import nstagger_kernels as nk
+from nstagger_kernels.gradient_layout import with_contiguous_gradient
 
 from .heads import Heads, narrow_linear
 from .replacement import Recipe, install, installed
@@ -45,6 +46,8 @@ class _ChannelsLast(TorchFunctionMode):
         self._heads = Heads()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is functional.instance_norm:
+            return with_contiguous_gradient(func(args[0].contiguous(), *args[1:], **(kwargs or {})))
         if func is functional.linear and not kwargs:
             return self._heads.linear(*args)
         if func is functional.gelu and args and (kwargs or {}).get("approximate", "none") == "none":

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
+from nstagger_kernels.gradient_layout import with_contiguous_gradient
+
 from ..hooks import is_hooked
 from ..probing import difference, probing
 
@@ -42,7 +44,8 @@ class Replacement:
         return inspect.signature(type(self.module).forward.__get__(self.module))
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        result = self.recipe.run(self.module, *arguments, **named)
+        guarded = (with_contiguous_gradient(a) if type(a) is Tensor else a for a in arguments)
+        result = self.recipe.run(self.module, *guarded, **named)
         if result is NotImplemented:
             arguments = self.recipe.before_own(arguments)
             return type(self.module).forward(self.module, *arguments, **named)

@@ -75,7 +75,18 @@ def typed(extension: ModuleType, dtype: torch.dtype) -> ModuleType:
 
 def addresses(*tensors: Tensor | None) -> list[int]:
     """Data pointers, with null for what is absent or empty. The caller keeps the tensors alive."""
-    return [0 if tensor is None or not tensor.numel() else tensor.data_ptr() for tensor in tensors]
+    return [0 if tensor is None or not tensor.numel() else _address(tensor) for tensor in tensors]
+
+
+def _address(tensor: Tensor) -> int:
+    address = tensor.data_ptr()
+    # Without storage the address is only a view's offset, so a high one needs no second look.
+    if address < 1 << 40 and not tensor.untyped_storage().nbytes():
+        raise RuntimeError(
+            f"a tensor of shape {tuple(tensor.shape)} has no data: its storage was freed, as by "
+            "offloading; bring it back before the call"
+        )
+    return address
 
 
 def call(

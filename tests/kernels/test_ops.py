@@ -145,6 +145,7 @@ def test_a_large_block_is_reused_only_after_its_last_view_is_gone():
 
 def test_idle_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(memory, "_IDLE_LIMIT", 8 << 20)
+    monkeypatch.setattr(memory, "_blocks", {})
     tensors = [memory.empty(torch.empty(0), (1 << 19,)) for _ in range(10)]
     tensors.clear()
-    assert 0 < sum(map(len, memory._idle)) <= 8 << 20
+    assert 0 < sum(len(block) for block, _ in memory._blocks.values()) <= 8 << 20

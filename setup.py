@@ -132,7 +132,7 @@ if __name__ == "__main__":
                 "analysis/*.toml",
                 "pretrained/*.safetensors",
             ],
-            "nstagger_kernels": ["py.typed"],
+            "nstagger_kernels": ["py.typed", "triton_support/settings.csv"],
         },
         include_package_data=False,
         ext_modules=[Extension("nstagger_kernels._cpu_baseline", [])],

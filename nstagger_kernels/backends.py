@@ -213,6 +213,8 @@ def _verdict(family: str, backend: str, device: str) -> str | None:
         return None
     with _verdict_lock:
         if (family, backend, device) not in _verdicts:
+            if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+                return "it cannot be checked during a graph's capture; call the op once before that"
             _verdicts[family, backend, device] = mismatch(family, backend, device)
         return _verdicts[family, backend, device]
 

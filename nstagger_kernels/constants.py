@@ -39,7 +39,7 @@ _lock = threading.RLock()
 def constant(build: _Build) -> _Build:
     """Remember the results of ``build``, whose hashable arguments include the device, if any."""
 
-    @functools.wraps(build)
+    @functools.wraps(build, updated=())
     def cached(*arguments: Any) -> Any:
         if torch.compiler.is_compiling():
             return build(*arguments)

@@ -1,13 +1,14 @@
-"""Kernels work in float32 or float64, whatever autocast or a half-precision input asks."""
+"""Kernels work in float32 or float64. Under autocast, Triton's keep fields in half precision."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 _HALVES = (torch.float16, torch.bfloat16)
+_SINGLE_OR_LESS = (torch.float32, *_HALVES)
 
 
 def autocasting(x: Tensor) -> bool:
@@ -28,8 +29,29 @@ def widen(x: Tensor, *others: Tensor | None) -> tuple[torch.dtype, list[Any]]:
     autocast = autocasting(x)
     if x.dtype not in _HALVES and not autocast:
         return x.dtype, [x, *others]
-    wide = [t.float() if t is not None and t.dtype in _HALVES else t for t in (x, *others)]
-    return (torch.float32 if autocast and x.dtype in _HALVES else x.dtype), wide
+    return (torch.float32 if autocast and x.dtype in _HALVES else x.dtype), widened((x, *others))
+
+
+def for_backend(
+    backend: str, fields: Sequence[Any], weights: Sequence[Any]
+) -> tuple[torch.dtype, list[Any], list[Any]]:
+    """As :func:`widen`, but under autocast Triton's fields and result get autocast's dtype."""
+    x = fields[0]
+    if backend != "triton" or not autocasting(x) or x.dtype not in _SINGLE_OR_LESS:
+        dtype, operands = widen(*fields, *weights)
+        return dtype, operands[: len(fields)], operands[len(fields) :]
+    dtype = torch.get_autocast_dtype(x.device.type)
+    halves = [t.to(dtype) if t is not None and t.dtype in _SINGLE_OR_LESS else t for t in fields]
+    return dtype, halves, widened(weights)
+
+
+def widened(tensors: Sequence[Any]) -> list[Any]:
+    return [t.float() if t is not None and t.dtype in _HALVES else t for t in tensors]
+
+
+def wide_like(x: Tensor) -> Tensor:
+    """A tensor with the device and dtype of the weights and spectra that go with this field."""
+    return x.new_empty(0, dtype=torch.float32) if x.dtype in _HALVES else x
 
 
 def narrow(result: Tensor, dtype: torch.dtype) -> Tensor:

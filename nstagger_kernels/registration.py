@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import backends, torch_state
-from .precision import full_precision
+from .precision import full_precision, widened
 
 _LIBRARY = torch.library.Library("nstagger", "FRAGMENT")
 _PLAIN = (Tensor, torch.nn.Parameter)
@@ -68,11 +68,11 @@ def launcher(family: str, op: str, backend: str, x: Tensor) -> ModuleType:
     if not (backend == "cpu" and x.is_cpu):
         backends.require_device(backend, x.device)
     backends.record(op, backend)
-    return _module(family, backend)
+    return kernels_of(family, backend)
 
 
 @functools.cache
-def _module(family: str, backend: str) -> ModuleType:
+def kernels_of(family: str, backend: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.{family}.{backend}")
 
 
@@ -97,9 +97,11 @@ def reference_gradients(
     aliases = [None if t is None else t.view_as(t) for t in inputs]
     wanted = [t for t in aliases if t is not None and t.requires_grad]
     with full_precision(wanted[0]):
-        outputs = reference(*aliases)
+        outputs = reference(*widened(aliases))
     outputs = outputs if isinstance(outputs, tuple) else (outputs,)
-    used = [(y, grad) for y, grad in zip(outputs, grads, strict=True) if grad is not None]
+    used = [
+        (y, grad.to(y.dtype)) for y, grad in zip(outputs, grads, strict=True) if grad is not None
+    ]
     found = iter(
         torch.autograd.grad(
             [y for y, _ in used], wanted, [g for _, g in used], create_graph=True, allow_unused=True

@@ -42,6 +42,8 @@ def _check(probes: Iterable[Probe], use: _UseBackend, backend: str, device: str)
             # Staying on this thread also works when the first use is inside a backward pass.
             with torch.autograd.set_multithreading_enabled(False):
                 found = _results(probe, use(backend), device)
+        except (torch.OutOfMemoryError, MemoryError):
+            raise  # that says nothing about the kernels
         except Exception as failure:  # drivers and compilers raise all kinds
             return f"its {probe.name} failed on {device}: {type(failure).__name__}: {failure}"
         error = ((found - expected).norm() / expected.norm()).item()

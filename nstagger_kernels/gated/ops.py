@@ -39,9 +39,11 @@ def gated_block(
     """
     check_field(x)
     (w1, b1, w2, b2), (inner, outer) = layers, map(bool, activate)
-    dtype, operands = precision.widen(x, weight, skip, bias, w1, b1, w2, b2, gate)
     backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
     if backend in ("cpu", "triton") and backends.choose("gated", (backend,), x) == backend:
+        weights = weight, skip, bias, w1, b1, w2, b2, gate
+        dtype, fields, wide = precision.for_backend(backend, (x,), weights)
+        operands = *fields, *wide
         shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
         settings = inner, outer, shifts, registration.wants_gradient(*operands), backend
         return precision.narrow(_forward(*operands, *settings)[0], dtype)
@@ -55,7 +57,7 @@ def _check(operands: Sequence[Tensor], shifts: Sequence[int]) -> None:
     check_block(x, weight, skip, bias, 0, shifts)
     width, middle, hidden = x.shape[1], weight.shape[-1], max(1, b1.numel())
     check_operands(
-        x,
+        precision.wide_like(x),
         w1=(w1, (hidden, middle)),
         b1=(b1, (hidden,)),
         w2=(w2, (width, hidden)),
@@ -78,19 +80,15 @@ def _run_forward(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     y, z = (registration.fake_channels_last(x, width) for width in weight.shape[-2:])
-    return y, z if rest[-2] else x.new_empty(0), x.new_empty(spectra_shape(x, weight))
+    return y, z if rest[-2] else x.new_empty(0), weight.new_empty(spectra_shape(x, weight))
 
 
 def _run_backward(grad: Tensor, z: Tensor, spectra: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
     *operands, inner, outer, shifts, backend = arguments
     _check(operands, shifts)
     x, weight = operands[:2]
-    check_operands(
-        x,
-        grad=(grad, x.shape),
-        z=(z, (len(x), weight.shape[-1], *x.shape[2:])),
-        spectra=(spectra, spectra_shape(x, weight)),
-    )
+    check_operands(x, grad=(grad, x.shape), z=(z, (len(x), weight.shape[-1], *x.shape[2:])))
+    check_operands(weight, spectra=(spectra, spectra_shape(x, weight)))
     kernels = _launcher("_backward", backend, x)
     return tuple(kernels.backward(grad, z, spectra, operands, inner, outer, shifts))
 
@@ -99,8 +97,8 @@ def _fake_backward(*arguments: Any) -> tuple[Tensor, ...]:
     x, weight, *others = arguments[3:-4]
     return (
         registration.fake_channels_last(x, x.shape[1]),
-        x.new_empty_strided(weight.shape, readable(weight).stride()),
-        *[x.new_empty(t.shape) for t in others],
+        weight.new_empty_strided(weight.shape, readable(weight).stride()),
+        *[t.new_empty(t.shape) for t in others],
     )
 
 

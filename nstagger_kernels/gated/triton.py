@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import native
 from ..pointwise import triton as pointwise
 from ..spectral import triton as spectral
 
@@ -37,8 +36,5 @@ def backward(
     grad_z, *grad_layers, direct, grad_gate, grad_skip, grad_bias = pointwise.backward(
         grad, (z, *layers, x, gate), outer, True, inner, skip
     )
-    with native.on_device(x):
-        first = spectral.through_modes(
-            grad_z, x, weight, spectra, shifts, (True, True), added=direct
-        )
+    first = spectral.through_modes(grad_z, x, weight, spectra, shifts, (True, True), added=direct)
     return [*first, grad_skip, grad_bias, *grad_layers, grad_gate]

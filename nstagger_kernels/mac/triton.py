@@ -2,31 +2,25 @@
 
 A thread takes one fine-grid point and reads its stencil straight from the lanes; neighbours share
 those reads through the cache. A point is a tuple ``(x, y, z)``, with ``z = 0`` in 2D. ``GRID`` is
-``(nx, ny, nz, sx, sy, sz, dims)`` and ``SCHEME`` is ``(ρ / dt, ρ, μ, conservative, *Laplacian
-weights)``. Components and stencil offsets are loop variables, which keeps the code small and in
-registers.
+``(nx, ny, nz, sx, sy, sz, dims)``, ``STENCIL`` is ``(conservative, *Laplacian weights)`` and
+``physics`` holds ``ρ / dt``, ``ρ`` and ``μ``. Components and stencil offsets are loop variables,
+which keeps the code small and in registers.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from .. import native
-from ..triton_support import register_limit, target
+from ..constants import constant
+from ..triton_support.launch import Launch, Target, kind_of, tiles_in
+from ..triton_support.stencils import numbers, times
 from .reference import LAPLACIAN, Scheme
-
-_BLOCK = 128
-# The interpreter's time goes by operations, not by points.
-_INTERPRETED_BLOCK = 4096
-
-
-@triton.jit
-def _times(value: tl.tensor, FACTOR: tl.constexpr) -> tl.tensor:
-    return value * tl.full((1,), FACTOR, value.dtype)
 
 
 @triton.jit
@@ -98,20 +92,20 @@ def _middle(frame: tl.tensor, c: tl.tensor, at: tl.tuple, GRID: tl.constexpr) ->
 
 @triton.jit
 def _neighbour(
-    index: tl.tensor, at: tl.tuple, like: tl.tensor, GRID: tl.constexpr, SCHEME: tl.constexpr
+    index: tl.tensor, at: tl.tuple, like: tl.tensor, GRID: tl.constexpr, STENCIL: tl.constexpr
 ) -> tl.tuple:
     """A point of the Laplacian's stencil, and its weight."""
     x, y, z = index % 3 - 1, index // 3 % 3 - 1, (index // 9 - 1) * (GRID[6] - 2)
     shell, one = x * x + y * y + z * z, tl.full((1,), 1, like.dtype)
-    outer = tl.where(shell == 2, _times(one, SCHEME[5]), _times(one, SCHEME[6]))
-    return (at[0] + x, at[1] + y, at[2] + z), tl.where(shell == 1, _times(one, SCHEME[4]), outer)
+    outer = tl.where(shell == 2, times(one, STENCIL[2]), times(one, STENCIL[3]))
+    return (at[0] + x, at[1] + y, at[2] + z), tl.where(shell == 1, times(one, STENCIL[1]), outer)
 
 
 @triton.jit
 def residual_kernel(
     lanes: tl.tensor, weights: tl.tensor, wall_velocity: tl.tensor, residual: tl.tensor,
-    shares: tl.tensor, steps: tl.tensor, GRID: tl.constexpr, SCHEME: tl.constexpr,
-    COUNT: tl.constexpr, BLOCK: tl.constexpr,
+    shares: tl.tensor, physics: tl.tensor, steps: tl.tensor, GRID: tl.constexpr,
+    STENCIL: tl.constexpr, COUNT: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes the residual, and this program's share of both losses."""
     dims: tl.constexpr = GRID[6]
@@ -126,7 +120,7 @@ def residual_kernel(
     old, new = _velocities(frame, c, at, GRID)
     own, behind = 0.5 * (old + new), _moved(at, c, -1)
     after, before = _middle(frame, c, _moved(at, c, 1), GRID), _middle(frame, c, behind, GRID)
-    advection = (after + before if SCHEME[3] else 2 * own) * (after - before)
+    advection = (after + before if STENCIL[0] else 2 * own) * (after - before)
     for turn in range(2 * dims - 2):
         d, high = (c + 1 + turn // 2) % dims, turn % 2
         carrier = _middle(frame, d, _moved(at, d, high), GRID)
@@ -135,19 +129,19 @@ def residual_kernel(
         advection += carrier * sign * (_middle(frame, c, _moved(at, d, sign), GRID) - own)
     laplacian = tl.zeros_like(own)
     for index in range(3**dims):
-        near, weight = _neighbour(index, at, own, GRID, SCHEME)
+        near, weight = _neighbour(index, at, own, GRID, STENCIL)
         laplacian += weight * (_middle(frame, c, near, GRID) - own)
     inner, later = exists & _within(at, GRID, 1), frame + (2 * dims - 2) * points
     push = tl.load(later + _in_lanes(2 * dims - 3, at, GRID), inner, 0.0)
     push -= tl.load(later + _in_lanes(2 * dims - 3, behind, GRID), inner, 0.0)
-    value = _times(new - old, SCHEME[0]) + _times(advection, SCHEME[1] / 4) + push
-    value -= _times(laplacian, SCHEME[2])
+    value = (new - old) * tl.load(physics) + advection * (0.25 * tl.load(physics + 1)) + push
+    value -= laplacian * tl.load(physics + 2)
     face += pair * dims * points
     boundary = tl.load(weights + face)
     value = tl.where(boundary == 0, value, boundary * (new - tl.load(wall_velocity + face)))
     value = tl.where(inner, value, 0.0)
     tl.store(residual + face, value, exists)
-    square = _times(value * value, 1 / COUNT)
+    square = times(value * value, 1 / COUNT)
     tl.store(shares + 2 * program, tl.sum(tl.where(boundary == 0, square, 0.0), 0))
     tl.store(shares + 2 * program + 1, tl.sum(tl.where(boundary == 0, 0.0, square / dims), 0))
 
@@ -179,7 +173,7 @@ def _q(
 @triton.jit
 def _velocity_gradient(
     frame: tl.tensor, sources: tl.tuple, is_new: tl.tensor, c: tl.tensor, at: tl.tuple,
-    GRID: tl.constexpr, SCHEME: tl.constexpr, USE: tl.constexpr,
+    physics: tl.tensor, GRID: tl.constexpr, STENCIL: tl.constexpr, USE: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """What one step's residual gives to its new velocity, or to its old one."""
     dims: tl.constexpr = GRID[6]
@@ -189,7 +183,7 @@ def _velocity_gradient(
         sign = 2 * side - 1
         near = _moved(at, c, sign)
         difference = own - _q(sources, c, near, GRID, USE)
-        advection += 2 * sign * difference * _middle(frame, c, at if SCHEME[3] else near, GRID)
+        advection += 2 * sign * difference * _middle(frame, c, at if STENCIL[0] else near, GRID)
     for turn in range(2 * dims - 2):
         d, sign = (c + 1 + turn // 2) % dims, turn % 2 * 2 - 1
         edge = _moved(at, d, turn % 2)
@@ -201,19 +195,19 @@ def _velocity_gradient(
         advection += both * (u - u_behind)
     laplacian = tl.zeros_like(own)
     for index in range(3**dims):
-        near, weight = _neighbour(index, at, own, GRID, SCHEME)
+        near, weight = _neighbour(index, at, own, GRID, STENCIL)
         laplacian += weight * (_q(sources, c, near, GRID, USE) - own)
-    half = _times(advection, SCHEME[1] / 8) - _times(laplacian, SCHEME[2] / 2)
-    change = _times(own, SCHEME[0])
+    half = advection * (0.125 * tl.load(physics + 1)) - laplacian * (0.5 * tl.load(physics + 2))
+    change = own * tl.load(physics)
     return tl.where(_within(at, GRID, 0), half + tl.where(is_new, change + on_walls, -change), 0.0)
 
 
 @triton.jit
 def gradient_kernel(
     lanes: tl.tensor, weights: tl.tensor, residual: tl.tensor, grad_residual: tl.tensor,
-    grad_losses: tl.tensor, gradient: tl.tensor, total: tl.tensor, frames: tl.tensor,
-    GRID: tl.constexpr, SCHEME: tl.constexpr, USE: tl.constexpr, COUNT: tl.constexpr,
-    BLOCK: tl.constexpr,
+    grad_losses: tl.tensor, gradient: tl.tensor, physics: tl.tensor, total: tl.tensor,
+    frames: tl.tensor, GRID: tl.constexpr, STENCIL: tl.constexpr, USE: tl.constexpr,
+    COUNT: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """A thread takes one part of the potential; those of the first part take the pressure too."""
     dims: tl.constexpr = GRID[6]
@@ -231,15 +225,17 @@ def gradient_kernel(
         pair = first_frame - first_frame // frames
         on_fluid, on_walls = tl.zeros_like(to_potential), tl.zeros_like(to_potential)
         if USE[0]:
-            on_fluid = _times(tl.load(grad_losses + 2 * pair), 2 / COUNT)
-            on_walls = _times(tl.load(grad_losses + 2 * pair + 1), 2 / COUNT / dims)
+            on_fluid = times(tl.load(grad_losses + 2 * pair), 2 / COUNT)
+            on_walls = times(tl.load(grad_losses + 2 * pair + 1), 2 / COUNT / dims)
         sources = weights, residual, grad_residual, pair * dims * points, exists, on_fluid, on_walls
         frame = lanes + first_frame * (parts + 1) * points
         for term in range(4):  # a_k enters two components, each at two faces
             second, shifted = term // 2, term % 2
             c, axis = (k + dims + 1 + second) % 3, (k + dims + 2 - second) % 3
             face = _moved(at, axis, -shifted)
-            share = _velocity_gradient(frame, sources, age == 0, c, face, GRID, SCHEME, USE)
+            share = _velocity_gradient(
+                frame, sources, age == 0, c, face, physics, GRID, STENCIL, USE
+            )
             to_potential += tl.where(exists, share * (2 * shifted - 1) * (1 - 2 * second), 0.0)
         if age == 0:
             for own in range(dims):
@@ -250,27 +246,46 @@ def gradient_kernel(
     tl.store(out + _in_lanes(parts, at, GRID), to_pressure, inside & (k == 0))
 
 
-def _constants(weights: Tensor, factors: Sequence[int], scheme: Scheme) -> dict[str, Any]:
-    grid, dims = weights.shape[3:], len(factors)
-    flat = (1,) * (3 - dims)
-    return {
+@constant
+def _plan(
+    faces: torch.Size,
+    factors: tuple[int, ...],
+    conservative: bool,
+    use: tuple[bool, bool] | None,
+    *kind: Any,
+) -> Launch:
+    """Of the residual, or with ``use`` of the gradient."""
+    settings = (target := Target(*kind)).settings("mac")
+    (batch, steps, dims, *grid), block, flat = faces, settings.rows, (1,) * (3 - len(factors))
+    fixed = {
         "GRID": (*grid, *flat, *factors, *flat, dims),
-        "SCHEME": (scheme.density / scheme.dt, *scheme[1:], *LAPLACIAN[dims], *flat),
+        "STENCIL": (conservative, *LAPLACIAN[dims], *flat),
         "COUNT": math.prod(n - 2 for n in grid),
-        "BLOCK": _INTERPRETED_BLOCK if target() is None else _BLOCK,
-        "num_stages": 1,
+        "BLOCK": block,
+        **target.options(settings),
     }
+    if use is None:
+        programs = batch * steps * tiles_in(faces[2:].numel(), block)
+        return Launch(residual_kernel, (programs,), steps=steps, **fixed)
+    total = batch * (steps + 1) * (2 * dims - 3) * math.prod(grid)
+    programs = tiles_in(total, block)
+    return Launch(gradient_kernel, (programs,), total=total, frames=steps + 1, USE=use, **fixed)
+
+
+def _prepared(
+    weights: Tensor, factors: Sequence[int], scheme: Scheme, use: tuple[bool, bool] | None
+) -> tuple[Launch, Tensor]:
+    launch = _plan(weights.shape, tuple(factors), bool(scheme.conservative), use, *kind_of(weights))
+    return launch, numbers(weights, scheme.density / scheme.dt, scheme.density, scheme.viscosity)
 
 
 def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tuple[Tensor, Tensor]:
     lanes, weights, _ = fields
-    constants, residual = _constants(weights, factors, scheme), lanes.new_empty(weights.shape)
-    blocks = triton.cdiv(math.prod(weights.shape[2:]), constants["BLOCK"])
-    shares = lanes.new_empty(*weights.shape[:2], blocks, 2)
     with native.on_device(lanes):
-        residual_kernel[(shares.numel() // 2,)](
-            *map(native.dense, fields), residual, shares, weights.shape[1], **constants
-        )
+        launch, physics = _prepared(weights, factors, scheme, None)
+        residual = lanes.new_empty(weights.shape)
+        shares = lanes.new_empty(*launch.grid, 2).view(*weights.shape[:2], -1, 2)
+        launch(*map(native.dense, fields), residual, shares, physics)
     return residual, shares.sum(2)
 
 
@@ -278,18 +293,11 @@ def backward(
     fields: Sequence[Any], factors: Sequence[int], scheme: Scheme, cotangent: Sequence[Any]
 ) -> list[Tensor]:
     lanes, weights, _ = fields
-    constants, gradient = _constants(weights, factors, scheme), lanes.new_empty(lanes.shape)
-    total = lanes.numel() // lanes.shape[3] * (lanes.shape[3] - 1)
+    gradient = lanes.new_empty(lanes.shape)
+    use = cotangent[2] is not None, cotangent[1] is not None
     # A kernel never reads through the pointer that stands for an absent tensor.
     inputs = [gradient if t is None else t.contiguous() for t in (lanes, weights, *cotangent)]
     with native.on_device(lanes):
-        constants |= register_limit(128)
-        gradient_kernel[(triton.cdiv(total, constants["BLOCK"]),)](
-            *inputs,
-            gradient,
-            total,
-            lanes.shape[1],
-            USE=(cotangent[2] is not None, cotangent[1] is not None),
-            **constants,
-        )
+        launch, physics = _prepared(weights, factors, scheme, use)
+        launch(*inputs, gradient, physics)
     return [gradient]

@@ -1,1 +1,1 @@
-"""Whole networks in one native call, for rollouts that are bound by the cost of a call."""
+"""Whole networks in one call, for jobs that are bound by the cost of a call."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import backends, registration, torch_state
+from .. import backends, precision, registration, torch_state
 from ..convolution.ops import covers
 from ..shapes import check_field, check_operands, mode_capacity
 from ..spectral import routes
@@ -26,11 +26,11 @@ def bind_fno(
     *,
     shifts: Sequence[int] | None = None,
 ) -> Network | None:
-    """A function that runs a whole FNO on inputs like ``x`` in one native call, and back in one.
+    """A function that runs a whole FNO on inputs like ``x`` as one autograd node.
 
     It stands for :func:`pointwise_mlp`, then :func:`fno_block` or :func:`gated_block` for each
-    block, then another MLP. Bind again after changing a weight. The result is None off the CPU
-    kernels, or unless the blocks have one shape.
+    block, then another MLP. Bind again after changing a weight. The result is None off the C++
+    and Triton kernels, or unless the blocks have one shape.
 
     Args:
         lifting, head: ``w1``, ``b1``, ``w2`` and ``b2``.
@@ -42,51 +42,61 @@ def bind_fno(
     if not (blocks and _fits_fno(x, lifting, blocks, head, shifts)):
         return None
     mlps = 2 + sum(bool(block[4]) for block in blocks)
-    kernels = cpu.Fno(x, lifting, blocks, head, shifts)
+    backend = backends.choose("spectral", routes.covering(x, blocks[0][0].shape[:-3]), x)
+    others = ("pointwise", "gated")[: 1 + (mlps > 2)]
+    if backend not in ("cpu", "triton") or any(
+        backends.choose(family, (backend,), x) != backend for family in others
+    ):
+        return None
+    kernels = registration.kernels_of("network", backend).Fno(x, lifting, blocks, head, shifts)
     ops = [*["fno_block"] * len(blocks), *["pointwise_mlp"] * mlps]
     weights = [*lifting, *head, *(t for b in blocks for t in (*b[:3], *(b[4] or ())))]
     settings = [(b[3], bool(b[4]), b[5]) for b in blocks]
     plain = partial(reference.fno, blocks=settings, shifts=shifts)
 
     def launch(x: Tensor) -> Tensor:
+        (x,) = precision.for_backend(backend, (x,), ())[1]
         if not registration.wants_gradient(x, *weights):
             return kernels(x)
-        return _RecordedFno.apply(kernels, plain, ops, x, *weights)
+        return _RecordedFno.apply(_Call(kernels, plain, ops, backend), x, *weights)
 
-    return _checked(launch, x, ops)
+    return _checked(launch, x, ops, backend)
+
+
+class _Call(NamedTuple):
+    kernels: Any
+    plain: Network
+    ops: list[str]
+    backend: str
+
+
+def _kinds(*tensors: Tensor) -> list[tuple[Any, ...]]:
+    return [(tensor.shape, tensor.dtype, tensor.device) for tensor in tensors]
 
 
 class _RecordedFno(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, kernels: cpu.Fno, plain: Network, ops: list[str], *operands: Tensor
-    ) -> Tensor:
-        y, saved = kernels.forward(operands[0])
-        ctx.kernels, ctx.plain, ctx.ops, ctx.shapes = (
-            kernels,
-            plain,
-            ops,
-            (operands[0].shape, y.shape),
-        )
-        ctx.dtype = y.dtype
+    def forward(ctx: Any, call: _Call, *operands: Tensor) -> Tensor:
+        y, saved = call.kernels.forward(operands[0])
+        ctx.call, ctx.kinds = call, _kinds(y, operands[0], *saved)
         ctx.save_for_backward(*saved, *operands)
         return y
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        sizes, tensors, needs = ctx.kernels.saved_sizes, ctx.saved_tensors, ctx.needs_input_grad[3:]
-        saved, operands = tensors[: len(sizes)], tensors[len(sizes) :]
-        fields, shapes = (operands[0], grad, *saved), (*ctx.shapes, *((size,) for size in sizes))
+        call, count, tensors = ctx.call, len(ctx.kinds) - 2, ctx.saved_tensors
+        saved, operands, needs = tensors[:count], tensors[count:], ctx.needs_input_grad[1:]
+        fields = grad, operands[0], *saved
         # Hooks on saved tensors may hand back anything.
-        fits = _fits(grad, zip(fields, shapes, strict=True)) and grad.dtype == ctx.dtype
+        fits = _kinds(*fields) == ctx.kinds and not registration.needs_dispatcher(*fields)
         if torch.is_grad_enabled() or not fits:
             with torch.enable_grad():
-                found = registration.reference_gradients("fno_block", ctx.plain, operands, (grad,))
-            return None, None, None, *found
-        for op in ctx.ops:
-            backends.record(f"{op}_backward", "cpu")
-        every = ctx.kernels.backward(grad, operands[0], saved, needs)
-        return None, None, None, *registration.selected(every, needs)
+                found = registration.reference_gradients("fno_block", call.plain, operands, (grad,))
+            return None, *found
+        for op in call.ops:
+            backends.record(f"{op}_backward", call.backend)
+        every = call.kernels.backward(grad, operands[0], saved, needs)
+        return None, *registration.selected(every, needs)
 
 
 def bind_unet(
@@ -118,10 +128,10 @@ def bind_unet(
             raise ValueError("a bound U-Net cannot be differentiated; call the module")
         return kernels(x)
 
-    return _checked(launch, x, ["convolution", "pointwise_mlp"] * (len(down) + len(up)))
+    return _checked(launch, x, ["convolution", "pointwise_mlp"] * (len(down) + len(up)), "cpu")
 
 
-def _checked(launch: Network, like: Tensor, ops: Sequence[str]) -> Network:
+def _checked(launch: Network, like: Tensor, ops: Sequence[str], backend: str) -> Network:
     """A network is counted as the ops that it stands for."""
     shape, kind = like.shape, like.new_empty(0)
 
@@ -130,7 +140,7 @@ def _checked(launch: Network, like: Tensor, ops: Sequence[str]) -> Network:
         if not torch_state.is_eager() or type(x) is not Tensor or torch_state.is_lazy(x):
             raise ValueError("a bound network cannot be traced; call the module")
         for op in ops:
-            backends.record(op, "cpu")
+            backends.record(op, backend)
         return launch(x)
 
     return run
@@ -138,11 +148,16 @@ def _checked(launch: Network, like: Tensor, ops: Sequence[str]) -> Network:
 
 def _fits(x: Tensor, expected: Iterable[tuple[Any, tuple[int, ...]]]) -> bool:
     """Whatever does not fit is left to the single ops, which run it or say what is wrong."""
-    dtype, tensors = x.dtype, [x]
-    if not (x.is_cpu and dtype in (torch.float32, torch.float64)):
+    dtype, device, tensors = x.dtype, x.device, [x]
+    if dtype not in (torch.float32, torch.float64):
         return False
     for tensor, shape in expected:
-        if tensor is None or tensor.shape != shape or tensor.dtype != dtype or not tensor.is_cpu:
+        if (
+            tensor is None
+            or tensor.shape != shape
+            or tensor.dtype != dtype
+            or tensor.device != device
+        ):
             return False
         tensors.append(tensor)
     return not registration.needs_dispatcher(*tensors)
@@ -162,7 +177,6 @@ def _fits_fno(
         and all(0 < m <= most for m, most in zip(modes, mode_capacity(grid), strict=True))
         and all(block[3] in ((0, 1) if block[4] else (0, 1, 2)) for block in blocks)
         and shifts[-1] == 0
-        and backends.choose("spectral", routes.covering(x, modes), x) == "cpu"
     )
 
 

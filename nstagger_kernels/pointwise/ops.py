@@ -35,8 +35,11 @@ def pointwise_mlp(
         residual: ``(B, out, *grid)``; given together with ``gate``, ``(out,)``.
     """
     check_field(x)
-    dtype, operands = precision.widen(x, w1, b1, w2, b2, residual, gate)
     backend = backends.choose("pointwise", ("cpu", "triton") if x.shape[0] > 0 else (), x)
+    dtype, (x, residual), (*layers, gate) = precision.for_backend(
+        backend, (x, residual), (w1, b1, w2, b2, gate)
+    )
+    operands = x, *layers, residual, gate
     if backend != "reference":
         return precision.narrow(_forward(*operands, activate, backend), dtype)
     _check(operands)
@@ -59,13 +62,13 @@ def _check(operands: Sequence[Any]) -> tuple[int, ...]:
         raise ValueError("give residual and gate together, or neither")
     hidden, outputs = w1.shape[0], w2.shape[0]
     result = (x.shape[0], outputs, *x.shape[2:])
+    check_operands(x, residual=(residual, result))
     check_operands(
-        x,
+        precision.wide_like(x),
         w1=(w1, w1.shape),
         b1=(b1, (hidden,)),
         w2=(w2, (outputs, hidden)),
         b2=(b2, (outputs,)),
-        residual=(residual, result),
         gate=(gate, (outputs,)),
     )
     return result
@@ -93,9 +96,9 @@ def _fake_backward(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ..
     *layers, _, gate, _, needs_x, _ = arguments
     return (
         registration.fake_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0),
-        *[x.new_empty(t.shape) for t in layers],
+        *[t.new_empty(t.shape) for t in layers],
         x.new_empty(0) if gate is None else registration.fake_channels_last(x, grad.shape[1]),
-        x.new_empty(0 if gate is None else grad.shape[1]),
+        x.new_empty(0) if gate is None else gate.new_empty(gate.shape),
     )
 
 

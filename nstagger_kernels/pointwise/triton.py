@@ -1,263 +1,73 @@
-"""``pointwise_mlp`` on rows ``(points, channels)``. The hidden layer never leaves a program.
+"""The launches of ``pointwise_mlp``."""
 
-Weight gradients are summed per chunk of rows and then over chunks, without atomics, so they repeat.
-``SIZES`` is ``(in, hidden, out, whether x still needs its GELU)``, and ``TILES`` is a tile's
-``(in, hidden, out, rows)``. ``layers`` is ``(w1, b1, w2, b2)``.
-"""
-
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import triton
-import triton.language as tl
+import torch
 from torch import Tensor
 
 from .. import memory, native
-from ..triton_support import (
-    chunk_of,
-    dot,
-    gelu_slope,
-    lacks_tensor_cores,
-    normal_cdf,
-    product,
-    product_options,
-    tile,
-    totals,
-)
+from ..constants import constant
+from ..triton_support.launch import Launch, Target, kind_of, tile, tiles_in
+from ..triton_support.settings import Settings
+from ..triton_support.totals import Totals
+from . import triton_kernels as kernels
+
+# The inputs, hidden units and outputs, and whether the input still needs its GELU.
+_Sizes = tuple[int, int, int, bool]
 
 
-@triton.jit
-def _hidden(
-    x: tl.tensor, layers: tl.tuple, row: tl.tensor, has_row: tl.tensor, h: tl.tensor,
-    SIZES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """Before its GELU."""
-    has = h < SIZES[1]
-    z = product(
-        x + row * SIZES[0], 1, has_row, layers[0] + h * SIZES[0], 1, has, SIZES[0], STEP, PRECISION,
-        SIZES[3],
-    )  # fmt: skip
-    return z + tl.load(layers[1] + h, has, 0.0)
+def _shared(
+    target: Target, kernel: str, rows: int, sizes: _Sizes, activate: bool
+) -> tuple[Settings, dict[str, Any]]:
+    inputs, hidden, outputs, _ = sizes
+    settings = target.settings(kernel, max(inputs, outputs))
+    tiles = (
+        tile(inputs, settings.columns),
+        tile(hidden, settings.hidden),
+        tile(outputs, settings.columns),
+        tile(rows, settings.rows),
+    )
+    fixed = {"rows": rows, "ACTIVATE": activate, "SIZES": sizes, "TILES": tiles}
+    arithmetic = {"STEP": settings.step, "PRECISION": target.on_fields}
+    return settings, fixed | arithmetic | target.options(settings)
 
 
-@triton.jit
-def _output(
-    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, row: tl.tensor,
-    has_row: tl.tensor, o: tl.tensor,
-    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """Before its GELU."""
-    has = o < SIZES[2]
-    z = tl.zeros((row.shape[0], o.shape[1]), x.dtype.element_ty)
-    for start in range(0, SIZES[1], TILES[1]):
-        h = start + tl.arange(0, TILES[1])
-        hidden = _hidden(x, layers, row, has_row, h[None, :], SIZES, STEP, PRECISION)
-        w2 = tl.load(layers[2] + o * SIZES[1] + h[:, None], has & (h[:, None] < SIZES[1]), 0.0)
-        z += dot(hidden * normal_cdf(hidden), w2, PRECISION)
-    z += tl.load(layers[3] + o, has, 0.0)
-    if gate is not None:
-        passed = tl.load(residual + row * SIZES[2] + o, has_row & has, 0.0)
-        z += tl.load(gate + o, has, 0.0) * passed
-    return z
+@constant
+def _forward_plan(rows: int, sizes: _Sizes, activate: bool, *kind: Any) -> Launch:
+    _, fixed = _shared(Target(*kind), "mlp", rows, sizes, activate)
+    grid = tiles_in(rows, fixed["TILES"][3]), tiles_in(sizes[2], fixed["TILES"][2])
+    return Launch(kernels.mlp_kernel, grid, **fixed)
 
 
-@triton.jit
-def mlp_kernel(
-    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, y: tl.tensor,
-    rows: tl.tensor, ACTIVATE: tl.constexpr,
-    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    row = (tl.program_id(0).to(tl.int64) * TILES[3] + tl.arange(0, TILES[3]))[:, None]
-    o = (tl.program_id(1) * TILES[2] + tl.arange(0, TILES[2]))[None, :]
-    z = _output(x, layers, residual, gate, row, row < rows, o, SIZES, TILES, STEP, PRECISION)
-    if ACTIVATE:
-        z *= normal_cdf(z)
-    tl.store(y + row * SIZES[2] + o, z, (row < rows) & (o < SIZES[2]))
+@constant
+def _backward_plan(
+    rows: int, sizes: _Sizes, activate: bool, has_gate: bool, has_skip: bool, *kind: Any
+) -> tuple[Launch, Totals]:
+    settings, fixed = _shared(target := Target(*kind), "mlp_backward", rows, sizes, activate)
+    (inputs, hidden, outputs, _), tiles = sizes, fixed["TILES"]
+    shapes = [(hidden, inputs), (hidden,), (outputs, hidden), (outputs,)]
+    shapes += [(outputs,)] * has_gate + [(inputs, outputs), (inputs,)] * has_skip
+    totals = Totals(target, shapes, rows, tiles[3], settings.programs)
+    parts = max(tiles_in(inputs, tiles[0]), tiles_in(outputs, tiles[2]))
+    fixed |= {"SUMS": totals.size, "PARTS": parts, "CHUNK": totals.chunk}
+    return Launch(kernels.mlp_backward_kernel, (totals.chunks,), **fixed), totals
 
 
-@triton.jit
-def _through_output(
-    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, grad: tl.tensor,
-    grad_z: tl.tensor, for_b2: tl.tensor, rows: tl.tensor,
-    ACTIVATE: tl.constexpr, CHUNK: tl.constexpr,
-    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    """The gradient before the last GELU, and those of b2 and the gate."""
-    OUT: tl.constexpr = SIZES[2]
-    for start in range(0, OUT, TILES[2]):
-        o = (start + tl.arange(0, TILES[2]))[None, :]
-        to_b2 = tl.zeros((1, o.shape[1]), x.dtype.element_ty)
-        to_gate = tl.zeros_like(to_b2)
-        for offset in range(0, CHUNK, TILES[3]):
-            row = (offset + tl.arange(0, TILES[3]))[:, None]
-            at, inside = row * OUT + o, (row < rows) & (o < OUT)
-            if ACTIVATE:
-                z = _output(
-                    x, layers, residual, gate, row, row < rows, o, SIZES, TILES, STEP, PRECISION
-                )
-                g = gelu_slope(z, normal_cdf(z)) * tl.load(grad + at, inside, 0.0)
-                tl.store(grad_z + at, g, inside)
-            else:
-                g = tl.load(grad + at, inside, 0.0)
-            to_b2 += tl.sum(g, 0)[None, :]
-            if gate is not None:
-                to_gate += tl.sum(g * tl.load(residual + at, inside, 0.0), 0)[None, :]
-        tl.store(for_b2 + o, to_b2, o < OUT)
-        if gate is not None:
-            tl.store(for_b2 + OUT + o, to_gate, o < OUT)
-
-
-@triton.jit
-def _through_hidden(
-    x: tl.tensor, layers: tl.tuple, grad_z: tl.tensor, grad_x: tl.tensor, for_w1: tl.tensor,
-    rows: tl.tensor, start: tl.tensor, part: tl.tensor, CHUNK: tl.constexpr,
-    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    """One tile of hidden units' share of the gradients, for one tile of inputs and of outputs."""
-    IN: tl.constexpr = SIZES[0]
-    HIDDEN: tl.constexpr = SIZES[1]
-    OUT: tl.constexpr = SIZES[2]
-    units, ins = start + tl.arange(0, TILES[1]), part * TILES[0] + tl.arange(0, TILES[0])
-    h, i, o = units[None, :], ins[:, None], (part * TILES[2] + tl.arange(0, TILES[2]))[:, None]
-    to_w1 = tl.zeros((i.shape[0], h.shape[1]), x.dtype.element_ty)
-    to_w2 = tl.zeros((o.shape[0], h.shape[1]), x.dtype.element_ty)
-    to_b1 = tl.zeros((1, h.shape[1]), x.dtype.element_ty)
-    for offset in range(0, CHUNK, TILES[3]):
-        these = offset + tl.arange(0, TILES[3])
-        row, across = these[:, None], these[None, :]
-        z = _hidden(x, layers, row, row < rows, h, SIZES, STEP, PRECISION)
-        cdf = normal_cdf(z)
-        to_z = gelu_slope(z, cdf) * product(
-            grad_z + row * OUT, 1, row < rows, layers[2] + h, HIDDEN, h < HIDDEN, OUT, STEP,
-            PRECISION,
-        )  # fmt: skip
-        grads = tl.load(grad_z + across * OUT + o, (across < rows) & (o < OUT), 0.0)
-        to_w2 += dot(grads, z * cdf, PRECISION)
-        inputs = tl.load(x + across * IN + i, (across < rows) & (i < IN), 0.0)
-        if SIZES[3]:
-            inputs *= normal_cdf(inputs)
-        to_w1 += dot(inputs, to_z, PRECISION)
-        to_b1 += tl.sum(to_z, 0)[None, :]
-        if grad_x is not None:
-            column, unit = ins[None, :], units[:, None]
-            w1 = tl.load(layers[0] + unit * IN + column, (unit < HIDDEN) & (column < IN), 0.0)
-            to_x, at = dot(to_z, w1, PRECISION), row * IN + column
-            inside = (row < rows) & (column < IN)
-            if SIZES[3]:
-                before = tl.load(x + at, inside, 0.0)
-                to_x *= gelu_slope(before, normal_cdf(before))
-            if TILES[1] < HIDDEN:
-                to_x += tl.load(grad_x + at, inside & (0 * row + start > 0), 0.0)
-            tl.store(grad_x + at, to_x, inside)
-    tl.store(for_w1 + h * IN + i, to_w1, (h < HIDDEN) & (i < IN))
-    tl.store(for_w1 + HIDDEN * IN + h, to_b1, h < HIDDEN)
-    tl.store(for_w1 + HIDDEN * (IN + 1 + o) + h, to_w2, (h < HIDDEN) & (o < OUT))
-
-
-@triton.jit
-def _to_residual(
-    residual: tl.tensor, gate: tl.tensor, skip: tl.tensor, grad_z: tl.tensor, grad_x: tl.tensor,
-    grad_residual: tl.tensor, for_skip: tl.tensor, rows: tl.tensor,
-    CHUNK: tl.constexpr,
-    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    """The residual's gradient. Where ``x`` held ``skip @ residual + bias``, theirs too."""
-    IN: tl.constexpr = SIZES[0]
-    OUT: tl.constexpr = SIZES[2]
-    for start in range(0, OUT, TILES[2]):
-        outs = start + tl.arange(0, TILES[2])
-        o = outs[None, :]
-        for offset in range(0, CHUNK, TILES[3]):
-            row = (offset + tl.arange(0, TILES[3]))[:, None]
-            at, inside = row * OUT + o, (row < rows) & (o < OUT)
-            g = tl.load(grad_z + at, inside, 0.0) * tl.load(gate + o, o < OUT, 0.0)
-            if skip is not None:
-                g += product(
-                    grad_x + row * IN, 1, row < rows, skip + o, OUT, o < OUT, IN, STEP, PRECISION
-                )
-            tl.store(grad_residual + at, g, inside)
-        if skip is not None:
-            for begin in range(0, IN, TILES[0]):
-                i, down = (begin + tl.arange(0, TILES[0]))[None, :], outs[:, None]
-                to_skip = tl.zeros((down.shape[0], i.shape[1]), gate.dtype.element_ty)
-                to_bias = tl.zeros((1, i.shape[1]), gate.dtype.element_ty)
-                for offset in range(0, CHUNK, TILES[3]):
-                    these = offset + tl.arange(0, TILES[3])
-                    line, across = these[:, None], these[None, :]
-                    to_x = tl.load(grad_x + line * IN + i, (line < rows) & (i < IN), 0.0)
-                    passed = tl.load(
-                        residual + across * OUT + down, (across < rows) & (down < OUT), 0.0
-                    )
-                    to_skip += dot(passed, to_x, PRECISION)
-                    to_bias += tl.sum(to_x, 0)[None, :]
-                tl.store(for_skip + i * OUT + down, to_skip, (i < IN) & (down < OUT))
-                tl.store(for_skip + IN * OUT + i, to_bias, i < IN)
-
-
-@triton.jit
-def mlp_backward_kernel(
-    x: tl.tensor, layers: tl.tuple, residual: tl.tensor, gate: tl.tensor, skip: tl.tensor,
-    grad: tl.tensor, grad_z: tl.tensor, grad_x: tl.tensor, grad_residual: tl.tensor,
-    sums: tl.tensor, rows: tl.tensor, SUMS: tl.constexpr, PARTS: tl.constexpr,
-    ACTIVATE: tl.constexpr, CHUNK: tl.constexpr,
-    SIZES: tl.constexpr, TILES: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    """Passes over one chunk of rows, which stays in cache. Each holds few tiles at any width, and
-    reads what other threads wrote in the one before.
-
-    A row of ``sums`` has the gradients of the layers, the gate, the skip and its bias, end to end.
-    """
-    chunk = tl.program_id(0).to(tl.int64)
-    first, own = chunk * CHUNK, sums + chunk * SUMS
-    # From here on rows count from the chunk's first, so that offsets take one register, not two.
-    rows = tl.minimum(rows - first, CHUNK).to(tl.int32)
-    x, grad, grad_z = x + first * SIZES[0], grad + first * SIZES[2], grad_z + first * SIZES[2]
-    if grad_x is not None:
-        grad_x += first * SIZES[0]
-    if gate is not None:
-        residual += first * SIZES[2]
-        grad_residual += first * SIZES[2]
-    for_b2 = own + SIZES[1] * (SIZES[0] + 1 + SIZES[2])
-    _through_output(
-        x, layers, residual, gate, grad, grad_z, for_b2, rows, ACTIVATE, CHUNK, SIZES, TILES,
-        STEP, PRECISION,
-    )  # fmt: skip
-    for start in range(0, SIZES[1], TILES[1]):
-        tl.debug_barrier()
-        for part in range(PARTS):
-            _through_hidden(
-                x, layers, grad_z, grad_x, own, rows, start, part, CHUNK, SIZES, TILES, STEP,
-                PRECISION,
-            )  # fmt: skip
-    if gate is not None:
-        tl.debug_barrier()
-        _to_residual(
-            residual, gate, skip, grad_z, grad_x, grad_residual, for_b2 + 2 * SIZES[2], rows,
-            CHUNK, SIZES, TILES, STEP, PRECISION,
-        )  # fmt: skip
-
-
-def _prepare(
-    operands: Sequence[Any], gelu_first: bool, most_rows: int
-) -> tuple[int, list[Any], dict[str, Any]]:
+def _prepared(operands: Sequence[Any], gelu_first: bool) -> tuple[int, _Sizes, tuple[Any, ...]]:
     x, w1, b1, w2, b2, residual, gate = operands
-    rows, sizes = x.numel() // x.shape[1], (x.shape[1], w1.shape[0], w2.shape[0], gelu_first)
-    hidden = tile(x, sizes[1], 16 if lacks_tensor_cores() else 32)
-    tiles = tile(x, sizes[0]), hidden, tile(x, sizes[2]), tile(x, rows, most_rows)
+    hidden, inputs = w1.shape
+    layers = w1.contiguous(), b1.contiguous(), w2.contiguous(), b2.contiguous()
     residual = None if residual is None else native.channels_last(residual)
-    inputs = [native.channels_last(x), tuple(map(native.dense, (w1, b1, w2, b2))), residual]
-    options = {"SIZES": sizes, "TILES": tiles, **product_options(x, tiles[3] * sum(tiles[:3]))}
-    return rows, [*inputs, native.dense(gate)], options
+    tensors = native.channels_last(x), layers, residual, native.dense(gate)
+    return x.numel() // inputs, (inputs, hidden, w2.shape[0], gelu_first), tensors
 
 
 def forward(operands: Sequence[Any], activate: bool, gelu_first: bool = False) -> Tensor:
-    x = operands[0]
+    x, (rows, sizes, inputs) = operands[0], _prepared(operands, gelu_first)
+    y = memory.empty_channels_last(x, sizes[2])
     with native.on_device(x):
-        rows, inputs, options = _prepare(operands, gelu_first, 64)
-        y, tiles = memory.empty_channels_last(x, options["SIZES"][2]), options["TILES"]
-        programs = triton.cdiv(rows, tiles[3]), triton.cdiv(y.shape[1], tiles[2])
-        mlp_kernel[programs](*inputs, y, rows, activate, **options)
+        _forward_plan(rows, sizes, bool(activate), *kind_of(x))(*inputs, y)
     return y
 
 
@@ -270,27 +80,18 @@ def backward(
     skip: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
     """With ``skip``, as in a gated block, its gradient and its bias's follow the others."""
-    x, gate, outputs = operands[0], operands[6], grad.shape[1]
-    shapes = [(0,) if t is None else t.shape for t in (*operands[1:5], gate)]
-    shapes += [] if skip is None else [skip.shape, skip.shape[:1]]
-    grad_x = memory.empty_channels_last(x, x.shape[1]) if needs_x else None
-    grad, spare = native.channels_last(grad), None
-    if activate or gate is not None:  # first for the gradient before GELU, then the residual's
-        spare = memory.empty_channels_last(x, outputs)
+    x, (rows, sizes, inputs) = operands[0], _prepared(operands, gelu_first)
+    has_gate, grad = operands[6] is not None, native.channels_last(grad)
+    grad_x = so_far = memory.empty_channels_last(x, sizes[0]) if needs_x else None
+    # First for the gradient before GELU, then for the residual's.
+    spare = memory.empty_channels_last(x, sizes[2]) if activate or has_gate else None
     with native.on_device(x):
-        rows, inputs, options = _prepare(operands, gelu_first, 16)  # more rows would spill
-        tiles = options["TILES"]
-        chunk = chunk_of(rows, tiles[3])
-        sums = x.new_empty(triton.cdiv(rows, chunk), sum(map(math.prod, shapes)))
-        parts = max(triton.cdiv(x.shape[1], tiles[0]), triton.cdiv(outputs, tiles[2]))
-        mlp_backward_kernel[(len(sums),)](
-            *inputs, native.dense(skip), grad, spare if activate else grad, grad_x, spare, sums,
-            rows, sums.shape[1], parts, activate, chunk, **options,
-        )  # fmt: skip
-        summed = totals(sums, shapes)
-    return (
-        x.new_empty(0) if grad_x is None else grad_x,
-        *summed[:4],
-        x.new_empty(0) if gate is None or spare is None else spare,
-        *summed[4:],
-    )
+        variant = bool(activate), has_gate, skip is not None
+        launch, totals = _backward_plan(rows, sizes, *variant, *kind_of(x))
+        if needs_x and x.itemsize == 2 and sizes[1] > launch.fixed["TILES"][1]:
+            so_far = x.new_empty(x.numel(), dtype=torch.float32)
+        sums, grad_z = totals.empty(), spare if activate else grad
+        launch(*inputs, native.dense(skip), grad, grad_z, grad_x, so_far, spare, sums)
+        summed = totals(sums)
+    gated = (spare, *summed[4:]) if has_gate else (x.new_empty(0), x.new_empty(0))
+    return x.new_empty(0) if grad_x is None else grad_x, *summed[:4], *gated  # type: ignore[return-value]

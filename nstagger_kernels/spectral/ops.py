@@ -64,9 +64,9 @@ def fno_block(
         activations: How often GELU is applied: 0, 1, or 2 as in neuraloperator's plain block.
     """
     check_field(x)
-    dtype, (x, weight, skip, bias) = precision.widen(x, weight, skip, bias)
     shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
     backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
+    dtype, (x,), (weight, skip, bias) = precision.for_backend(backend, (x,), (weight, skip, bias))
     save = registration.wants_gradient(x, weight, skip, bias)
     if backend != "reference" and (backend != "cuda" or backends.is_available("triton")):
         return precision.narrow(
@@ -116,7 +116,10 @@ def check_block(
     if len(shifts) != len(grid) or shifts[-1] != 0 or any(abs(s) > 1 for s in shifts):
         raise ValueError(f"shifts must be -1, 0 or 1 per axis, and 0 on the last; got {shifts}")
     check_operands(
-        x, weight=(weight, weight.shape), skip=(skip, (outputs, inputs)), bias=(bias, (outputs,))
+        precision.wide_like(x),
+        weight=(weight, weight.shape),
+        skip=(skip, (outputs, inputs)),
+        bias=(bias, (outputs,)),
     )
 
 
@@ -146,7 +149,7 @@ def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor
     _, _, activations, _, save, _ = rest
     y = registration.fake_channels_last(x, weight.shape[-1])
     before_gelu = torch.empty_like(y) if activations and save else x.new_empty(0)
-    return y, before_gelu, x.new_empty(spectra_shape(x, weight))
+    return y, before_gelu, weight.new_empty(spectra_shape(x, weight))
 
 
 def _run_backward(
@@ -166,12 +169,8 @@ def _run_backward(
     if activations and before_gelu is None:
         raise ValueError("the gradient of GELU needs before_gelu")
     result = (x.shape[0], weight.shape[-1], *x.shape[2:])
-    check_operands(
-        x,
-        grad=(grad, result),
-        before_gelu=(before_gelu, result),
-        spectra=(spectra, spectra_shape(x, weight)),
-    )
+    check_operands(x, grad=(grad, result), before_gelu=(before_gelu, result))
+    check_operands(weight, spectra=(spectra, spectra_shape(x, weight)))
     name = "fno_block" if skip is not None or before_gelu is not None else "spectral_conv"
     kernels = registration.launcher("spectral", f"{name}_backward", backend, x)
     return kernels.backward(grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs)
@@ -183,9 +182,9 @@ def _fake_backward(grad: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> tuple
     inputs, outputs = weight.shape[-2:]
     return (
         registration.fake_channels_last(x, inputs) if needs[0] else x.new_empty(0),
-        x.new_empty_strided(weight.shape, layout.stride()) if needs[1] else x.new_empty(0),
-        x.new_empty((outputs, inputs) if needs[2] else (0,)),
-        x.new_empty(outputs if needs[3] else 0),
+        weight.new_empty_strided(weight.shape, layout.stride()) if needs[1] else x.new_empty(0),
+        weight.new_empty(outputs, inputs) if needs[2] else x.new_empty(0),
+        weight.new_empty(outputs) if needs[3] else x.new_empty(0),
     )
 
 

@@ -1,233 +1,206 @@
 """``fno_block`` on channels-last data: a product per axis, a product per mode, and the way back.
 
 The last product also adds the skip and the bias, and applies GELU. The backward pass is the same
-chain with the two sets of tables exchanged.
+chain with the two sets of tables exchanged. Spectra are ``(B, 2, modes, C)``, and never in half
+precision.
 """
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
-import triton
-import triton.language as tl
+import torch
 from torch import Tensor
 
 from .. import memory, native
-from ..triton_support import (
-    chunk_of,
-    dot,
-    gelu_slope,
-    normal_cdf,
-    product,
-    product_options,
-    tile,
-    totals,
-)
+from ..constants import constant
+from ..triton_support.launch import Launch, Target, kind_of, tile, tiles_in
+from ..triton_support.totals import Totals
+from . import triton_kernels as kernels
 from .layout import readable
 from .tables import table
 
 # Smaller products wait for their weights, not for arithmetic.
 _FEWEST_FOR_GAUSS = 16
+# A smaller weight with its modes last is read where it lies: another launch would cost more.
+_FEWEST_TO_TRANSPOSE = 1 << 16
+_NO_END = dict.fromkeys(("x", "skip", "bias", "added", "before_gelu", "planes"))
 
-
-@triton.jit
-def axis_kernel(
-    matrix: tl.tensor, source: tl.tensor, target: tl.tensor, planes: tl.tensor, x: tl.tensor,
-    added: tl.tensor,
-    skip: tl.tensor, bias: tl.tensor, before_gelu: tl.tensor, rows: tl.tensor, columns: tl.tensor,
-    MATRIX: tl.constexpr, SKIP: tl.constexpr, ACTIVATIONS: tl.constexpr, ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    """``target[slab] = GELU(matrix @ source[slab] + planes[slab].T + x[slab] @ skip + bias)``.
-
-    ``added`` is one more term, laid out as the target. Any term may be absent. ``MATRIX`` and
-    ``SKIP`` are a depth, and that operand's two strides.
-    """
-    program = tl.program_id(0).to(tl.int64)
-    down, across = (rows + ROWS - 1) // ROWS, (columns + COLUMNS - 1) // COLUMNS
-    slab = program // across // down
-    row = (program // across % down * ROWS + tl.arange(0, ROWS))[:, None]
-    column = (program % across * COLUMNS + tl.arange(0, COLUMNS))[None, :]
-    has_row, has_column = row < rows, column < columns
-    z = tl.zeros((ROWS, COLUMNS), target.dtype.element_ty)
-    if matrix is not None:
-        z = product(
-            matrix + row * MATRIX[1], MATRIX[2], has_row,
-            source + slab * MATRIX[0] * columns + column, columns, has_column,
-            MATRIX[0], STEP, PRECISION,
-        )  # fmt: skip
-    if planes is not None:
-        z += tl.load(planes + (slab * columns + column) * rows + row, has_row & has_column, 0.0)
-    if skip is not None:
-        z += product(
-            x + (slab * rows + row) * SKIP[0], 1, has_row, skip + column * SKIP[2], SKIP[1],
-            has_column, SKIP[0], STEP, PRECISION,
-        )  # fmt: skip
-    if bias is not None:
-        z += tl.load(bias + column, has_column, 0.0)
-    at = (slab * rows + row) * columns + column
-    if added is not None:
-        z += tl.load(added + at, has_row & has_column, 0.0)
-    if before_gelu is not None:
-        tl.store(before_gelu + at, z, has_row & has_column)
-    for _ in tl.static_range(ACTIVATIONS):
-        z *= normal_cdf(z)
-    tl.store(target + at, z, has_row & has_column)
-
-
-@triton.jit
-def mixing_kernel(
-    a: tl.tensor, b: tl.tensor, c: tl.tensor, rows: tl.tensor, depth: tl.tensor, columns: tl.tensor,
-    a_mode: tl.tensor, a_part: tl.tensor, a_row: tl.tensor, a_column: tl.tensor,
-    b_mode: tl.tensor, b_part: tl.tensor, b_row: tl.tensor, b_column: tl.tensor,
-    c_mode: tl.tensor, c_part: tl.tensor, c_row: tl.tensor, c_column: tl.tensor,
-    SIGN_A: tl.constexpr, SIGN_B: tl.constexpr, MOST_DEPTH: tl.constexpr, GAUSS: tl.constexpr,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, STEP: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    """``c = a @ b`` for each mode's complex matrices. A sign of -1 conjugates.
-
-    ``GAUSS`` takes three real products in place of four.
-    """
-    program = tl.program_id(0).to(tl.int64)
-    down, across = (rows + ROWS - 1) // ROWS, (columns + COLUMNS - 1) // COLUMNS
-    mode = program // across // down
-    row = (program // across % down * ROWS + tl.arange(0, ROWS))[:, None]
-    column = (program % across * COLUMNS + tl.arange(0, COLUMNS))[None, :]
-    real = tl.zeros((ROWS, COLUMNS), c.dtype.element_ty)
-    imaginary = tl.zeros((ROWS, COLUMNS), c.dtype.element_ty)
-    for start in range(0, MOST_DEPTH, STEP):
-        k = (start + tl.arange(0, STEP)).to(tl.int64)
-        left = a + mode * a_mode + row * a_row + k[None, :] * a_column
-        right = b + mode * b_mode + k[:, None] * b_row + column * b_column
-        in_left = (row < rows) & (k[None, :] < depth)
-        in_right = (k[:, None] < depth) & (column < columns)
-        a_real, a_imaginary = tl.load(left, in_left, 0.0), tl.load(left + a_part, in_left, 0.0)
-        b_real, b_imaginary = tl.load(right, in_right, 0.0), tl.load(right + b_part, in_right, 0.0)
-        a_imaginary, b_imaginary = SIGN_A * a_imaginary, SIGN_B * b_imaginary
-        if GAUSS:
-            shared = dot(a_real + a_imaginary, b_real, PRECISION)
-            real += shared - dot(a_imaginary, b_real + b_imaginary, PRECISION)
-            imaginary += shared + dot(a_real, b_imaginary - b_real, PRECISION)
-        else:
-            real += dot(a_real, b_real, PRECISION)
-            real -= dot(a_imaginary, b_imaginary, PRECISION)
-            imaginary += dot(a_real, b_imaginary, PRECISION)
-            imaginary += dot(a_imaginary, b_real, PRECISION)
-    at, inside = (
-        c + mode * c_mode + row * c_row + column * c_column,
-        (row < rows) & (column < columns),
-    )
-    tl.store(at, real, inside)
-    tl.store(at + c_part, imaginary, inside)
-
-
-@triton.jit
-def epilogue_backward_kernel(
-    grad: tl.tensor, x: tl.tensor, before_gelu: tl.tensor, grad_z: tl.tensor, sums: tl.tensor,
-    rows: tl.tensor, IN: tl.constexpr, OUT: tl.constexpr, ACTIVATIONS: tl.constexpr,
-    CHUNK: tl.constexpr, INS: tl.constexpr, OUTS: tl.constexpr, STEP: tl.constexpr,
-    PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
-    """A row of ``sums`` has one chunk's gradient of the skip, ``(OUT, IN)``, then of the bias."""
-    chunk = tl.program_id(0).to(tl.int64)
-    o = (tl.program_id(1) * OUTS + tl.arange(0, OUTS))[None, :]
-    i = (tl.program_id(2) * INS + tl.arange(0, INS))[:, None]
-    leads = (o < OUT) & (tl.program_id(2) == 0)  # one column of programs writes what all compute
-    to_skip = tl.zeros((INS, OUTS), grad.dtype.element_ty)
-    to_bias = tl.zeros((1, OUTS), grad.dtype.element_ty)
-    for offset in range(0, CHUNK, STEP):
-        row = chunk * CHUNK + offset + tl.arange(0, STEP)
-        at, inside = row[:, None] * OUT + o, (row[:, None] < rows) & (o < OUT)
-        g = tl.load(grad + at, inside, 0.0)
-        if before_gelu is not None:
-            z = tl.load(before_gelu + at, inside, 0.0)
-            for _ in tl.static_range(ACTIVATIONS):
-                cdf = normal_cdf(z)
-                g *= gelu_slope(z, cdf)
-                z *= cdf
-            tl.store(grad_z + at, g, inside & leads)
-        if IN > 0:
-            inputs = tl.load(x + row[None, :] * IN + i, (row[None, :] < rows) & (i < IN), 0.0)
-            to_skip += dot(inputs, g, PRECISION)
-        to_bias += tl.sum(g, 0)[None, :]
-    own = sums + chunk * OUT * (IN + 1)
-    tl.store(own + o * IN + i, to_skip, (o < OUT) & (i < IN))
-    tl.store(own + OUT * IN + o, to_bias, leads)
+_Strides = tuple[int, int, int, int]
 
 
 def _along_axis(
-    target: Tensor,
-    rows: int,
-    columns: int,
-    matrix: Tensor | None = None,
-    source: Tensor | None = None,
-    planes: Tensor | None = None,
-    x: Tensor | None = None,
-    added: Tensor | None = None,
-    skip: Tensor | None = None,
-    bias: Tensor | None = None,
-    before_gelu: Tensor | None = None,
+    target: Target,
+    width: int,
+    shape: tuple[int, int, int],
+    matrix: Tensor | None,
+    skip: tuple[int, ...] | None = None,
     activations: int = 0,
-) -> Tensor:
-    """Fills ``target``, whose memory is ``(slabs, rows, columns)``. ``skip`` is ``(in, out)``."""
-    tiles = tile(target, rows), tile(target, columns)
-    programs = triton.cdiv(rows, tiles[0]) * triton.cdiv(columns, tiles[1])
-    axis_kernel[(target.numel() // (rows * columns) * programs,)](
-        matrix, source, target, planes, None if skip is None else x, added, skip,
-        native.dense(bias), before_gelu, rows, columns,
-        (0,) if matrix is None else (matrix.shape[1], *matrix.stride()),
-        (0,) if skip is None else (skip.shape[0], *skip.stride()),
-        activations, *tiles, **product_options(target, math.prod(tiles)),
+) -> Launch:
+    """Fills ``(slabs, rows, columns)``. With ``skip``, its depth and strides, it ends a block."""
+    (slabs, rows, columns), settings = shape, target.settings("axis", width)
+    down, across = tile(rows, settings.rows), tile(columns, settings.columns)
+    return Launch(
+        kernels.axis_kernel, (slabs * tiles_in(rows, down) * tiles_in(columns, across),),
+        rows=rows, columns=columns, ROWS=down, COLUMNS=across, STEP=settings.step,
+        MATRIX=(0,) if matrix is None else (matrix.shape[1], *matrix.stride()), SKIP=skip or (0,),
+        ACTIVATIONS=activations, ON_SPECTRA=target.on_spectra, ON_FIELDS=target.on_fields,
+        **target.options(settings), **({} if skip else _NO_END),
     )  # fmt: skip
-    return target
 
 
-def _tables(x: Tensor, weight: Tensor, shifts: Sequence[int] | None) -> list[Tensor]:
-    """Per axis: the input's side, or with ``shifts`` the output's."""
-    leading = [0] * (x.dim() - 3) if shifts is None else shifts[:-1]
-    return [
-        table(points, modes, shift, shifts is not None, x.dtype, x.device)
-        for points, modes, shift in zip(x.shape[2:], weight.shape, [*leading, None], strict=False)
-    ]
+class Analysis:
+    """From the memory of a channels-last field of this shape to its spectra, by a table an axis."""
+
+    def __init__(self, target: Target, shape: Sequence[int], tables: Sequence[Tensor]) -> None:
+        slabs, columns = shape[0] * math.prod(shape[2:]), shape[1]
+        self._steps = []
+        for points, matrix in zip(reversed(shape[2:]), reversed(tables), strict=True):
+            slabs //= points
+            result = slabs, len(matrix), columns
+            self._steps.append((_along_axis(target, shape[1], result, matrix), matrix, result))
+            columns *= len(matrix) // 2
+        modes = columns // shape[1]
+        self._steps[-1] = *self._steps[-1][:2], (modes, 2, *shape[:2])  # type: ignore[assignment]
+
+    def __call__(self, field: Tensor) -> Tensor:
+        for launch, matrix, shape in self._steps:
+            source, field = field, matrix.new_empty(shape)
+            launch(matrix, source, field)
+        return field
 
 
-def _analyse(field: Tensor, shape: Sequence[int], tables: Sequence[Tensor]) -> Tensor:
-    """From the memory of a channels-last field of this shape, to ``(B, 2, modes, C)``."""
-    slabs, columns = shape[0] * math.prod(shape[2:]), shape[1]
-    for points, matrix in zip(reversed(shape[2:]), reversed(tables), strict=True):
-        slabs //= points
-        target = field.new_empty(slabs, len(matrix), columns)
-        field = _along_axis(target, len(matrix), columns, matrix, field)
-        columns *= len(matrix) // 2
-    return field.view(shape[0], 2, -1, shape[1])
+class Synthesis:
+    """The transpose of :class:`Analysis`, and a block's end."""
+
+    def __init__(
+        self,
+        target: Target,
+        shape: Sequence[int],
+        tables: Sequence[Tensor],
+        skip: tuple[int, ...] = (0,),
+        activations: int = 0,
+    ) -> None:
+        slabs, width = shape[:2]
+        columns, self._steps = width * math.prod(len(matrix) // 2 for matrix in tables), []
+        for matrix in tables[:-1]:
+            columns //= len(matrix) // 2
+            result = slabs, matrix.shape[1], columns
+            self._steps.append((_along_axis(target, width, result, matrix.T), matrix, result))
+            slabs *= matrix.shape[1] // 2
+        self._matrix, result = tables[-1], (slabs, shape[-1], width)
+        self._last = _along_axis(target, width, result, self._matrix.T, skip, activations)
+
+    def __call__(
+        self,
+        spectra: Tensor,
+        field: Tensor,
+        x: Tensor | None = None,
+        skip: Tensor | None = None,
+        bias: Tensor | None = None,
+        added: Tensor | None = None,
+        before_gelu: Tensor | None = None,
+    ) -> None:
+        for launch, matrix, shape in self._steps:
+            source, spectra = spectra, matrix.new_empty(shape)
+            launch(matrix, source, spectra)
+        x, skip, bias = None if skip is None else x, native.dense(skip), native.dense(bias)
+        self._last(self._matrix, spectra, field, x, skip, bias, added, before_gelu, None)
 
 
-def _synthesise(spectra: Tensor, tables: Sequence[Tensor], target: Tensor, **end: object) -> Tensor:
-    slabs, columns = len(spectra), spectra[0, 0].numel()
-    for matrix in tables[:-1]:
-        rows, columns = matrix.shape[1], columns // (len(matrix) // 2)
-        spectra = _along_axis(
-            spectra.new_empty(slabs, rows, columns), rows, columns, matrix.T, spectra
+def _mixing(
+    target: Target,
+    width: int,
+    sizes: tuple[int, int, int, int],
+    strides: tuple[_Strides, _Strides, _Strides],
+    signs: tuple[int, int],
+) -> Launch:
+    """``c = a @ b`` for ``sizes`` modes, rows, depth and columns."""
+    (modes, rows, depth, columns), settings = sizes, target.settings("mixing", width)
+    down, across = tile(rows, settings.rows), tile(columns, settings.columns)
+    step = tile(depth, settings.step)
+    steps = {
+        f"{name}_{axis}": stride
+        for name, own in zip("abc", strides, strict=True)
+        for axis, stride in zip(("mode", "part", "row", "column"), own, strict=True)
+    }
+    return Launch(
+        kernels.mixing_kernel, (modes * tiles_in(rows, down) * tiles_in(columns, across),),
+        rows=rows, depth=depth, columns=columns, SIGN_A=signs[0], SIGN_B=signs[1],
+        MOST_DEPTH=step * tiles_in(depth, step), GAUSS=min(sizes[1:]) >= _FEWEST_FOR_GAUSS and
+        target.precision in ("float32", "float64"), ROWS=down, COLUMNS=across, STEP=step,
+        PRECISION=target.on_spectra, **steps, **target.options(settings),
+    )  # fmt: skip
+
+
+def _transposing(target: Target, rows: int, columns: int) -> Launch:
+    settings = target.settings("transpose")
+    return Launch(
+        kernels.transpose_kernel,
+        (tiles_in(rows, settings.rows) * tiles_in(columns, settings.columns),),
+        rows=rows, columns=columns, ROWS=settings.rows, COLUMNS=settings.columns,
+        **target.options(settings),
+    )  # fmt: skip
+
+
+def _swapped(strides: _Strides) -> _Strides:
+    return strides[0], strides[1], strides[3], strides[2]
+
+
+class _Layer:
+    """The launches of a block, both ways."""
+
+    def __init__(
+        self,
+        shape: torch.Size,
+        weight: torch.Size,
+        modes_last: bool,
+        shifts: tuple[int, ...],
+        activations: int,
+        *kind: Any,
+    ) -> None:
+        target, (batch, inputs, *grid), outputs = Target(*kind), shape, weight[-1]
+        result, modes, width = (batch, outputs, *grid), weight[:-3].numel(), max(inputs, outputs)
+
+        def tables(leading: Sequence[int], inverse: bool) -> list[Tensor]:
+            axes = zip(grid, weight, [*leading, None], strict=False)
+            return [table(*axis, inverse, target.wide, target.device) for axis in axes]
+
+        first, second = tables([0] * (len(grid) - 1), False), tables(shifts[:-1], True)
+        self.analyse_x = Analysis(target, shape, first)
+        self.analyse_grad = Analysis(target, result, second)
+        self.to_y = Synthesis(target, result, second, (inputs, 1, inputs), activations)
+        self.to_grad_x = Synthesis(target, shape, first, (outputs, inputs, 1))
+
+        self.transposes = modes_last and weight.numel() >= _FEWEST_TO_TRANSPOSE
+        self.to_modes_first = _transposing(target, inputs * outputs, 2 * modes)
+        self.to_modes_last = _transposing(target, 2 * modes, inputs * outputs)
+        x, y = ((n, modes * n, 2 * modes * n, 1) for n in (inputs, outputs))
+        w = 2 * inputs * outputs, inputs * outputs, outputs, 1
+        if modes_last and not self.transposes:
+            w = 2, 1, 2 * modes * outputs, 2 * modes
+        self.mixed_size = batch * 2 * modes * outputs
+        self.mix = _mixing(target, width, (modes, batch, inputs, outputs), (x, w, y), (1, 1))
+        self.unmix = _mixing(
+            target, width, (modes, batch, outputs, inputs), (y, _swapped(w), x), (1, -1)
         )
-        slabs *= rows // 2
-    rows, columns = target.shape[-1], target.shape[1]
-    return _along_axis(target, rows, columns, tables[-1].T, spectra, **end)  # type: ignore[arg-type]
+        self.to_grad_weight = _mixing(
+            target, width, (modes, inputs, batch, outputs), (_swapped(x), y, w), (-1, 1)
+        )
+
+    def read(self, weight: Tensor) -> Tensor:
+        if not self.transposes:
+            return weight
+        self.to_modes_first(weight, moved := weight.new_empty(weight.shape))
+        return moved
 
 
-def _multiply(a: Tensor, b: Tensor, c: Tensor, signs: tuple[int, int] = (1, 1)) -> None:
-    """Each is ``(modes, 2, rows, columns)``, with any strides."""
-    modes, _, rows, depth = a.shape
-    columns = b.shape[3]
-    tiles = tile(a, rows, 32), tile(a, columns)
-    options = product_options(a, 2 * math.prod(tiles)) | {"STEP": 16}
-    mixing_kernel[(modes * triton.cdiv(rows, tiles[0]) * triton.cdiv(columns, tiles[1]),)](
-        a, b, c, rows, depth, columns, *a.stride(), *b.stride(), *c.stride(), *signs,
-        16 * triton.cdiv(depth, 16), min(rows, depth, columns) >= _FEWEST_FOR_GAUSS, *tiles,
-        **options,
-    )  # fmt: skip
+_layer = constant(_Layer)
 
 
-def _per_mode(spectra: Tensor) -> Tensor:
-    return spectra.transpose(0, 2)
+def _plan(x: Tensor, weight: Tensor, shifts: Sequence[int], activations: int) -> _Layer:
+    modes_last = not weight.is_contiguous()
+    return _layer(x.shape, weight.shape, modes_last, tuple(shifts), activations, *kind_of(x))
 
 
 def _optional_field(x: Tensor, channels: int, wanted: bool) -> Tensor | None:
@@ -235,7 +208,7 @@ def _optional_field(x: Tensor, channels: int, wanted: bool) -> Tensor | None:
 
 
 def _or_empty(like: Tensor, *tensors: Tensor | None) -> tuple[Tensor, ...]:
-    return tuple(like.new_empty(0) if tensor is None else tensor for tensor in tensors)
+    return tuple([like.new_empty(0) if tensor is None else tensor for tensor in tensors])
 
 
 def forward(
@@ -247,18 +220,15 @@ def forward(
     shifts: Sequence[int],
     save: bool,
 ) -> tuple[Tensor, ...]:
-    outputs, dense = weight.shape[-1], native.channels_last(x)
+    weight, outputs, dense = readable(weight), weight.shape[-1], native.channels_last(x)
+    y = memory.empty_channels_last(x, outputs)
     before_gelu = _optional_field(x, outputs, save and activations > 0)
     with native.on_device(x):
-        spectra = _analyse(dense, x.shape, _tables(x, weight, None))
-        mixed = x.new_empty(*spectra.shape[:3], outputs)
-        _multiply(_per_mode(spectra), readable(weight).flatten(0, -4), _per_mode(mixed))
-        y = _synthesise(
-            mixed, _tables(x, weight, shifts), memory.empty_channels_last(x, outputs), x=dense,
-            skip=None if skip is None else skip.T, bias=bias, before_gelu=before_gelu,
-            activations=activations,
-        )  # fmt: skip
-    return _or_empty(x, y, before_gelu, spectra.view(-1, 2, *x.shape[:2]))
+        layer = _plan(x, weight, shifts, activations)
+        spectra = layer.analyse_x(dense)
+        layer.mix(spectra, layer.read(weight), mixed := spectra.new_empty(layer.mixed_size))
+        layer.to_y(mixed, y, dense, skip, bias, None, before_gelu)
+    return _or_empty(x, y, before_gelu, spectra)
 
 
 def backward(
@@ -272,9 +242,8 @@ def backward(
     shifts: Sequence[int],
     needs: Sequence[bool],
 ) -> tuple[Tensor, ...]:
-    with native.on_device(x):
-        grad_z, *others = through_gelu(grad, x, before_gelu, activations, needs[2:])
-        return *through_modes(grad_z, x, weight, spectra, shifts, needs, skip=skip), *others
+    grad_z, *others = through_gelu(grad, x, before_gelu, activations, needs[2:])
+    return *through_modes(grad_z, x, weight, spectra, shifts, needs, skip), *others
 
 
 def through_modes(
@@ -284,20 +253,42 @@ def through_modes(
     spectra: Tensor,
     shifts: Sequence[int],
     needs: Sequence[bool],
-    **end: Tensor | None,
+    skip: Tensor | None = None,
+    added: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    """From a channels-last gradient, those of ``x``, with the terms in ``end``, and the weight."""
-    weight, grad_x, grad_weight = readable(weight), None, None
-    spectra = spectra.contiguous().view(len(x), 2, -1, x.shape[1])
-    mixed = _per_mode(_analyse(grad_z, grad_z.shape, _tables(x, weight, shifts)))
-    if needs[0]:
-        unmixed, grad_x = x.new_empty(spectra.shape), memory.empty_channels_last(x, x.shape[1])
-        _multiply(mixed, weight.flatten(0, -4).mT, _per_mode(unmixed), (1, -1))
-        _synthesise(unmixed, _tables(x, weight, None), grad_x, x=grad_z, **end)
-    if needs[1]:
-        grad_weight = x.new_empty_strided(weight.shape, weight.stride())
-        _multiply(_per_mode(spectra).mT, mixed, grad_weight.view(-1, *weight.shape[-3:]), (-1, 1))
+    """From a channels-last gradient, those of ``x``, plus ``added``, and of the weight."""
+    weight, spectra, grad_x, grad_weight = readable(weight), spectra.contiguous(), None, None
+    with native.on_device(x):
+        layer = _plan(x, weight, shifts, 0)
+        mixed = layer.analyse_grad(grad_z)
+        if needs[0]:
+            grad_x = memory.empty_channels_last(x, x.shape[1])
+            layer.unmix(mixed, layer.read(weight), unmixed := torch.empty_like(spectra))
+            layer.to_grad_x(unmixed, grad_x, grad_z, skip, None, added)
+        if needs[1]:
+            grad_weight = weight.new_empty_strided(weight.shape, weight.stride())
+            found = weight.new_empty(weight.shape) if layer.transposes else grad_weight
+            layer.to_grad_weight(spectra, mixed, found)
+            if layer.transposes:
+                layer.to_modes_last(found, grad_weight)
     return _or_empty(x, grad_x, grad_weight)
+
+
+@constant
+def _gelu_plan(
+    rows: int, inputs: int, outputs: int, activations: int, *kind: Any
+) -> tuple[Launch, Totals]:
+    target = Target(*kind)
+    settings = target.settings("epilogue_backward", max(inputs, outputs))
+    shapes = [(outputs, inputs), (outputs,)][not inputs :]
+    totals = Totals(target, shapes, rows, settings.step, settings.programs)
+    ins, outs = tile(inputs, settings.rows), tile(outputs, settings.columns)
+    grid = totals.chunks, tiles_in(outputs, outs), max(1, tiles_in(inputs, ins))
+    return Launch(
+        kernels.epilogue_backward_kernel, grid, rows=rows, IN=inputs, OUT=outputs,
+        ACTIVATIONS=activations, CHUNK=totals.chunk, INS=ins, OUTS=outs, STEP=settings.step,
+        PRECISION=target.on_fields, **target.options(settings),
+    ), totals  # fmt: skip
 
 
 def through_gelu(
@@ -309,17 +300,19 @@ def through_gelu(
     if before_gelu is None and not any(needs):
         return _or_empty(x, dense, None, None)
     grad_z = dense if before_gelu is None else memory.empty_channels_last(x, outputs)
-    chunk = chunk_of(rows, 32)
-    sums = x.new_empty(triton.cdiv(rows, chunk), outputs * (inputs + 1))
-    tiles = tile(x, inputs), tile(x, outputs)
-    programs = len(sums), triton.cdiv(outputs, tiles[1]), max(1, triton.cdiv(inputs, tiles[0]))
-    epilogue_backward_kernel[programs](
-        dense, native.channels_last(x) if inputs else None,
-        None if before_gelu is None else native.channels_last(before_gelu), grad_z, sums, rows,
-        inputs, outputs, activations, chunk, *tiles, **product_options(x, math.prod(tiles)),
-    )  # fmt: skip
-    grad_skip, grad_bias = totals(sums, [(outputs, inputs) if inputs else (0,), (outputs,)])
-    return _or_empty(x, grad_z, grad_skip, grad_bias if needs[1] else None)
+    before_gelu = None if before_gelu is None else native.channels_last(before_gelu)
+    with native.on_device(x):
+        launch, totals = _gelu_plan(rows, inputs, outputs, activations, *kind_of(x))
+        field = native.channels_last(x) if inputs else None
+        launch(dense, field, before_gelu, grad_z, sums := totals.empty())
+        summed = totals(sums)
+    return _or_empty(x, grad_z, summed[0] if inputs else None, summed[-1] if needs[1] else None)
+
+
+@constant
+def _end_plan(shape: torch.Size, inputs: int, activations: int, *kind: Any) -> Launch:
+    result = shape[0], shape[2:].numel(), shape[1]
+    return _along_axis(Target(*kind), shape[1], result, None, (inputs, 1, inputs), activations)
 
 
 def epilogue(
@@ -331,13 +324,11 @@ def epilogue(
     save: bool,
 ) -> tuple[Tensor, ...]:
     """The end of the block alone, after a spectral part that an FFT left channels first."""
-    outputs = spectral.shape[1]
+    y = memory.empty_channels_last(x, outputs := spectral.shape[1])
     before_gelu = _optional_field(x, outputs, save and activations > 0)
     with native.on_device(x):
-        y = _along_axis(
-            memory.empty_channels_last(x, outputs), x[0, 0].numel(), outputs,
-            planes=spectral.contiguous(), x=None if skip is None else native.channels_last(x),
-            skip=None if skip is None else skip.T, bias=bias, before_gelu=before_gelu,
-            activations=activations,
+        _end_plan(y.shape, x.shape[1], activations, *kind_of(x))(
+            None, None, y, None if skip is None else native.channels_last(x), native.dense(skip),
+            native.dense(bias), None, before_gelu, spectral.contiguous(),
         )  # fmt: skip
     return _or_empty(x, y, before_gelu)

@@ -12,6 +12,11 @@ from ..self_check import Probe
 from ..shapes import check_factors, check_field, coarse_grid
 from . import reference
 
+_COVERING = {
+    **dict.fromkeys((torch.float32, torch.float64), ("cpu", "triton")),
+    **dict.fromkeys((torch.float16, torch.bfloat16), ("triton",)),
+}
+
 
 def decompose(x: Tensor, factors: Sequence[int]) -> Tensor:
     """Split ``(B, C, *grid)`` into interleaved sub-grids ``(B, S, C, *coarse)``.
@@ -41,8 +46,8 @@ def _result_shape(source: Tensor, factors: Sequence[int], to_lanes: bool) -> lis
 
 
 def _apply(source: Tensor, factors: tuple[int, ...], to_lanes: bool) -> Tensor:
-    covered = source.dtype in (torch.float32, torch.float64) and source.numel() > 0
-    backend = backends.choose("stagger", ("cpu", "triton") if covered else (), source)
+    covering = _COVERING.get(source.dtype, ()) if source.numel() else ()
+    backend = backends.choose("stagger", covering, source)
     if backend != "reference":
         return _copy(source, list(factors), to_lanes, backend)
     _result_shape(source, factors, to_lanes)

@@ -3,14 +3,16 @@ coalesced, and the lane side is coalesced in ``sz`` interleaved runs. Grids are 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from .. import native
-
-_BLOCK = 512
+from ..constants import constant
+from ..triton_support.launch import Launch, Target, kind_of, tiles_in
 
 
 @triton.jit
@@ -42,12 +44,24 @@ def stagger_copy_kernel(
         tl.store(target + fine, tl.load(source + staggered, mask=inside), mask=inside)
 
 
+@constant
+def _plan(lanes: torch.Size, factors: tuple[int, ...], to_lanes: bool, *kind: Any) -> Launch:
+    settings, padding = (target := Target(*kind)).settings("stagger"), [1] * (3 - len(factors))
+    sides = zip(
+        ("cx", "cy", "cz", "SX", "SY", "SZ"),
+        (*padding, *lanes[3:], *padding, *factors),
+        strict=True,
+    )
+    return Launch(
+        stagger_copy_kernel, (tiles_in(lanes.numel(), settings.rows),), total=lanes.numel(),
+        channels=lanes[2], TO_LANES=to_lanes, BLOCK=settings.rows, **dict(sides),
+        **target.options(settings),
+    )  # fmt: skip
+
+
 def copy(source: Tensor, shape: Sequence[int], factors: Sequence[int], to_lanes: bool) -> Tensor:
     source, target = source.contiguous(), source.new_empty(shape)
-    _, _, channels, *coarse = (target if to_lanes else source).shape
-    padding, total = [1] * (3 - len(factors)), source.numel()
+    lanes = (target if to_lanes else source).shape
     with native.on_device(source):
-        stagger_copy_kernel[(triton.cdiv(total, _BLOCK),)](
-            source, target, total, channels, *padding, *coarse, *padding, *factors, to_lanes, _BLOCK
-        )
+        _plan(lanes, tuple(factors), to_lanes, *kind_of(source))(source, target)
     return target

@@ -114,9 +114,17 @@ def test_pdebench(tmp_path):
     write_hdf5(
         path,
         {f"{n:04}/data": last[n].swapaxes(1, 2) for n in range(3)}
-        | {"0000/grid/t": np.arange(4.0)},
+        | {
+            f"0000/grid/{name}": np.arange(float(n))
+            for name, n in zip("txy", (4, 5, 7), strict=True)
+        },
     )
-    assert_reads(path, NTCXY)
+    assert_reads(path, NTCXY)  # only this order fits the sides
+    write_hdf5(path, {f"{n:04}/data": last[n, :, :, :5] for n in range(3)})
+    assert_reads(path, NTCXY[..., :5])  # the documented order
+    grid = {"x-coordinate": np.arange(5.0), "y-coordinate": -np.arange(7.0)}
+    write_hdf5(path, {"Vx": NTXY[0], "t-coordinate": np.arange(5.0)} | grid)
+    assert_reads(path, NTCXY[:1, :, :1, :, ::-1])
     write_hdf5(
         path,
         {"Vx": NTXY, "density": NTXY, "x-coordinate": np.arange(5), "y-coordinate": np.arange(7)},
@@ -152,6 +160,15 @@ def test_the_well(tmp_path):
         read_fields(path, "t1_fields/velocty")
 
 
+def test_the_well_names_its_axes_and_their_order(tmp_path):
+    write_well(path := tmp_path / "well.hdf5", NTCXY)
+    with h5py.File(path, "a") as file:
+        file.move("dimensions/x", "dimensions/r")
+        file["dimensions/r"][:] = file["dimensions/r"][:][::-1]
+        file["dimensions"].attrs["spatial_dims"] = ["r", "y"]
+    assert_reads(path, NTCXY[:, :, :1, ::-1], "vorticity")
+
+
 def test_pdearena(tmp_path):
     write_hdf5(
         path := tmp_path / "smoke.h5",
@@ -179,6 +196,7 @@ def test_pickled_objects_are_refused(tmp_path, save):
         read_fields(tmp_path / "data")
 
 
+@pytest.mark.filterwarnings("ignore:.*never written")
 def test_huge_files_are_read_in_part_and_refused_whole(tmp_path):
     with h5py.File(path := tmp_path / "huge.h5", "w") as file:
         file.create_dataset("u", (10**5, 10**4, 64, 48), "f4", chunks=(1, 1, 64, 48))[7, 9] = 1

@@ -1,13 +1,18 @@
-"""NetCDF and Zarr, as xarray writes them."""
+"""NetCDF, Zarr and HDF5 that declare their axes."""
 
 import json
 import math
 import sys
 
+import h5py
+import netCDF4
 import numpy as np
 import pytest
 import torch
 import xarray as xr
+import zarr
+from hypothesis import given
+from hypothesis import strategies as st
 
 from nstagger import read_fields
 from nstagger.io.states import StateFile
@@ -60,7 +65,10 @@ def test_packed_missing_reordered_and_descending(tmp_path, write):
         (lambda d: d.assign_coords(x=d.x**2), "not evenly spaced"),
         (lambda d: d.assign_coords(time=[0, 0.01, 0.015, 0.03]), "from 0.005 to 0.015 apart"),
         (lambda d: d.rename(x="a", y="b"), "dimensions member, time, a, b.*give layout"),
-        (lambda d: d.assign(w=d.w.assign_attrs(long_name="Stream function")), "not vorticity"),
+        (lambda d: d.assign(w=d.w.assign_attrs(standard_name="air_pressure")), "not vorticity"),
+        (lambda d: d.assign_coords(x=d.x % 0.5), "not evenly spaced"),
+        (lambda d: d.assign_coords(time=1e9 + np.array([0, 0.01, 0.02, 0.04])), "to 0.02 apart"),
+        (lambda d: d.assign_coords(time=d.time.assign_attrs(units="days")), "give --every"),
     ],
 )
 def test_what_does_not_fit_is_named(tmp_path, change, message):
@@ -104,3 +112,127 @@ def test_results_open_in_xarray_and_come_back_from_it(run, tmp_path, tiny_run):
     run("simulate", tiny_run, "--steps", 4, "--subgrid", "0,1", "--format", "nc", "--out", "b")
     with xr.open_dataset(tmp_path / "b/frames.nc") as data:
         assert data.y[:2].values.tolist() == [1 / 16, 3 / 16]
+
+
+@given(time=st.permutations(range(4)), x=st.permutations(range(16)), first=st.integers(0, 3))
+def test_any_order_is_sorted_by_its_coordinate(tmp_path, time, x, first):
+    dataset().isel(time=time, x=x).to_netcdf(tmp_path / "flow.nc")
+    found = read_fields(tmp_path / "flow.nc", times=slice(first, None, 2))
+    assert torch.equal(found, FRAMES[:, first::2])
+
+
+def test_an_uneven_grid_is_read_with_a_warning(tmp_path):
+    dataset().assign_coords(y=np.arange(16.0) ** 2).to_netcdf(tmp_path / "flow.nc")
+    with pytest.warns(UserWarning, match="not evenly spaced in y"):
+        assert torch.equal(read_fields(tmp_path / "flow.nc"), FRAMES)
+
+
+@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+@pytest.mark.parametrize(
+    ("times", "dt", "steps"),
+    [
+        (np.datetime64("2000-01-01") + np.arange(4) * np.timedelta64(20, "ms"), 0.01, 2),
+        (np.arange(4) * np.timedelta64(1, "ms"), 0.001, 1),
+        (np.datetime64("2000-01-01") + np.arange(4) * np.timedelta64(1, "m"), 20.0, 3),
+    ],
+)
+def test_times_count_seconds(tmp_path, write, times, dt, steps):
+    write(dataset().assign_coords(time=times), tmp_path / "flow")
+    file = StateFile(tmp_path / "flow", None, None, Periodic(16, dt=dt))
+    assert file.steps_between_frames(None) == steps
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        [{"axis": "T"}, {"axis": "Y"}, {"axis": "X"}],
+        [{"standard_name": name} for name in ("time", "latitude", "projection_x_coordinate")],
+        [{"units": name} for name in ("seconds since 2000-1-1", "degrees_north", "degree_E")],
+    ],
+)
+@pytest.mark.parametrize("names", ["abc", "ABC"], ids=["of the dimension", "listed"])
+def test_axes_by_what_their_coordinates_declare(tmp_path, attributes, names):
+    old = dataset().transpose("member", "time", "y", "x").isel(x=slice(None, None, -1))
+    along = zip(names, "abc", (old.time, old.y, old.x), attributes, strict=True)
+    coordinates = {name: (axis, x.values, says) for name, axis, x, says in along}
+    field = ("member", *"abc"), old.w.values, {"long_name": "curl of the velocity"}
+    xr.Dataset({"w": field}, coordinates).expand_dims(z=[0.5]).to_netcdf(tmp_path / "flow.nc")
+    file = StateFile(tmp_path / "flow.nc", None, None, PROBLEM)
+    assert torch.equal(file.trajectories(2, 3, file.steps_between_frames(None), 3), FRAMES)
+
+
+def by_netcdf4(path, kind, dtype="f4", records=None, **attributes):
+    with netCDF4.Dataset(path, "w", format=kind) as file:
+        for name, size in (("time", records), ("x", 16), ("y", 16)):
+            file.createDimension(name, size)
+        file.createVariable("time", "f8", "time")[:] = np.arange(4) / 100
+        (field := file.createVariable("w", dtype, ("time", "x", "y"))).setncatts(attributes)
+        field[:3] = FRAMES[0, :3, 0].numpy()
+
+
+UNSIGNED = {"_Unsigned": "true", "valid_range": np.int16([0, -32768])}
+KINDS = ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("dtype", "attributes"),
+    [
+        ("f4", {}),
+        ("i2", {"scale_factor": 1e-4}),
+        ("f8", {"valid_range": [-0.01, 0.02]}),
+        ("i2", {"scale_factor": 1e-4, "valid_min": np.int16(0)}),
+        ("i2", {"scale_factor": 1e-6, "add_offset": -0.03, **UNSIGNED}),
+    ],
+)
+def test_missing_values_are_those_that_netcdf4_masks(tmp_path, kind, dtype, attributes):
+    by_netcdf4(tmp_path / "a.nc", kind, dtype, 4, **attributes)
+    with netCDF4.Dataset(tmp_path / "a.nc") as file:
+        expected = file["w"][:].filled(np.nan)
+    assert np.isnan(expected[3]).all()
+    np.testing.assert_allclose(read_fields(tmp_path / "a.nc")[0, :, 0], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("kind", "lost"), list(zip(KINDS, (4, 4, 1000), strict=True)))
+@pytest.mark.parametrize("records", [None, 4])
+def test_a_truncated_netcdf_file_is_named(tmp_path, kind, records, lost):
+    by_netcdf4(path := tmp_path / "a.nc", kind, records=records)
+    path.write_bytes(path.read_bytes()[:-lost])
+    with pytest.raises(ValueError, match="truncated"):
+        read_fields(path)
+
+
+def test_zeros_in_zarr_2_stay_zeros(tmp_path):
+    group = zarr.open_group(tmp_path / "a", mode="w", zarr_format=2)
+    array = group.create_array("w", shape=(3, 2), dtype="f4")
+    array[:], array.attrs["_ARRAY_DIMENSIONS"] = [[0, 1], [2, 0], [4, 5]], ["y", "x"]
+    assert read_fields(tmp_path / "a").tolist() == [[[[[0, 2, 4], [1, 0, 5]]]]]
+
+
+@pytest.mark.parametrize("name", ["zarr2", "zarr3"])
+def test_an_array_inside_a_store_keeps_its_coordinates(tmp_path, name):
+    data = dataset().transpose("y", ...).roll(x=5, roll_coords=True)
+    WRITERS[name](data.assign(other=-data.w), tmp_path / "a", group="run")
+    assert torch.equal(read_fields(tmp_path / "a/run/w"), FRAMES)
+    assert torch.equal(read_fields(tmp_path / "a/run", "other"), -FRAMES)
+
+
+@pytest.mark.parametrize("by", ["label", "name", "path"])
+def test_hdf5_dimension_scales(tmp_path, by):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        field = file.create_dataset("flow/w", data=FRAMES[0, 0, 0].flip(0).T)
+        for number, (axis, name) in enumerate(zip(field.dims, "yx", strict=True)):
+            values = np.arange(16) / 16 * (-1 if name == "x" else 1)
+            scale = file.create_dataset(f"grid/{name if by == 'path' else number}", data=values)
+            scale.make_scale(name if by == "name" else "")
+            axis.attach_scale(scale)
+            if by == "label":
+                axis.label = name
+    assert torch.equal(read_fields(tmp_path / "a.h5"), FRAMES[:1, :1])
+
+
+def test_hdf5_frames_that_were_never_written_are_reported(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("w", (4, 8, 8), "f4", chunks=(1, 8, 8), compression="gzip")[:3] = 1
+    with pytest.warns(UserWarning, match="never written"):
+        read_fields(tmp_path / "a.h5", layout="txy")

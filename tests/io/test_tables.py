@@ -67,3 +67,12 @@ def test_doubt_is_reported(tmp_path, text, message):
     (tmp_path / "field.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_fields(tmp_path / "field.csv")
+
+
+@pytest.mark.parametrize("header", ["", "a,b,c\n", "x [m],y [m],omega\n"])
+def test_a_row_per_point_is_no_field(tmp_path, header):
+    rows = [f"{x / 4},{y / 3},{x * y + 0.5}" for x in range(4) for y in range(3)]
+    (tmp_path / "a.csv").write_text(header + "\n".join(rows[header.startswith("x") :]))
+    with pytest.raises(ValueError, match="a row per point"):
+        read_fields(tmp_path / "a.csv")
+    assert read_fields(tmp_path / "a.csv", layout="xy").shape[-1] == 3

@@ -154,7 +154,7 @@ def test_every_preset_builds(name):
 )
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_toml_as_people_save_it(tmp_path, encoding, newline):
-    text = "# Strömung, 16×16\n" + TINY.read_text().replace("= ", "=\xa0", encoding != "cp1252")
+    text = "# Strömung, 16×16\n" + TINY.read_text()
     (tmp_path / "run.toml").write_text(text, encoding, newline=newline)
     assert read_config(tmp_path / "run.toml") == read_config(TINY)
 

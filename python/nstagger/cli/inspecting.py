@@ -26,7 +26,7 @@ def inspect(
 ) -> None:
     """Show how a data file's axes are read, or how a solver was trained."""
     from ..io.fields import FieldFile
-    from ..io.labelled import is_zarr
+    from ..io.labelled_formats import is_zarr
     from ..runtime.loading import load, shipped_solvers
 
     is_run = Path(path).is_dir() and not is_zarr(Path(path))

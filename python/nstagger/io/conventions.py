@@ -6,81 +6,71 @@ from dataclasses import replace
 
 import numpy as np
 
-from .dimensions import labelled_variables
-from .stored import Container, Stored, Variable, values_of
+from .labelled import labelled_variables, quantity_of
+from .stored import Container, Index, Stored, Variable, in_memory, values_of
+
+# The writer's name, the file's fields by key, and the key to take when none is given.
+_Found = tuple[str, dict[str, Variable], str | None]
 
 
-def interpret(container: Container) -> tuple[str, dict[str, Variable], str | None]:
-    """The writer's name, the file's fields by key, and the key to take when none is given."""
-    for recognise in (_nstagger, _labelled, _the_well, _pdebench, _pdearena, _fno, _neuraloperator):
+def interpret(container: Container) -> _Found:
+    pdebench = _pdebench_incompressible, _pdebench_groups, _pdebench_grid
+    for recognise in (_nstagger, _labelled, _the_well, *pdebench, _pdearena, _fno, _neuraloperator):
         if found := recognise(container):
             return found
-    layouts = {1: "x", 2: "xy"} if container.format == "text" else {}
+    layouts = {1: "x", 2: "xy"} if container.format == "text" and not container.doubt else {}
     variables = {
         k: Variable(a, layouts.get(len(a.shape))) for k, a in container.arrays.items() if a.shape
     }
     return container.format, variables, None
 
 
-_Found = tuple[str, dict[str, Variable], str | None] | None
+def _along(layout: str | None, **coordinates: Stored | None) -> dict[int, Stored]:
+    return {axis: found for axis, a in enumerate(layout or "") if (found := coordinates.get(a))}
 
 
-def _step(stored: Stored | None) -> float | None:
-    values = values_of(stored)
-    return float(values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else None
-
-
-def _extent(axes: list[Stored | None], periodic: bool | None) -> tuple[float, ...] | None:
-    steps = [_step(axis) for axis in axes]
-    lengths = [
-        s * (a.shape[-1] - (not periodic)) for s, a in zip(steps, axes, strict=True) if s and a
-    ]
-    return tuple(lengths) if len(lengths) == len(axes) else None
-
-
-def _text(value: object) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _nstagger(container: Container) -> _Found:
+def _nstagger(container: Container) -> _Found | None:
     arrays = container.arrays
-    marks = [*values_of(arrays.get("nstagger_layout")), container.attributes.get("nstagger_layout")]
-    if "frames" not in arrays or marks[0] is None:
+    layout, recorded = (
+        [*values_of(arrays.get(name)), container.attributes.get(name)][0]
+        for name in ("nstagger_layout", "problem")
+    )
+    if "frames" not in arrays or layout is None:
         return None
-    frames = Variable(arrays["frames"], _text(marks[0]), times=values_of(arrays.get("time")))
+    frames = Variable(arrays["frames"], str(layout), _along(layout, t=arrays.get("time")))
     # xarray keeps our attributes when it reorders or slices an array, so its dimensions decide.
     frames = labelled_variables(container).get("frames", frames)
-    recorded = [*values_of(arrays.get("problem")), container.attributes.get("problem")][0]
+    frames.quantity = quantity_of(frames.stored.attributes.get("long_name", "").replace(" ", ""))
     with contextlib.suppress(ValueError):
-        table = json.loads(_text(recorded))
+        table = json.loads(str(recorded))
         frames.problem = table if isinstance(table, dict) else None
     return "nstagger", {"frames": frames}, "frames"
 
 
-def _labelled(container: Container) -> _Found:
+def _labelled(container: Container) -> _Found | None:
     variables = labelled_variables(container)
     return (container.format, variables, None) if variables else None
 
 
-def _the_well(container: Container) -> _Found:
+def _the_well(container: Container) -> _Found | None:
     if "n_spatial_dims" not in container.attributes:
         return None
     arrays, axes = container.arrays, "xyz"[: int(container.attributes["n_spatial_dims"])]
-    kinds = [_text(kind).lower() for kind in container.attributes.get("bc_types", [])]
-    periodic = all(kind == "periodic" for kind in kinds) if kinds else None
-    extent = _extent([arrays.get(f"dimensions/{axis}") for axis in axes], periodic)
-    variables = {}
+    names = container.attributes.get("spatial_dims") or [*axes]
+    grid = [arrays.get(f"dimensions/{name}") for name in names]
+    axes = "".join(names) if sorted(names) == [*axes] else axes
+    coordinates = dict(zip(axes, grid, strict=False), t=arrays.get("dimensions/time"))
+    kinds = {kind.lower() for kind in container.attributes.get("bc_type", ())}
+    periodic, variables = kinds == {"periodic"} if kinds else None, {}
     for key, stored in arrays.items():
         group, _, name = key.partition("/")
         if group in ("t0_fields", "t1_fields", "t2_fields"):
             varies = {"n": "sample_varying", "t": "time_varying"}
-            leading = "".join(
-                letter for letter, flag in varies.items() if stored.attributes.get(flag, True)
-            )
-            stored = _spread(stored, len(leading), [arrays.get(f"dimensions/{a}") for a in axes])
-            layout = leading + axes + "c" * (len(stored.shape) - len(leading) - len(axes))
-            times = values_of(arrays.get("dimensions/time")) if "t" in leading else np.empty(0)
-            variables[key] = Variable(stored, layout, name, periodic, times, extent)
+            leading = "".join(a for a, flag in varies.items() if stored.attributes.get(flag, True))
+            stored = _spread(stored, len(leading), grid)
+            layout = (leading + axes).ljust(len(stored.shape), "c")
+            along = _along(layout, **coordinates)
+            variables[key] = Variable(stored, layout, along, quantity_of(name), periodic)
     return "The Well", variables, None
 
 
@@ -97,7 +87,7 @@ def _spread(stored: Stored, leading: int, axes: list[Stored | None]) -> Stored:
     for axis in constant:
         shape[axis : axis + (axis not in absent)] = [full[axis - leading]]
 
-    def read(index: tuple[slice, ...]) -> np.ndarray:
+    def read(index: Index) -> np.ndarray:
         own = [slice(None) if a in constant else s for a, s in enumerate(index) if a not in absent]
         sizes = [len(range(n)[s]) for n, s in zip(shape, index, strict=True)]
         return np.broadcast_to(np.expand_dims(stored.read(tuple(own)), absent), sizes)
@@ -105,103 +95,88 @@ def _spread(stored: Stored, leading: int, axes: list[Stored | None]) -> Stored:
     return replace(stored, shape=tuple(shape), read=read)
 
 
-def _pdebench(container: Container) -> _Found:
-    arrays = container.arrays
-    if container.format != "hdf5":
+def _pdebench_incompressible(container: Container) -> _Found | None:
+    arrays, layouts = container.arrays, {"velocity": "ntxyc", "particles": "ntxyc", "force": "nxyc"}
+    if container.format != "hdf5" or not layouts.keys() <= arrays.keys():
         return None
-    if {"velocity", "particles", "force"} <= arrays.keys():
-        layouts = {"velocity": "ntxyc", "particles": "ntxyc", "force": "nxyc"}
-        variables = {
-            key: Variable(arrays[key], layout, key, False) for key, layout in layouts.items()
-        }
-        written = int(container.attributes.get("latestIndex", arrays["velocity"].shape[1] - 1)) + 1
-        for variable in (variables["velocity"], variables["particles"]):
-            variable.times, shape = values_of(arrays.get("t"))[:written], variable.stored.shape
-            if 0 < written < shape[1]:
-                variable.stored = replace(variable.stored, shape=(shape[0], written, *shape[2:]))
-                variable.notes.append(f"only {written} of {shape[1]} frames were written")
-        return "PDEBench", variables, "velocity"
-    samples = sorted(
-        (key for key in arrays if key.endswith("/data") and key[:-5].isdecimal()),
-        key=lambda k: int(k[:-5]),
-    )
-    if samples and len({arrays[key].shape for key in samples}) == 1:
-        first = arrays[samples[0]]
-
-        def read(index: tuple[slice, ...]) -> np.ndarray:
-            return np.stack([arrays[key].read(index[1:]) for key in samples[index[0]]])
-
-        grid = samples[0].removesuffix("data") + "grid/"
-        # The diffusion-reaction writer, with its two species, stores y before x.
-        reacting = len(first.shape) == 4 and first.shape[-1] == 2
-        stored = Stored((len(samples), *first.shape), first.dtype, read)
-        variable = Variable(stored, times=values_of(arrays.get(grid + "t")))
-        axes = "".join(axis for axis in "xyz" if grid + axis in arrays)
-        sizes = tuple(arrays[grid + axis].shape[-1] for axis in axes)
-        for order, step in ((axes, 1), (axes[::-1], -1)):
-            if axes and first.shape[1:-1] == sizes[::step] and variable.layout is None:
-                variable.layout = f"nt{order}c"
-                variable.coordinates = {
-                    2 + i: values_of(arrays[grid + a]) for i, a in enumerate(order)
-                }
-        if reacting:
-            variable.coordinates = {}
-            variable.layout, variable.periodic, variable.quantity = "ntyxc", False, "concentration"
-        return "PDEBench", {"data": variable}, "data"
-    if "x-coordinate" in arrays:
-        axes = "".join(a for a in "xyz" if f"{a}-coordinate" in arrays)
-        times = values_of(arrays.get("t-coordinate"))
-        by_rank = {len(axes) + 1: "n" + axes, len(axes) + 2: "nt" + axes}
-        fields = {key: a for key, a in arrays.items() if len(a.shape) > 1}
-        variables = {
-            k: Variable(a, by_rank.get(len(a.shape)), times=times) for k, a in fields.items()
-        }
-        return "PDEBench", variables, None
-    return None
+    variables = {
+        key: Variable(arrays[key], layout, _along(layout, t=arrays.get("t")), key, False)
+        for key, layout in layouts.items()
+    }
+    written = int(container.attributes.get("latestIndex", -1)) + 1
+    for variable in (variables["velocity"], variables["particles"]):
+        if 0 < written < (shape := variable.stored.shape)[1]:
+            variable.stored.shape, variable.stored.has_gaps = (shape[0], written, *shape[2:]), False
+            variable.notes.append(f"only {written} of {shape[1]} frames were written")
+    return "PDEBench", variables, "velocity"
 
 
-def _pdearena(container: Container) -> _Found:
+def _pdebench_groups(container: Container) -> _Found | None:
+    arrays = container.arrays
+    groups = (key.removesuffix("/data") for key in arrays if key.endswith("/data"))
+    samples = sorted(filter(str.isdecimal, groups), key=int)
+    parts = [arrays[f"{sample}/data"] for sample in samples]
+    if container.format != "hdf5" or not parts or len(parts[0].shape) not in (3, 4, 5):
+        return None
+    if len({part.shape for part in parts}) > 1:
+        return None
+
+    def read(index: Index) -> np.ndarray:
+        return np.stack([part.read(index[1:]) for part in parts[index[0]]])
+
+    shape, chunks = parts[0].shape, parts[0].chunks
+    stored = Stored((len(parts), *shape), parts[0].dtype, read, chunks=chunks and (1, *chunks))
+    grid = {a: found for a in "txyz" if (found := arrays.get(f"{samples[0]}/grid/{a}"))}
+    # Its loader documents (t, x, y, channel). One writer stores y first, as unequal sides show.
+    axes = "xyz"[: len(shape) - 2]
+    sizes = tuple(grid[a].shape[-1] for a in axes if a in grid)
+    layout = f"nt{axes[::-1] if sizes[::-1] == shape[1:-1] != sizes else axes}c"
+    variable = Variable(stored, layout, _along(layout, **grid), periodic=False)
+    return "PDEBench", {"data": variable}, "data"
+
+
+def _pdebench_grid(container: Container) -> _Found | None:
+    arrays = container.arrays
+    if container.format != "hdf5" or "x-coordinate" not in arrays:
+        return None
+    grid = {a: found for a in "txyz" if (found := arrays.get(f"{a}-coordinate"))}
+    axes, variables = "".join(a for a in grid if a != "t"), {}
+    for key, stored in arrays.items():
+        if (leading := len(stored.shape) - len(axes)) >= 0 and not key.endswith("-coordinate"):
+            # A single run has no axis of samples. Its times may go one past its frames.
+            is_run = "t" in grid and grid["t"].shape[-1] - stored.shape[0] in (0, 1)
+            layout = {0: axes, 1: "nt"[is_run] + axes, 2: f"nt{axes}"}.get(leading)
+            variables[key] = Variable(stored, layout, _along(layout, **grid))
+    return "PDEBench", variables, None
+
+
+def _pdearena(container: Container) -> _Found | None:
     arrays, variables = container.arrays, {}
     for group in ("train", "valid", "test"):
         quantities = {f"{group}/u": "smoke", f"{group}/vx": "velocity", f"{group}/vy": "velocity"}
-        if quantities.keys() <= arrays.keys():
-            dts = values_of(arrays.get(f"{group}/dt"))
-            for key, quantity in quantities.items():
-                variables[key] = Variable(
-                    arrays[key],
-                    "ntxy",
-                    quantity,
-                    False,
-                    np.outer(dts[:1], range(arrays[key].shape[1])).ravel(),
-                )
-                if quantity == "velocity":
-                    variables[key].notes.append("the values lie on cell faces, not centres")
+        for key, quantity in quantities.items() if quantities.keys() <= arrays.keys() else ():
+            times = np.outer(values_of(arrays.get(f"{group}/dt"))[:1], range(arrays[key].shape[1]))
+            notes = ["the values lie on cell faces, not centres"] * (quantity == "velocity")
+            along = {1: in_memory(times.ravel())}
+            variables[key] = Variable(arrays[key], "ntxy", along, quantity, False, notes)
     return ("PDEArena", variables, None) if variables else None
 
 
-def _fno(container: Container) -> _Found:
+def _fno(container: Container) -> _Found | None:
     start, later = container.arrays.get("a"), container.arrays.get("u")
     if container.format != "matlab" or not start or not later:
         return None
     if len(later.shape) != 4 or later.shape[:3] != start.shape:
         return None
-    times = values_of(container.arrays.get("t"), last_axis_only=False)
+    times, note = _along("nxyt", t=container.arrays.get("t")), "it begins after t = 0, which is 'a'"
     variables = {
-        "a": Variable(start, "nxy", "vorticity", True, extent=(1.0, 1.0)),
-        "u": Variable(
-            later,
-            "nxyt",
-            "vorticity",
-            True,
-            times,
-            (1.0, 1.0),
-            ["it begins after t = 0, which is in 'a'"],
-        ),
+        "a": Variable(start, "nxy", {}, "vorticity", True),
+        "u": Variable(later, "nxyt", times, "vorticity", True, [note]),
     }
     return "FNO Navier-Stokes", variables, "u"
 
 
-def _neuraloperator(container: Container) -> _Found:
+def _neuraloperator(container: Container) -> _Found | None:
     x, y = container.arrays.get("x"), container.arrays.get("y")
     if container.format != "torch" or not x or not y:
         return None

@@ -14,6 +14,7 @@ from .. import schema
 from ..limits import require_memory
 from .containers import open_container
 from .conventions import interpret
+from .labelled import Axis, axis_of, unpacked
 from .stored import Variable
 
 _AXES = {"n": "sample", "t": "time", "c": "channel", "x": "x", "y": "y", "z": "z"}
@@ -40,11 +41,22 @@ def read_fields(
             x, y, z. Needed unless the file's writer is known. For MATLAB, in MATLAB's order.
         samples: Read only these from the disk. ``times`` likewise.
     """
-    return FieldFile(path, key, layout).read(samples, times)
+    file = FieldFile(path, key, layout)
+    if uneven := [_AXES[letter] for letter, axis in file.axes.items() if not axis.is_even]:
+        warnings.warn(f"{file} is not evenly spaced in {', '.join(uneven)}", stacklevel=2)
+    return file.read(samples, times)
+
+
+def _ascends(places: np.ndarray) -> bool:
+    return bool((np.diff(places) > 0).all())
 
 
 class FieldFile:
-    """One array of a data file, with its axes understood and its values still on disk."""
+    """One array of a data file, with its axes understood and its values still on disk.
+
+    Attributes:
+        axes: By letter, those that have a coordinate. They are read in its order.
+    """
 
     def __init__(self, path: str | os.PathLike[str], key: str | None, layout: str | None) -> None:
         self.path = Path(path)
@@ -53,10 +65,10 @@ class FieldFile:
         others = {
             k: Variable(a) for k, a in container.arrays.items() if k not in variables and a.shape
         }
-        self.key = self._choose(variables, others, key, default)
+        self.key = self._choose(variables, others, key, container.chosen or default)
         self.variable = (variables | others)[self.key]
         self.notes = container.notes + self.variable.notes
-        stored = self.variable.stored
+        self._stored = stored = unpacked(self.variable.stored)
         if stored.dtype.kind not in "fiub":
             kind = (
                 "pickled or nested objects" if stored.dtype.hasobject else f"{stored.dtype} values"
@@ -64,6 +76,10 @@ class FieldFile:
             raise ValueError(f"{self} holds {kind}, which are not read; save a real numeric array")
         if 0 in stored.shape:
             raise ValueError(f"{self} is empty: its shape is {stored.shape}")
+        if stored.has_gaps:
+            warnings.warn(f"parts of {self} were never written, and hold no data", stacklevel=3)
+        if container.doubt and not layout:
+            raise AmbiguousFile(f"{self} {container.doubt}, or give layout to read it as it is")
         self.layout = self._checked_layout(layout)
         self.shape = tuple(
             math.prod(
@@ -72,23 +88,30 @@ class FieldFile:
             for axis in _AXES
             if axis in "ntc" or axis in self.layout
         )
-        self.coordinates = {self.layout[axis]: x for axis, x in self.variable.coordinates.items()}
-        times = self.coordinates.pop("t", self.variable.times)
-        self.times = (
-            times[: self.shape[1]].astype(float) if times.dtype.kind in "fiu" else np.empty(0)
-        )
+        self.axes: dict[str, Axis] = {}
+        for position, coordinate in self.variable.coordinates.items():
+            letter = self.layout[position]
+            if letter in "txyz" and (axis := axis_of(coordinate, stored.shape[position])):
+                self.axes[letter] = axis
+                self.notes += [f"{_AXES[letter]} is not evenly spaced"] * (not axis.is_even)
+                self.notes += [f"{_AXES[letter]} is read sorted"] * (not _ascends(axis.order))
 
     @property
     def dt(self) -> float | None:
-        """The mean time between frames, if the file says."""
-        return float(np.ptp(self.times)) / (len(self.times) - 1) if len(self.times) > 1 else None
+        """The mean time between frames, if the file says; in seconds, if it has a unit."""
+        return self.axes["t"].spacing if "t" in self.axes else None
+
+    @property
+    def chunk(self) -> tuple[int, int]:
+        """How many samples and frames are unpacked together."""
+        sizes = dict(zip(self.layout, self._stored.chunks or (), strict=False))
+        return sizes.get("n", 1), sizes.get("t", 1)
 
     def __str__(self) -> str:
         return f"{self.key!r} in {self.path}" if self.key else str(self.path)
 
     def read(self, samples: slice, times: slice) -> Tensor:
-        stored, shape = self.variable.stored, list(self.shape)
-        index = {}
+        stored, shape, index = self._stored, list(self.shape), {}
         for position, (axis, chosen) in enumerate((("n", samples), ("t", times))):
             picked = range(shape[position])[chosen] if isinstance(chosen, slice) else None
             if not picked or picked.step < 0:
@@ -106,6 +129,10 @@ class FieldFile:
                 slice(picked.start, picked.stop, picked.step),
                 len(picked),
             )
+        orders = {a: axis.order for a, axis in self.axes.items() if not _ascends(axis.order)}
+        if "t" in orders:
+            places = orders["t"][index["t"]]
+            index["t"], orders["t"] = slice(places.min(), places.max() + 1), places - places.min()
         exact = stored.dtype.itemsize >= (8 if stored.dtype.kind == "f" else 4)
         dtype = np.dtype(np.float64 if exact else np.float32)
         size = math.prod(shape) * (dtype.itemsize + stored.dtype.itemsize)
@@ -113,6 +140,8 @@ class FieldFile:
         values = stored.read(tuple(index.get(letter, slice(None)) for letter in self.layout))
         if np.iscomplexobj(values):
             raise ValueError(f"{self} holds complex values; save a real array")
+        for letter, places in orders.items():
+            values = values.take(places, self.layout.index(letter))
         order = sorted(
             range(len(self.layout)), key=lambda axis: list(_AXES).index(self.layout[axis])
         )
@@ -121,6 +150,7 @@ class FieldFile:
     def summary(self) -> dict[str, Any]:
         variable = self.variable
         axes = zip(self.layout, variable.stored.shape, strict=True)
+        grid, closed = {a: self.axes[a] for a in "xyz" if a in self.axes}, not variable.periodic
         return {
             "writer": self.writer,
             "key": self.key,
@@ -131,9 +161,8 @@ class FieldFile:
             "quantity": variable.quantity,
             "periodic": variable.periodic,
             "time between frames": self.dt,
-            "domain": variable.extent,
-            "coordinates": {a: [x[0].item(), x[-1].item()] for a, x in self.coordinates.items()}
-            or None,
+            "domain": [x.spacing * (len(x.values) - closed) for x in grid.values()] or None,
+            "coordinates": {a: x.values[[0, -1]].tolist() for a, x in grid.items()} or None,
             "notes": self.notes,
         }
 
@@ -169,7 +198,7 @@ class FieldFile:
         legend = "one letter per axis: n sample, t time, c channel, then x, y, z as needed"
         layout = given.lower() if given else self.variable.layout or {1: "x"}.get(len(shape))
         names = self.variable.stored.dimensions
-        if layout is None and names and not names[0].startswith("phony"):
+        if layout is None and any(names):
             raise AmbiguousFile(
                 f"{self} has the dimensions {', '.join(names)}, which do not tell its axes; give "
                 f"layout ({legend})"

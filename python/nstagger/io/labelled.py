@@ -1,121 +1,167 @@
-"""NetCDF and Zarr, through xarray: packed and missing values, named dimensions and coordinates."""
+"""What a file declares of its axes, units and missing values, by the CF conventions."""
 
-import contextlib
-import importlib.util
-import json
-import warnings
-import zipfile
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+import re
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..optional import optional
-from .stored import Container, Refused, Stored, named_damage
+from .stored import Container, Index, Stored, Variable, values_of
 
-_ZARR_METADATA = (".zgroup", ".zarray", ".zmetadata", "zarr.json")
-
-
-def is_zarr(path: Path) -> bool:
-    if path.is_dir():
-        return any((path / name).is_file() for name in _ZARR_METADATA)
-    with zipfile.ZipFile(path) as archive:
-        return not {*archive.namelist()}.isdisjoint(_ZARR_METADATA)
-
-
-def open_netcdf(path: Path, classic: bool) -> Container:
-    engines = ("netCDF4", "scipy") if classic else ("h5netcdf", "netCDF4")
-    engine = next((name for name in engines if importlib.util.find_spec(name)), engines[0])
-    optional(engine, "netcdf", f"{path}, a NetCDF file,")
-    options = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
-    return _through_xarray(path, "NetCDF", path, engine=engine.lower(), **options)
-
-
-def open_zarr(path: Path) -> Container:
-    zarr = optional("zarr", "netcdf", f"{path}, a Zarr store,")
-    if any(b"pickle" in text.lower() for text in _codecs(path)):
-        raise Refused(f"{path} uses the pickle codec, which could run code; save plain numbers")
-    store = path if path.is_dir() else zarr.storage.ZipStore(path, mode="r")
-    root = zarr.open(store, mode="r")
-    members = {"": root} if isinstance(root, zarr.Array) else dict(root.members(max_depth=None))
-    arrays = {name: node for name, node in members.items() if isinstance(node, zarr.Array)}
-
-    def is_labelled(array: Any) -> bool:
-        names = getattr(array.metadata, "dimension_names", None)
-        return "_ARRAY_DIMENSIONS" in array.attrs or bool(names)
-
-    if "" not in arrays and all(is_labelled(a) or not a.ndim for a in arrays.values()):
-        return _through_xarray(path, "Zarr", store, engine="zarr", consolidated=False)
-    for name, array in arrays.items():
-        if {"scale_factor", "add_offset", "_FillValue"} & {*array.attrs}:
-            raise Refused(
-                f"{name!r} in {path} is packed but names no dimensions; save it with xarray"
-            )
-
-    def stored(array: Any) -> Stored:
-        return Stored(array.shape, array.dtype, named_damage(path)(array.__getitem__))
-
-    return Container("Zarr", {name: stored(array) for name, array in arrays.items()})
+# Per axis: the names of dimensions, then the standard names of coordinates.
+_NAMES = {
+    "n": "n sample samples batch member ensemble realization trajectory run case seed",
+    "t": "t time times step frame snapshot valid_time forecast_period",
+    "c": "c channel channels component species variable field",
+    "x": "x xc xg xf xh x_c nx lon cell cells longitude grid_longitude projection_x_coordinate",
+    "y": "y yc yg yf yh y_c ny lat latitude grid_latitude projection_y_coordinate",
+    "z": "z zc zg zf zh z_c nz lev level depth height altitude air_pressure model_level_number",
+}
+_LETTERS = {name: letter for letter, names in _NAMES.items() for name in names.split()}
+_UNITS = {"x": r"degrees?_?e(ast)?", "y": r"degrees?_?n(orth)?", "t": r"\w+ since .*"}
+_SECONDS = {
+    r"ns|nanosec(ond)?": 1e-9,
+    r"[uµ]s|microsec(ond)?": 1e-6,
+    r"ms(ec)?|millisec(ond)?": 1e-3,
+    r"min(ute)?": 60.0,
+    r"h|hr|hour": 3600.0,
+    r"d|day": 86400.0,
+}
+_QUANTITIES = ("vorticity", "stream function", "pressure", "velocity", "temperature")
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_RANGES = ("valid_range", "valid_min", "valid_max")
 
 
-def _codecs(path: Path) -> Iterator[bytes]:
-    """The names of every array's codecs, from each file that may declare them."""
+class Axis(NamedTuple):
+    """
+    Attributes:
+        values: The coordinate, ascending unless it repeats itself. Times are in seconds.
+        order: The stored place of each value.
+        unit: The file's unit of time, in seconds.
+    """
 
-    def names(value: Any, inside: bool = False) -> Iterator[bytes]:
-        if isinstance(value, dict):
-            for key, item in value.items():
-                yield from names(item, inside or key in ("codecs", "filters", "compressor"))
-        elif isinstance(value, list):
-            for item in value:
-                yield from names(item, inside)
-        elif inside:
-            yield str(value).encode()
+    values: np.ndarray
+    order: np.ndarray
+    unit: float
 
-    with contextlib.ExitStack() as stack:
-        root: Any = (
-            path if path.is_dir() else zipfile.Path(stack.enter_context(zipfile.ZipFile(path)))
-        )
-        folders = [root]
-        for folder in folders:
-            found = [
-                json.loads((folder / n).read_bytes())
-                for n in _ZARR_METADATA
-                if (folder / n).is_file()
-            ]
-            yield from names(found)
-            if not any("shape" in entry for entry in found):  # an array's folder holds only chunks
-                folders += [entry for entry in folder.iterdir() if entry.is_dir()]
+    @property
+    def spacing(self) -> float:
+        return float(np.ptp(self.values)) / (len(self.values) - 1)
+
+    @property
+    def is_even(self) -> bool:
+        """Up to the rounding of float32."""
+        gaps, rounding = np.diff(self.values), 3e-7 * np.abs(self.values).max()
+        # A far origin, as of a date, must not pass off a missing entry as rounding.
+        return bool(np.ptp(gaps) <= 0.01 * gaps.mean() + min(rounding, 0.4 * gaps.mean()))
 
 
-def _through_xarray(path: Path, kind: str, source: Any, **options: Any) -> Container:
-    xarray = optional("xarray", "netcdf", f"{path}, which is {kind},")
-    options |= {"decode_times": False, "decode_timedelta": False, "cache": False}
+def axis_of(coordinate: Stored, length: int) -> Axis | None:
+    """None if the coordinate does not measure the axis, as when it only numbers the entries."""
+    values = values_of(unpacked(coordinate))[:length]
+    units = str(coordinate.attributes.get("units", "")).lower().partition(" since")[0].strip()
+    if values.dtype.kind not in "fiu" or not 1 < len(values) == length:
+        return None
+    counts = any(np.array_equal(values, np.arange(length) + first) for first in (0, 1))
+    if counts and coordinate.dtype.kind != "f" and units in ("", "1"):
+        return None
+    order = np.argsort(values)
+    if not (np.diff(values[order]) > 0).all():  # repeats or gaps leave the order open
+        order = np.arange(length)
+    unit = next((s for name, s in _SECONDS.items() if re.fullmatch(f"({name})s?", units)), 1.0)
+    return Axis(values[order].astype(float) * unit, order, unit)
 
-    @contextlib.contextmanager
-    def opened() -> Iterator[dict[str, Any]]:
-        with named_damage(path), warnings.catch_warnings(action="ignore"):
-            if options["engine"] == "scipy":  # classic files have no groups
-                groups = {"/": xarray.open_dataset(source, **options)}
-            else:
-                groups = xarray.open_groups(source, **options)
-            try:
-                yield groups
-            finally:
-                for dataset in groups.values():
-                    dataset.close()
 
-    def stored(group: str, name: str, variable: Any) -> Stored:
-        def read(index: tuple[slice, ...]) -> np.ndarray:
-            with opened() as groups:
-                return np.array(groups[group].variables[name][index].values)
+def labelled_variables(container: Container) -> dict[str, Variable]:
+    """The arrays with named dimensions, apart from coordinates and their bounds."""
+    helpers = {
+        name
+        for array in container.arrays.values()
+        for role in ("bounds", "coordinates")
+        for name in str(array.attributes.get(role, "")).split()
+    }
+    return {
+        key: _variable(container, key, array)
+        for key, array in container.arrays.items()
+        if any(array.dimensions)
+        and key.rpartition("/")[2] not in {*array.dimensions, *helpers}
+        and array.attributes.get("CLASS") != "DIMENSION_SCALE"
+    }
 
-        return Stored(variable.shape, variable.dtype, read, dict(variable.attrs), variable.dims)
 
-    with opened() as groups:
-        arrays = {
-            f"{group}/{name}".strip("/"): stored(group, name, variable)
-            for group, dataset in groups.items()
-            for name, variable in dataset.variables.items()
-        }
-        return Container(kind, arrays, dict(groups["/"].attrs))
+def quantity_of(name: str) -> str | None:
+    """A standard name ends with what it measures, as ``atmosphere_relative_vorticity`` does."""
+    return next((q for q in _QUANTITIES if name.endswith(q.replace(" ", ""))), None)
+
+
+def unpacked(stored: Stored) -> Stored:
+    """Scaled as its attributes say, and with NaN for what is missing or outside the valid range."""
+    declared = stored.attributes
+    if stored.dtype.kind not in "fiu" or declared.keys().isdisjoint(_PACKING + _RANGES):
+        return stored
+    xarray = optional("xarray", "netcdf", "a file with packed or missing values")
+    packing = {name: declared[name] for name in _PACKING if name in declared}
+    # xarray warns of several marks for missing values, so they become one first.
+    listed = [mark for name in _PACKING[:2] for mark in np.ravel(packing.pop(name, ()))]
+    marks = np.array(listed, stored.dtype if stored.dtype.kind == "f" else float)
+    ends = declared.get("valid_min", -np.inf), declared.get("valid_max", np.inf)
+    limits = np.ravel(declared.get("valid_range", ends)).astype(float)
+    # A range is meant to be packed as the values are, but whole numbers often get a real one.
+    is_real = any(np.asarray(declared.get(name, 0)).dtype.kind == "f" for name in _RANGES)
+    is_unsigned = packing.get("_Unsigned") == "true"
+    turn = 256.0**stored.dtype.itemsize * is_unsigned  # what a negative number lacks
+
+    def decoded(raw: np.ndarray) -> np.ndarray:
+        values = xarray.decode_cf(xarray.Dataset({"v": ("i", raw.ravel(), packing)})).v.values
+        judged, (low, high) = (values := values.reshape(raw.shape)), limits
+        if raw.dtype.kind == "f" or not is_real:
+            judged, (low, high) = (x + turn * (x < 0) if turn else x for x in (raw, limits))
+        missing = np.isin(raw, marks) | (judged < low) | (judged > high)
+        return np.where(missing, np.float32("nan"), values)
+
+    def read(index: Index) -> np.ndarray:
+        return decoded(np.asarray(stored.read(index)))
+
+    return replace(stored, dtype=decoded(np.zeros(1, stored.dtype)).dtype, read=read)
+
+
+def _coordinate(container: Container, key: str, dimension: str) -> Stored | None:
+    """By the dimension's name, in the array's group or above; else the one that the array lists."""
+    groups, arrays = key.split("/")[:-1], container.arrays
+
+    def find(name: str) -> Stored | None:
+        paths = ("/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1))
+        return next((a for path in paths if (a := arrays.get(path)) and len(a.shape) == 1), None)
+
+    listed = map(find, str(arrays[key].attributes.get("coordinates", "")).split())
+    name = dimension.rpartition("/")[2]
+    along = [array for array in listed if array and array.dimensions == (name,)]
+    return find(dimension) or (along[0] if len(along) == 1 else None)
+
+
+def _letter(dimension: str, coordinate: Stored | None) -> str | None:
+    says = {k: str(v).lower() for k, v in (coordinate.attributes if coordinate else {}).items()}
+    clues = (
+        _LETTERS.get(says.get("axis", "")),
+        _LETTERS.get(says.get("standard_name", "")),
+        *(a for a, units in _UNITS.items() if re.fullmatch(units, says.get("units", ""))),
+        _LETTERS.get(dimension.lower()),
+        "z" if says.get("positive") in ("up", "down") else None,
+    )
+    return next(filter(None, clues), None)
+
+
+def _variable(container: Container, key: str, array: Stored) -> Variable:
+    found = [_coordinate(container, key, name) for name in array.scales or array.dimensions]
+    letters = [
+        _letter(name, coordinate) or ("c" if size == 1 else "?")
+        for name, coordinate, size in zip(array.dimensions, found, array.shape, strict=True)
+    ]
+    # A slice such as (y, z) is a grid of two axes, in that order.
+    grid = sorted(letter for letter in letters if letter in "xyz")
+    is_clear = "?" not in letters and len({*grid}) == len(grid) > 0 and letters.count("t") < 2
+    layout = "".join("xyz"[grid.index(a)] if a in grid else a for a in letters if is_clear)
+    coordinates = {axis: coordinate for axis, coordinate in enumerate(found) if coordinate}
+    quantity = quantity_of(str(array.attributes.get("standard_name", "")))
+    return Variable(array, layout or None, coordinates, quantity)

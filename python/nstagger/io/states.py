@@ -30,11 +30,17 @@ class StateFile:
     ) -> None:
         self._file, self._problem = FieldFile(path, key, layout), problem
         self.sample_count, self.frame_count = self._file.shape[:2]
+        self.chunk = self._file.chunk
         if misfits := self._misfits():
             raise ValueError(f"{self._file} does not fit {problem}: {'; '.join(misfits)}")
 
     def states(self, samples: slice, frame: int) -> Tensor:
-        return self._checked(self._file.read(samples, slice(frame, frame + 1))[:, 0], frame)
+        return self.checked(self.read(samples, slice(frame, frame + 1))[:, 0], frame)
+
+    def read(self, samples: slice, times: slice) -> Tensor:
+        """``(N, T, C, *grid)``, unchecked."""
+        frames = self._file.read(samples, times)
+        return frames.view(*frames.shape[:3], *self._problem.shape)
 
     def first_states(self, count: int) -> Tensor:
         self._require_samples(count)
@@ -56,9 +62,9 @@ class StateFile:
             )
         wanted = max(1, min(last, horizon) // every) if steps is None else math.ceil(steps / every)
         samples = slice(count or min(DEFAULT_COUNT, self.sample_count))
-        frames = self._file.read(samples, slice(min(wanted + 1, self.frame_count)))
+        frames = self.read(samples, slice(min(wanted + 1, self.frame_count)))
         for number, states in enumerate(frames.unbind(1)):
-            self._checked(states, number)
+            self.checked(states, number)
         return frames
 
     def steps_between_frames(self, claimed: int | None) -> int:
@@ -66,28 +72,39 @@ class StateFile:
         and its first two frames must all agree with that, and with ``claimed``.
         """
         self._require_same_equation()
-        stored, dt, gaps = self._file.dt, self._problem.dt, np.diff(self._file.times)
-        if stored is None:
+        if (time := self._file.axes.get("t")) is None:
             if claimed is None:
                 raise ValueError(
                     f"{self._file} does not say how far apart its frames are; give --every"
                 )
             self._compare_first_frames(claimed)
             return claimed
-        if not _is_even(self._file.times):
+        if not time.is_even:
+            gaps = np.diff(time.values)
             raise ValueError(
                 f"the frames of {self._file} are from {gaps.min():g} to {gaps.max():g} apart; "
                 "keep evenly spaced ones, or use the file for initial states only"
             )
-        steps = claimed or max(1, round(stored / dt))
-        if not math.isclose(stored, steps * dt, rel_tol=1e-3):
+        # dt has no unit. It counts seconds, unless the steps that are claimed show otherwise.
+        dt = self._problem.dt
+        in_seconds, in_own_unit = time.spacing / dt, time.spacing / time.unit / dt
+        steps = claimed or max(1, round(in_seconds))
+        if claimed and math.isclose(in_own_unit, claimed, rel_tol=1e-3):
+            return claimed
+        if not math.isclose(in_seconds, steps, rel_tol=1e-3):
             raise ValueError(
-                f"the frames of {self._file} are {stored:g} apart, not {steps} step(s) of "
-                f"dt={dt:g}; change dt, or use the file for initial states only"
+                f"the frames of {self._file} are {time.spacing:g}{' s' * (time.unit != 1)} apart, "
+                f"not {steps} step(s) of dt={dt:g}; change dt, or use the file for initial states "
+                "only" + ". If dt is in the file's own unit, give --every" * (time.unit != 1)
+            )
+        if not claimed and time.unit > 1 and in_own_unit > 0.999:
+            raise ValueError(
+                f"the frames of {self._file} are {steps} steps apart if dt is in seconds, and "
+                f"{in_own_unit:g} if it is in the file's unit; give --every"
             )
         return steps
 
-    def _checked(self, states: Tensor, frame: int) -> Tensor:
+    def checked(self, states: Tensor, frame: int) -> Tensor:
         try:
             self._problem.check_states(states)
         except ValueError as error:
@@ -140,8 +157,9 @@ class StateFile:
     def _misfits(self) -> list[str]:
         problem, known = self._problem, self._file.variable
         channels, *grid = self._file.shape[2:]
-        found = []
-        if tuple(grid) != problem.shape:
+        # An axis of one layer is no axis.
+        sizes, found = {a: n for a, n in zip("xyz", grid, strict=False) if n > 1}, []
+        if tuple(sizes.values()) != problem.shape:
             found.append(
                 f"its grid is {format_shape(grid)}, not {format_shape(problem.shape)} (check "
                 "layout, or resample)"
@@ -150,20 +168,18 @@ class StateFile:
             found.append(f"it has {channels} channels, not {problem.channels}")
         if known.periodic is not None and known.periodic != problem.periodic:
             found.append(f"its boundaries are {'' if known.periodic else 'not '}periodic")
-        if known.extent and problem.unit_box and any(abs(side - 1) > 0.05 for side in known.extent):
-            sides = " by ".join(f"{side:g}" for side in known.extent)
-            found.append(f"its domain is {sides}, so its spacing is not that of the unit box")
-        for name, n in zip("xyz", problem.shape, strict=False):
-            x = self._file.coordinates.get(name, np.empty(0))
-            if len(x) != n or problem.triangles() is not None:
+        for name, n in sizes.items():
+            if (axis := self._file.axes.get(name)) is None or problem.triangles() is not None:
                 continue
-            side = float(x[-1] - x[0]) / (n - 1) * (n - (not problem.periodic))
-            if not _is_even(x):
+            side = axis.spacing * (n - (not problem.periodic))
+            # A file that declares its boundaries may count either the ends or the cells' centres.
+            slack = 0.3 if known.periodic is None else 1.3
+            if not axis.is_even:
                 found.append(f"its {name} coordinates are not evenly spaced (resample it)")
-            elif problem.unit_box and abs(side - 1) > 0.3 / n:
+            elif problem.unit_box and abs(side - 1) > slack / n:
                 found.append(
-                    f"its domain is {side:.4g} long in {name}, not 1 (rescale it, and check for a "
-                    "repeated end line)"
+                    f"its domain is {side:.4g} long in {name}, not 1 (rescale its spacing, and "
+                    "check for a repeated end line)"
                 )
         if known.quantity and problem.quantity and known.quantity != problem.quantity:
             found.append(f"it holds {known.quantity}, not {problem.quantity}")
@@ -182,9 +198,3 @@ class StateFile:
                     f"{self._file} repeats its first {name} line at the end; a periodic grid "
                     "holds x_i = i / N, so drop the last line"
                 )
-
-
-def _is_even(values: np.ndarray) -> bool:
-    """Up to the rounding of float32."""
-    gaps = np.diff(values.astype(float))
-    return bool(np.ptp(gaps) <= 0.01 * gaps.mean() + 3e-7 * np.abs(values).max())

@@ -8,46 +8,58 @@ from typing import Any
 
 import numpy as np
 
+Index = tuple[slice, ...]
+
 
 @dataclass
 class Stored:
-    """An array that is read only when it is indexed, by a tuple of slices."""
+    """An array that is read only when it is indexed.
+
+    Attributes:
+        dimensions: The names of its axes, if it has any.
+        scales: Per axis, the path of its coordinate, where that is not named as the axis is.
+        chunks: The shape of the blocks that are unpacked whole, if it is stored in such.
+        has_gaps: Parts were never written, and nothing marks them as missing.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], np.ndarray]
+    read: Callable[[Index], np.ndarray]
     attributes: dict[str, Any] = field(default_factory=dict)
     dimensions: tuple[str, ...] = ()
+    scales: tuple[str, ...] = ()
+    chunks: tuple[int, ...] | None = None
+    has_gaps: bool = False
 
 
 @dataclass
 class Container:
+    """``chosen`` is the array that the path itself names, and ``doubt`` why a layout is needed."""
+
     format: str
     arrays: dict[str, Stored]
     attributes: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    chosen: str | None = None
+    doubt: str | None = None
 
 
 @dataclass
 class Variable:
     """
     Attributes:
-        layout: A letter per stored axis (n, t, c, x, y, z), if the writer is known.
-        quantity: What it is, where the writer says.
-        times: Of its frames.
-        extent: The domain's side lengths.
-        coordinates: Ascending, by the number of the stored axis.
+        layout: A letter per stored axis (n, t, c, x, y, z), if the file tells.
+        coordinates: By the number of the stored axis.
+        quantity: What it is, where the file says.
         problem: The table of the problem that nstagger solved to make it.
     """
 
     stored: Stored
     layout: str | None = None
+    coordinates: dict[int, Stored] = field(default_factory=dict)
     quantity: str | None = None
     periodic: bool | None = None
-    times: np.ndarray = field(default_factory=lambda: np.empty(0))
-    extent: tuple[float, ...] | None = None
     notes: list[str] = field(default_factory=list)
-    coordinates: dict[int, np.ndarray] = field(default_factory=dict)
     problem: dict[str, Any] | None = None
 
 
@@ -65,13 +77,13 @@ def named_damage(path: Path) -> Iterator[None]:
         raise Refused(f"{path} is truncated or corrupt ({error}); copy it again") from None
 
 
-def values_of(stored: Stored | None, last_axis_only: bool = True) -> np.ndarray:
-    """A small array of numbers or text, flat; empty for any other."""
-    if (
-        stored is None
-        or stored.dtype.kind not in "fiuU"
-        or np.prod(stored.shape, dtype=float) > 1e7
-    ):
+def in_memory(values: np.ndarray) -> Stored:
+    return Stored(values.shape, values.dtype, values.__getitem__)
+
+
+def values_of(stored: Stored | None) -> np.ndarray:
+    """The first row of a small array of numbers or text; empty for any other."""
+    if stored is None or stored.dtype.kind not in "fiuU" or max(stored.shape, default=0) > 1e7:
         return np.empty(0)
-    leading = [slice(0, 1) if last_axis_only else slice(None)] * (len(stored.shape) - 1)
-    return np.asarray(stored.read((*leading, slice(None))[: len(stored.shape)])).ravel()
+    row = (*[slice(1)] * (len(stored.shape) - 1), slice(None))
+    return np.asarray(stored.read(row[: len(stored.shape)])).ravel()

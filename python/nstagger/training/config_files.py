@@ -1,17 +1,16 @@
 """Reading a config from a preset, a TOML file or its tables."""
 
 import os
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from .. import schema
-from ..io.text import read_text
 from ..problems import Problem
 from ..problems.registry import from_table
 from ..runtime.loading import shipped_solvers
+from ..text import read_text
 from .config import Config
 
 _PRESETS = Path(__file__).parent.parent / "presets"
@@ -50,22 +49,17 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
         hint = schema.unknown("preset", str(source), presets())
         raise FileNotFoundError(f"{hint}; or give a TOML file that exists")
     try:
-        # Text pasted from a web page has no-break spaces where TOML wants plain ones.
-        lines = re.sub(
-            r"(?m)^[^'\"\n]*", lambda m: m[0].replace("\xa0", " "), read_text(path, 1 << 20)
-        )
-        tables = tomllib.loads(lines)
+        tables = tomllib.loads(read_text(path, 1 << 20))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
-            "point, and Windows paths 'single quotes'"
+            "point, and Windows paths 'single quotes'; what is pasted from a web page may hold "
+            "no-break spaces"
         ) from None
     paths = () if shipped else (("data", "file"), ("problem", "mesh"), ("training", "start_from"))
     for table, key in paths:
         if isinstance(tables.get(table), dict) and isinstance(name := tables[table].get(key), str):
             if key == "start_from" and name in shipped_solvers():
                 continue
-            if "\ufffd" in name:
-                raise ValueError(f"{table}.{key} in {path} is not UTF-8; save the file as UTF-8")
             tables[table][key] = str((path.parent / Path(name).expanduser()).resolve())
     return tables

@@ -1,8 +1,10 @@
-"""One field as CSV or plain text: a row per x, a column per y."""
+"""A table of numbers, as CSV or plain text."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +20,35 @@ _COMMENT = re.compile(r"\s*(%|#(?!N/A|N[VB]\b|[A-Z/0]+[!?]|#+[,;\t]))")
 _Row = tuple[int, list[str]]
 
 
-def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
-    """The numbers, and notes on what was passed over to get them."""
-    text = (
-        read_text(path, _MOST_BYTES)
-        .replace("\u2212", "-")
-        .replace("\xa0", " ")
-        .replace("\u200b", "")
-    )
+class Table(NamedTuple):
+    """The numbers, the names of their columns, and notes on what was passed over."""
+
+    values: np.ndarray
+    names: list[str]
+    notes: list[str]
+
+
+def read_table(path: Path) -> Table:
+    return parse_table(read_text(path, _MOST_BYTES), path)
+
+
+def lists_points(table: Table) -> bool:
+    """Whether some columns are coordinates: by their names, or since they run through a grid."""
+    if table.values.ndim != 2 or table.values.shape[1] > 12:
+        return False
+    if any(re.fullmatch(r"(?i)[xy]( ?[(\[].*)?|points:0", name) for name in table.names):
+        return True
+    for pair in itertools.combinations(table.values.T, 2):
+        sides = [len(np.unique(column)) for column in pair]
+        if min(sides) > 2 and len(table.values) % (sides[0] * sides[1]) == 0:
+            counts = np.unique(np.stack(pair, 1), axis=0, return_counts=True)[1]
+            if len(counts) == sides[0] * sides[1] and not np.ptp(counts):
+                return True
+    return False
+
+
+def parse_table(text: str, path: Path) -> Table:
+    text = text.replace("\u2212", "-").replace("\xa0", " ").replace("\u200b", "").rstrip("\x1a")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     if not lines:
@@ -38,14 +61,14 @@ def read_table(path: Path) -> tuple[np.ndarray, list[str]]:
         header = rows.pop(0)
         notes.append(f"line {header[0]} is a title or header")
     if not rows:
-        raise ValueError(f"{path} holds no row of numbers; expected a table with a row per x")
+        raise ValueError(f"{path} holds no row of numbers; expected a table of them")
     if header is not None and delimiter is not None:
         _require_filled_columns(path, rows, header)
     rows = _without_labels(path, rows, header, notes)
     values = _numbers(path, rows, delimiter)
-    if values.shape[1] == 1:
-        return values[:, 0], notes
-    return (values[0] if len(values) == 1 else values), notes
+    return Table(
+        values.ravel() if 1 in values.shape else values, header[1] if header else [], notes
+    )
 
 
 def _delimiter(sample: list[str]) -> str | None:
@@ -118,13 +141,13 @@ def _numbers(path: Path, rows: list[_Row], delimiter: str | None) -> np.ndarray:
         for column, cell in enumerate(cells, 1):
             if not _NUMBER.fullmatch(cell):
                 raise ValueError(
-                    f"{path}, line {number}, column {column}: {cell!r} is not a number; a field "
+                    f"{path}, line {number}, column {column}: {cell!r} is not a number; a table "
                     "needs a plain number in every cell, without units or thousands separators"
                 )
         if len(cells) != width:
             raise ValueError(
                 f"{path}, line {number} has {len(cells)} values but line {rows[0][0]} has {width}; "
-                "a field needs the same number in every row"
+                "a table needs the same number in every row"
             )
     flat = [cell for _, cells in rows for cell in cells]
     commas, points = ([cell for cell in flat if mark in cell] for mark in ",.")

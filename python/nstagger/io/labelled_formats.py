@@ -1,0 +1,150 @@
+"""HDF5, NetCDF and Zarr: their arrays as stored, with attributes and named dimensions."""
+
+import base64
+import contextlib
+import importlib.util
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..optional import optional
+from .stored import Container, Index, Refused, Stored, named_damage
+
+_ZARR_METADATA = (".zgroup", ".zarray", ".zmetadata", "zarr.json")
+# What NetCDF leaves where nothing was written, unless a variable has a _FillValue of its own.
+_UNWRITTEN = {"f4": 15 * 2.0**119, "f8": 15 * 2.0**119, "i2": -32767, "i4": 1 - 2**31}
+
+
+def open_hdf5(path: Path, matlab: bool) -> Container:
+    """NetCDF-4 is HDF5 with dimension scales."""
+    if not (matlab or importlib.util.find_spec("h5py")) and importlib.util.find_spec("netCDF4"):
+        return open_netcdf(path, "netCDF4")
+    h5py = optional("h5py", "data", f"{path}, which is HDF5 or NetCDF-4,")
+    arrays, step = {}, -1 if matlab else 1  # MATLAB is column-major, so HDF5 sees its axes reversed
+
+    def add(name: str, node: Any) -> None:
+        if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
+            return
+        attributes = _plain(node.attrs)
+        if node.external or node.is_virtual or "not a netCDF variable" in str(attributes):
+            return  # its values lie in other files, which the user did not name, or nowhere
+
+        def read(index: Index) -> np.ndarray:
+            with named_damage(path), h5py.File(path, "r") as file:
+                return file[name][index[::-1]].T if matlab else file[name][index]
+
+        if node.dtype.kind in "fi" and node.fillvalue == _UNWRITTEN.get(node.dtype.str[1:]):
+            attributes.setdefault("_FillValue", node.fillvalue)
+        scales = tuple(axis[0].name[1:] if len(axis) else axis.label for axis in node.dims)
+        names = tuple(dimension(axis) for axis in node.dims)
+        chunks = node.chunks and node.chunks[::step]
+        array = Stored(node.shape[::step], node.dtype, read, attributes, names, scales, chunks)
+        is_whole = node.id.get_space_status() == h5py.h5d.SPACE_STATUS_ALLOCATED
+        array.has_gaps, arrays[name] = not (is_whole or "_FillValue" in attributes), array
+
+    def dimension(axis: Any) -> str:
+        if axis.label or not len(axis):
+            return axis.label
+        given = str(_plain(axis[0].attrs).get("NAME", ""))
+        return given if given.isidentifier() else axis[0].name.rpartition("/")[2]
+
+    with h5py.File(path, "r") as file:
+        file.visititems(add)
+        attributes = _plain(file.attrs)
+        for role, name in (("boundary_conditions", "bc_type"), ("dimensions", "spatial_dims")):
+            if isinstance(group := file.get(role), h5py.Group):  # The Well's
+                said = (_plain(node.attrs).get(name, ()) for node in (group, *group.values()))
+                attributes[name] = [str(word) for words in said for word in np.ravel(words)]
+    kind = "matlab" if matlab else "NetCDF" if "_NCProperties" in attributes else "hdf5"
+    return Container(kind, arrays, attributes)
+
+
+def _plain(attributes: Any) -> dict[str, Any]:
+    """HDF5 has bytes for text, and arrays for single values."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.flat[0]
+        return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+    return {name: plain(value) for name, value in attributes.items()}
+
+
+def open_netcdf(path: Path, engine: str) -> Container:
+    optional(engine, "netcdf", f"{path}, a NetCDF file,")
+    xarray = optional("xarray", "netcdf", f"{path}, a NetCDF file,")
+
+    @contextlib.contextmanager
+    def opened() -> Iterator[Any]:
+        with (
+            named_damage(path),
+            warnings.catch_warnings(action="ignore"),
+            xarray.open_dataset(path, engine=engine.lower(), decode_cf=False, cache=False) as file,
+        ):
+            yield file
+
+    def stored(name: str, variable: Any) -> Stored:
+        def read(index: Index) -> np.ndarray:
+            with opened() as file:
+                return np.array(file.variables[name][index].values)
+
+        fill = _UNWRITTEN.get(variable.dtype.str[1:])
+        attributes = ({"_FillValue": fill} if fill else {}) | variable.attrs
+        return Stored(variable.shape, variable.dtype, read, attributes, variable.dims)
+
+    with opened() as file:
+        arrays = {name: stored(name, variable) for name, variable in file.variables.items()}
+        return Container("NetCDF", arrays, dict(file.attrs))
+
+
+def open_classic_netcdf(path: Path, version: int) -> Container:
+    """SciPy notices a truncated file, where netCDF4 gives zeros. It does not read version 5."""
+    container = open_netcdf(path, "netCDF4" if version == 5 else "scipy")
+    promised = sum(math.prod(a.shape) * a.dtype.itemsize for a in container.arrays.values())
+    if promised > path.stat().st_size:
+        raise Refused(f"{path} is truncated: its header promises {promised:,} bytes; copy it again")
+    return container
+
+
+def is_zarr(path: Path) -> bool:
+    if path.is_dir():
+        return any((path / name).is_file() for name in _ZARR_METADATA)
+    with zipfile.ZipFile(path) as archive:
+        return not {*archive.namelist()}.isdisjoint(_ZARR_METADATA)
+
+
+def open_zarr(path: Path) -> Container:
+    """An array inside a store is opened with the store, which holds its coordinates."""
+    zarr = optional("zarr", "netcdf", f"{path}, a Zarr store,")
+    top = path = path.resolve()
+    while path.is_dir() and top.parent != top and is_zarr(top.parent):
+        top = top.parent
+    store = top if top.is_dir() else zarr.storage.ZipStore(top, mode="r")
+    root = zarr.open(store, mode="r")
+    members = {"": root} if isinstance(root, zarr.Array) else dict(root.members(max_depth=None))
+
+    def stored(array: Any) -> Stored:
+        if "pickle" in str(array.metadata.to_dict() | {"attributes": None}).lower():
+            raise Refused(f"{top} uses the pickle codec, which could run code; save plain numbers")
+        attributes = dict(array.attrs)
+        names = getattr(array.metadata, "dimension_names", attributes.get("_ARRAY_DIMENSIONS"))
+        if isinstance(text := attributes.get("_FillValue"), str) and array.dtype.kind == "f":
+            attributes["_FillValue"] = np.frombuffer(base64.b64decode(text), "<f8")[0]
+        # Version 2 keeps the mark in fill_value. A zero there is zarr's default, and means none.
+        is_marked = array.fill_value or (array.fill_value == 0 and "scale_factor" in attributes)
+        if names and is_marked and array.metadata.zarr_format == 2:
+            attributes["_FillValue"] = array.fill_value
+        read, names = named_damage(path)(array.__getitem__), tuple(n or "" for n in names or ())
+        return Stored(array.shape, array.dtype, read, attributes, names, chunks=array.chunks)
+
+    arrays = {name: stored(node) for name, node in members.items() if isinstance(node, zarr.Array)}
+    if (inside := path.relative_to(top).as_posix()) in arrays:
+        return Container("Zarr", arrays, dict(root.attrs), chosen=inside)
+    prefix = f"{inside}/".removeprefix("./")
+    own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    return Container("Zarr", own, dict(root.attrs))

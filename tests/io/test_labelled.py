@@ -94,10 +94,13 @@ def test_without_xarray_nothing_is_misread(tmp_path, monkeypatch, name):
         read_fields(tmp_path / "flow")
 
 
-def test_a_zarr_codec_that_runs_code_is_refused(tmp_path):
+@pytest.mark.parametrize(
+    "role", [{"filters": [{"id": "pickle"}]}, {"compressor": {"id": "pickle"}}]
+)
+def test_a_zarr_codec_that_runs_code_is_refused(tmp_path, role):
     dataset().to_zarr(tmp_path / "flow", zarr_format=2, consolidated=False)
     header = json.loads((path := tmp_path / "flow/w/.zarray").read_text())
-    path.write_text(json.dumps(header | {"filters": [{"id": "pickle"}]}))
+    path.write_text(json.dumps(header | role))
     with pytest.raises(ValueError, match="pickle codec"):
         read_fields(tmp_path / "flow")
 

@@ -125,12 +125,16 @@ def open_zarr(path: Path) -> Container:
     while path.is_dir() and top.parent != top and is_zarr(top.parent):
         top = top.parent
     store = top if top.is_dir() else zarr.storage.ZipStore(top, mode="r")
-    root = zarr.open(store, mode="r")
-    members = {"": root} if isinstance(root, zarr.Array) else dict(root.members(max_depth=None))
+    pickled = Refused(f"{top} uses the pickle codec, which could run code; save plain numbers")
+    try:  # this reads descriptions alone, and runs no codec
+        root = zarr.open(store, mode="r")
+        members = {"": root} if isinstance(root, zarr.Array) else dict(root.members(max_depth=None))
+    except ValueError as error:
+        raise (pickled if "'pickle'" in str(error) else error) from None
 
     def stored(array: Any) -> Stored:
         if "pickle" in str(array.metadata.to_dict() | {"attributes": None}).lower():
-            raise Refused(f"{top} uses the pickle codec, which could run code; save plain numbers")
+            raise pickled
         attributes = dict(array.attrs)
         names = getattr(array.metadata, "dimension_names", attributes.get("_ARRAY_DIMENSIONS"))
         if isinstance(text := attributes.get("_FillValue"), str) and array.dtype.kind == "f":

@@ -121,6 +121,22 @@ def test_second_order_on_any_triangles(jitter, stretch):
     assert (np.diff(np.log2(errors)) < -1.7).all()
 
 
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n")])
+def test_gmsh_with_all_elements_saved(tmp_path, encoding, newline):
+    sections = {
+        "MeshFormat": "4.1 0 8",
+        "PhysicalNames": '1;2 1 "Fläche"',
+        "Entities": "0 1 1 0;1 0 0 0 2 0 0 0 0;1 0 0 0 2 1 0 1 1 0",
+        "Nodes": "2 5 1 5;1 1 0 2;1;2;0 0 0;2 0 0;2 1 0 3;3;4;5;2 1 0;0 1 0;1 0.5 0",
+        "Elements": "2 5 1 5;1 1 1 1;1 1 2;2 1 2 4;2 1 2 5;3 2 3 5;4 3 4 5;5 4 1 5",
+    }
+    text = "".join(f"${name};{lines};$End{name};" for name, lines in sections.items())
+    (tmp_path / "a.msh").write_text(text.replace(";", "\n"), encoding, newline=newline)
+    points, cells = MeshDiffusion.from_file(tmp_path / "a.msh").triangles()
+    assert points.tolist() == [[0, 0], [2, 0], [2, 1], [0, 1], [1, 0.5]]
+    assert cells.tolist() == [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]
+
+
 def test_meshes_as_generators_write_them(tmp_path):
     points, cells = square(3, 0)
     rounded = np.column_stack([points, 2 + 4e-16 * (np.arange(len(points)) % 2)])

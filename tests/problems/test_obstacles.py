@@ -56,6 +56,7 @@ SAVERS = {
     ).save(path),
     "photo.jpg": lambda path: picture().save(path, quality=85),
     "turned.jpg": turned,
+    "turned.tif": turned,
     "paint.bmp": lambda path: picture().convert("RGB").save(path),
     "mask.npy": lambda path: np.save(path, L_SHAPE),
     "fortran.npy": lambda path: np.save(path, np.asfortranarray(L_SHAPE.astype(">f8"))),
@@ -145,3 +146,33 @@ def test_a_truncated_image_is_named(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(ValueError, match="cannot be read as an image"):
         PROBLEM.start(path)
+
+
+@pytest.mark.parametrize("grid", [(48, 24), (48, 24, 20)])
+def test_speed_and_vorticity_have_finite_gradients(grid):
+    state = (problem := Channel(grid)).start(L_SHAPE).requires_grad_()
+    for field in problem.fields(state).values():
+        (gradient,) = torch.autograd.grad(field.sum(), state, retain_graph=True)
+        assert gradient.isfinite().all()
+        assert gradient.any()
+    with pytest.warns(UserWarning, match="keeps no gradient"):
+        problem.solve(state, 0)
+
+
+def test_drag_is_along_the_flow():
+    problem, drags = Channel(PROBLEM.grid, viscosity=1.0), []
+    for inflow in (0.3, -0.3):
+        gauge = problem.gauge((state := problem.start(mask_of(np.s_[21:27, 9:15]), inflow))[0])
+        for frame in problem.solve(state, 6)[0]:
+            gauge.see(frame)
+        drags.append(gauge.report()["forces"]["drag"])
+    assert drags[1] == pytest.approx(drags[0], rel=0.01)
+    assert drags[0] > 0
+
+
+def test_a_body_at_a_wall_is_told_why_it_has_no_forces():
+    state = PROBLEM.start(mask_of(np.s_[20:26, :10]))
+    with pytest.warns(UserWarning, match="joins a wall"):
+        assert PROBLEM.gauge(state[0]) is None
+    with pytest.warns(UserWarning, match="joins a wall"):
+        PROBLEM.forces(PROBLEM.solve(state, 1))

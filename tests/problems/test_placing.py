@@ -1,18 +1,25 @@
-"""Obstacles from pictures of any size, and from surfaces."""
+"""Obstacles from pictures of any size, from airfoils and from surfaces."""
 
 import struct
+import tracemalloc
 import zlib
 
 import numpy as np
 import pytest
 import trimesh
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from nstagger.problems import Channel
+from nstagger.problems.channel import surfaces
+from nstagger.problems.channel.placing import Pose
 
 FLAT, SOLID = Channel((120, 40)), Channel((48, 24, 24))
-pytestmark = pytest.mark.filterwarnings("ignore:.*(was placed|was scaled|thickened|dark border)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(was placed|was scaled|thickened|dark border|separate)"
+)
 
 
 def body(problem, source, **pose):
@@ -99,3 +106,193 @@ def test_too_many_pixels_are_refused_from_the_header(tmp_path):
     path.write_bytes(data)
     with pytest.raises(ValueError, match="over 100,000,000 pixels"):
         body(FLAT, path)
+
+
+def drawn(path, mode, ground, *strokes):
+    picture = Image.new(mode, (400, 300), ground)
+    for kind, box, style in strokes:
+        getattr(ImageDraw.Draw(picture), kind)(box, **style)
+    picture.save(path)
+    return path
+
+
+def van(paint):
+    wheels = [("ellipse", (left, 170, left + 60, 230), {"fill": "black"}) for left in (70, 270)]
+    return ("rectangle", (40, 100, 360, 200), {"fill": paint}), *wheels
+
+
+DISC = "ellipse", (150, 100, 250, 200), {"fill": "navy"}
+FRAME = "rectangle", (20, 20, 380, 280), {"outline": "black", "width": 4}
+
+
+@pytest.mark.parametrize(
+    ("ground", "paint"), [((0,) * 4, "gold"), ((0,) * 4, "white"), ("white", "yellow")]
+)
+def test_a_light_body_with_dark_parts_is_one_body(tmp_path, ground, paint):
+    expected = body(FLAT, drawn(tmp_path / "a.png", "RGB", "white", *van("black")), size=30)
+    found = body(FLAT, drawn(tmp_path / "b.png", "RGBA", ground, *van(paint)), size=30)
+    assert np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("ground", "extras", "message"),
+    [
+        ("white", [FRAME, ("text", (100, 283), {"text": "x / c", "fill": "black"})], "frame"),
+        ("white", [("rectangle", (0, 0, 399, 299), {"outline": "black"})], "frame"),
+        ("white", [("ellipse", (5, 5, 8, 8), {"fill": "black"})], "1 speck"),
+        ("white", [("rectangle", (20, 20, 380, 150), {"fill": "gainsboro"})], "pale parts"),
+        ((0,) * 4, [("rectangle", (20, 20, 380, 280), {"fill": "white"})], "white rectangle"),
+    ],
+)
+def test_what_is_not_the_body_is_dropped_with_a_warning(tmp_path, ground, extras, message):
+    expected = body(FLAT, drawn(tmp_path / "a.png", "RGB", "white", DISC), size=16)
+    with pytest.warns(UserWarning, match=message):
+        found = body(FLAT, drawn(tmp_path / "b.png", "RGBA", ground, *extras, DISC), size=16)
+    assert np.array_equal(found, expected)
+
+
+def test_a_hollow_body_is_filled_with_a_warning_and_a_lone_line_is_kept(tmp_path):
+    with pytest.warns(UserWarning, match="enclosed cells"):
+        assert body(FLAT, drawn(tmp_path / "a.png", "L", 255, FRAME), size=18).sum() > 18 * 12
+    line = drawn(tmp_path / "a.png", "L", 255, ("line", (10, 50, 390, 50), {"fill": 0}))
+    assert body(FLAT, line, size=20).any(1).sum() in (20, 21)
+
+
+CHORD = (1 - np.cos(np.linspace(0, np.pi, 31))) / 2
+HALF = 0.3 * CHORD**0.5 * (1 - CHORD)  # its area is 0.16
+
+
+def airfoil(path, form="selig", camber=0.0, row="{:.5f} {:.5f}", scale=1):
+    upper, lower = (
+        [row.format(scale * x, scale * y) for x, y in zip(CHORD, middle, strict=True)]
+        for middle in (camber * CHORD * (1 - CHORD) + side * HALF for side in (1, -1))
+    )
+    lines = {
+        "selig": [*upper[::-1], *lower[1:]],
+        "lednicer": [row.format(31, 31), "", *upper, "", *lower],
+        "xfoil": ["-2 3 -2.5 3.5", *lower[::-1], *upper, "", "Source: page 12"],
+    }[form]
+    path.write_text("\n".join(["NACA 0012", *lines]))
+    return path
+
+
+@pytest.mark.parametrize(
+    "style",
+    [
+        {"form": "lednicer"},
+        {"form": "lednicer", "scale": 1000},
+        {"form": "xfoil"},
+        {"scale": 100, "row": "{:.4f},{:.4f},0"},
+        {"row": "{:.6e}\t{:.6e}"},
+    ],
+    ids=str,
+)
+def test_an_airfoil_in_any_form(tmp_path, style):
+    expected = body(FLAT, airfoil(tmp_path / "a.dat", camber=0.2), size=50, place=(50, 19.5))
+    assert expected.sum() == pytest.approx(0.16 * 50**2, rel=0.05)
+    x, y = np.nonzero(expected)
+    assert np.ptp(x) in (49, 50)
+    assert x.mean() < 48  # the nose is upstream
+    assert y[abs(x - 50) < 3].mean() > y[x > 72].mean() + 1
+    found = body(FLAT, airfoil(tmp_path / "b.txt", camber=0.2, **style), size=50, place=(50, 19.5))
+    assert (found != expected).sum() <= 1
+
+
+@pytest.mark.parametrize("form", ["selig", "lednicer"])
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda lines: lines[:-12], "does not close"),
+        (lambda lines: [*lines[:9], "0.5 ......", *lines[9:]], "line 10, column 2"),
+        (lambda lines: [*lines[:9], "0.5 70.1", *lines[9:]], "mistyped"),
+        (lambda lines: lines[:1], "no coordinates"),
+    ],
+)
+def test_a_spoilt_airfoil_is_named(tmp_path, form, spoil, message):
+    path = airfoil(tmp_path / "a.dat", form)
+    path.write_text("\n".join(spoil(path.read_text().split("\n"))))
+    with pytest.raises(ValueError, match=message):
+        body(FLAT, path)
+
+
+@given(angle=st.integers(0, 180), size=st.floats(8, 26), is_picture=st.booleans())
+def test_opposite_angles_give_mirrored_masks(tmp_path, angle, size, is_picture):
+    path = airfoil(tmp_path / "a.dat")
+    if is_picture:
+        x, y = np.meshgrid(np.linspace(0, 1, 301), np.linspace(-0.15, 0.15, 90))
+        Image.fromarray(abs(y) > np.interp(x, CHORD, HALF)).save(path := tmp_path / "a.png")
+    up, down = (body(FLAT, path, size=size, angle=sign * angle) for sign in (1, -1))
+    assert np.array_equal(up, down[:, ::-1])
+
+
+def test_a_flat_shape_can_be_flipped_but_not_tilted(tmp_path):
+    path, pose = airfoil(tmp_path / "a.dat", camber=0.2), {"size": 30, "place": (59.5, 19.5)}
+    assert np.array_equal(
+        body(FLAT, path, angle=(0, 180, 0), **pose)[::-1], body(FLAT, path, **pose)
+    )
+    with pytest.raises(ValueError, match="is flat"):
+        body(FLAT, path, angle=(30, 0, 0))
+
+
+@pytest.mark.filterwarnings("ignore:.*not closed")
+@given(
+    lost=st.sets(st.integers(0, 319), max_size=6),
+    flipped=st.sets(st.integers(0, 319), max_size=40),
+    inside_out=st.booleans(),
+)
+def test_holes_and_flipped_faces_leave_a_ball_a_ball(tmp_path, lost, flipped, inside_out):
+    ball = trimesh.creation.icosphere(2)
+    faces = [f[::-1] if (n in flipped) != inside_out else f for n, f in enumerate(ball.faces)]
+    kept = [face for n, face in enumerate(faces) if n not in lost]
+    trimesh.Trimesh(ball.vertices, kept).export(path := tmp_path / "a.stl")
+    mask = surfaces.mask_from_surface(path, SOLID.grid, Pose(12, (20, 11.5)))
+    radii = np.linalg.norm(np.indices(SOLID.grid).T - (20, 11.5, 11.5), axis=-1).T
+    assert mask[radii < 5.7].all()
+    assert not mask[radii > 6.2].any()
+
+
+def test_an_open_sheet_is_a_wall_and_is_reported(tmp_path):
+    (tmp_path / "a.obj").write_text("v 0 0 0\nv 0 1 0\nv 0 1 1\nv 0 0 1\nf 1 2 3 4\n")
+    with pytest.warns(UserWarning, match="not closed"):
+        mask = body(SOLID, tmp_path / "a.obj", size=8, place=(20.3, 11.5))
+    assert mask[20, 8:16, 8:16].all()
+    assert mask.any((1, 2)).sum() == 2
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
+def test_concave_faces_and_accents_in_an_obj(tmp_path, encoding):
+    outline = [(0, 0), (3, 0), (3, 1), (1, 1), (1, 2), (3, 2), (3, 3), (0, 3)]
+    faces = [range(8, 0, -1), range(9, 17)]
+    faces += [(i + 1, (i + 1) % 8 + 1, (i + 1) % 8 + 9, i + 9) for i in range(8)]
+    lines = [f"v {x} {y} {z}" for z in (0, 2) for x, y in outline] + ["# Größe in mm"]
+    lines += ["f " + " ".join(map(str, face)) for face in faces]
+    (tmp_path / "a.obj").write_text("\n".join(lines), encoding)
+    expected = np.zeros(SOLID.grid, bool)
+    expected[15:27, 6:18, 8:16], expected[19:27, 10:14] = True, False
+    assert np.array_equal(body(SOLID, tmp_path / "a.obj", size=12, place=(20.5, 11.5)), expected)
+
+
+@pytest.mark.parametrize(
+    ("angle", "sides"),
+    [
+        (90, [4, 12, 2]),
+        ((90, 0, 0), [12, 2, 4]),
+        ((0, 90, 0), [2, 4, 12]),
+        ((90, 0, 90), [2, 12, 4]),
+    ],
+)
+def test_a_body_is_turned_about_any_axis(tmp_path, angle, sides):
+    trimesh.creation.box((6, 2, 1)).export(tmp_path / "a.stl")
+    mask = body(SOLID, tmp_path / "a.stl", size=12, place=(20.5, 11.5), angle=angle)
+    assert (np.ptp(np.argwhere(mask), axis=0) + 1).tolist() == sides
+
+
+@pytest.mark.parametrize("size", [12, 13, 16, 25.5, 34])
+def test_a_rod_of_long_triangles_gets_a_place_that_suits_it(tmp_path, size):
+    trimesh.creation.cylinder(0.15, 1, sections=128).export(tmp_path / "a.stl")
+    tracemalloc.start()
+    mask = body(SOLID, tmp_path / "a.stl", size=size, angle=(0, 90, 0))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30e6
+    assert mask.any((1, 2)).sum() == pytest.approx(size, abs=1)

@@ -27,11 +27,16 @@ States = Annotated[
 ]
 Obstacle = Annotated[
     str | None,
-    Option(help="A scene such as cylinder or pipe, a picture, a .npy mask, or an STL or OBJ file."),
+    Option(
+        help="A scene such as cylinder or pipe, a picture, an airfoil, a .npy mask or a surface."
+    ),
 ]
 Size = Annotated[float | None, Option(help="The obstacle's longest side, in cells.")]
 Place = Annotated[str | None, Option(help="The obstacle's centre in cells, such as 75,50.")]
-Angle = Annotated[float | None, Option(help="Turn the obstacle anticlockwise, in degrees.")]
+Angle = Annotated[
+    str | None,
+    Option(help="Turn the obstacle anticlockwise, in degrees; or about x, y and z, as in 90,0,10."),
+]
 Reynolds = Annotated[
     float | None, Option(help="In place of --inflow. Its length is the obstacle's height.")
 ]
@@ -50,7 +55,8 @@ def _initial_states(
 
     require_count("--count", count)
     file, key, layout = source
-    starting["place"] = options.numbers("--place", starting["place"], float) or None
+    for name in ("place", "angle"):
+        starting[name] = options.numbers(f"--{name}", starting[name], float) or None
     if file is None:
         if key or layout:
             raise ValueError("--key and --layout describe a data file; give it with --states")

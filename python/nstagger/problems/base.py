@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar, Protocol
@@ -138,6 +139,9 @@ class Problem:
         """The classical solver's frames with these ascending step numbers, one at a time."""
         self.check_states(states)
         self._require_room(len(states))
+        if states.requires_grad and torch.is_grad_enabled():
+            message = "the classical solver keeps no gradient; for one, call a solver's stepper"
+            warnings.warn(message, stacklevel=2)
         later, reached = self.march(states.detach().clone()), 0
         for step in wanted:
             if step == 0:

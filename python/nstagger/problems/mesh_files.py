@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import re
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from ..optional import optional
 from ..placeholders import require_content
+from ..text import read_text
 
 _MOST_BYTES = 1 << 30
 
@@ -23,8 +26,12 @@ def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(f"{path} has {size:,} bytes, and the limit for a mesh is {_MOST_BYTES:,}")
     said = io.StringIO()
     try:
-        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-            found = meshio.read(path)
+        with (
+            contextlib.redirect_stdout(said),
+            contextlib.redirect_stderr(said),
+            tempfile.TemporaryDirectory() as scratch,
+        ):
+            found = meshio.read(_without_entities(path, Path(scratch)))
     except (Exception, SystemExit) as error:  # meshio exits on a file that it cannot read
         reason = " ".join(said.getvalue().split()) or error
         raise ValueError(f"meshio cannot read {path} ({reason}); export the mesh again") from None
@@ -50,6 +57,21 @@ def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray]:
             stacklevel=3,
         )
     return points, cells
+
+
+def _without_entities(path: Path, scratch: Path) -> Path:
+    """meshio fails on a Gmsh file in which only some elements have a physical group, as when all
+    are saved. The groups are not needed, so it is given a copy without them.
+    """
+    if path.suffix.lower() != ".msh":
+        return path
+    data = path.read_bytes()
+    if not re.search(rb"\$MeshFormat\s+\S+ 1 ", data[:4096]):  # it is not Gmsh's binary form
+        if b"$MeshFormat" not in data[:4096].replace(b"\0", b""):
+            return path
+        data = read_text(path, _MOST_BYTES).encode()
+    (copy := scratch / path.name).write_bytes(re.sub(rb"(?s)\$Entities.*?\$EndEntities", b"", data))
+    return copy
 
 
 def _in_plane(path: Path, points: np.ndarray, used: np.ndarray) -> np.ndarray:

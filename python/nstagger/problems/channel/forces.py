@@ -1,8 +1,9 @@
 """The force on a channel's bodies, and the figures that engineers read from it."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +12,8 @@ from torch import Tensor
 import nstagger_kernels as nk
 
 from ...report import Chart, Report, Table
-from .geometry import BODY, Scheme
+from .geometry import BODY, WALL, Scheme, interior
 from .momentum import Momentum, boundaries
-
-if TYPE_CHECKING:
-    from .problem import Channel
 
 # A lift coefficient that varies by less than this is a steady wake's.
 _FAINTEST_LIFT = 0.01
@@ -36,6 +34,16 @@ def on_bodies(lanes: Tensor, scenes: Tensor, scheme: Scheme) -> Tensor:
         surface = Momentum(*boundaries(scenes[:, 1:]), scheme, solids=faces[:, 1:])
         held = held + surface.friction(lanes, whole)
     return held.sum(axes) + scheme.density / scheme.dt * (faces * velocity).sum(axes).diff(dim=1)
+
+
+def warn_of_walls(kinds: Tensor, dims: int) -> None:
+    inside: Any = (..., *interior(kinds.shape[-dims:]))
+    if (kinds[inside] == WALL).any():
+        warnings.warn(
+            "a solid that joins a wall counts as wall, and gets no drag or lift, since no pressure "
+            "is known beneath it; for its forces, leave fluid between the two",
+            stacklevel=3,
+        )
 
 
 def frontal_size(kinds: Any) -> tuple[int, int]:
@@ -71,38 +79,43 @@ def lift_frequency(lift: Sequence[float]) -> float | None:
 class Balance:
     """Follows the force on one state's bodies, frame by frame."""
 
-    def __init__(self, problem: "Channel", state: Tensor, inflow: float) -> None:
-        self._problem, self._inflow = problem, abs(inflow)
-        self._height, area = frontal_size(state[problem.flow_channels])
-        self._unit = problem.density * inflow**2 * area / 2
+    def __init__(self, scheme: Scheme, state: Tensor, inflow: float) -> None:
+        self._scheme, self._inflow, self._dims = scheme, abs(inflow), state.dim() - 1
+        self._flow_channels, self._downstream = 2 * self._dims - 2, math.copysign(1, inflow)
+        self._height, area = frontal_size(state[self._flow_channels])
+        self._unit = scheme.density * inflow**2 * area / 2
         self._previous: Tensor | None = None
         self._forces: list[Tensor] = []
 
     def see(self, frame: Tensor) -> None:
         if self._previous is not None:
-            self._forces.append(self._problem.forces(torch.stack([self._previous, frame])[None]))
+            flow, scenes = torch.stack([self._previous, frame]).tensor_split(
+                [self._flow_channels], 1
+            )
+            self._forces.append(on_bodies(flow[None, :, None], scenes[None], self._scheme))
         self._previous = frame
 
     def report(self) -> Report:
         """Means and the frequency are over the second half of the steps."""
-        problem, report = self._problem, Report()
+        scheme, report = self._scheme, Report()
         if not self._forces:
             return report
         forces = torch.cat(self._forces, 1)[0].double().cpu().numpy()
+        forces[:, 0] *= self._downstream  # drag is along the flow
         coefficients, settled = forces / self._unit, len(forces) // 2
         drag, lift = coefficients[settled:, :2].mean(0).tolist()
         frequency = lift_frequency(coefficients[settled:, 1].tolist())
         report["forces"] = figures = {
             "drag": drag,
             "lift": lift,
-            "reynolds": problem.density * self._inflow * self._height / problem.viscosity,
-            "strouhal": frequency and frequency / problem.dt * self._height / self._inflow,
+            "reynolds": scheme.density * self._inflow * self._height / scheme.viscosity,
+            "strouhal": frequency and frequency / scheme.dt * self._height / self._inflow,
             "inflow": self._inflow,
             "height": self._height,
             "from_step": settled,
         }
         shedding = f"{figures['strouhal']:.3f}" if frequency else "none (steady, or too few cycles)"
-        travelled = settled * problem.dt * self._inflow / self._height
+        travelled = settled * scheme.dt * self._inflow / self._height
         report.tables.append(
             Table(
                 f"Reynolds number {figures['reynolds']:.0f}, from inflow {self._inflow:.3g} and a "
@@ -113,8 +126,8 @@ class Balance:
             )
         )
         steps = np.arange(1, len(forces) + 1)
-        names = ("drag", "lift", "side")[: problem.dims]
-        report.columns = {"step": steps, "time": (steps - 0.5) * problem.dt}
+        names = ("drag", "lift", "side")[: self._dims]
+        report.columns = {"step": steps, "time": (steps - 0.5) * scheme.dt}
         report.columns |= {f"{name}_force": forces[:, i] for i, name in enumerate(names)}
         report.columns |= {
             f"{name}_coefficient": coefficients[:, i] for i, name in enumerate(names)

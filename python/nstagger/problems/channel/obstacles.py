@@ -1,4 +1,4 @@
-"""A user's own obstacle, from an image or a mask, and the checks that its scene can work."""
+"""A user's own obstacle, from a file or a mask, and the checks that its scene can work."""
 
 import contextlib
 import math
@@ -14,7 +14,7 @@ from nstagger_kernels.shapes import format_shape
 from ... import schema
 from ...limits import require_number, require_positive
 from ...placeholders import require_content
-from . import placing, scenes, shapes
+from . import airfoils, pictures, placing, scenes, shapes, surfaces
 from .geometry import BODY, FLUID, FRAME, WALL
 from .placing import Pose
 from .scenes import Scene
@@ -51,6 +51,8 @@ def scene_with(
                 f"{what} covers part of the {name}, where the flow is prescribed; keep obstacles "
                 f"more than {FRAME[0]} cells from the ends"
             )
+    if is_file and (enclosed := (~fluid & ~solid).sum()) > 0.05 * (solid & inside).sum():
+        placing.say(f"{what} is hollow, and {enclosed:,} enclosed cells were made solid too")
     if len(grid) == 2:
         scene.kinds[_connected(~inside, ~fluid)] = WALL
     scene.kinds[~fluid & (scene.kinds == FLUID)] = BODY
@@ -109,12 +111,16 @@ def _as_mask(values: object, grid: tuple[int, ...], what: str) -> np.ndarray:
 def _read(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
     if not path.is_file():
         hint = schema.unknown("scene", str(path), scenes.names(len(grid)))
-        raise FileNotFoundError(f"{hint}; or give a picture, a surface or a .npy mask that exists")
+        raise FileNotFoundError(
+            f"{hint}; or give a picture, an airfoil, a surface or a .npy mask that exists"
+        )
     require_content(path)
-    if path.suffix.lower() in placing.SURFACE_SUFFIXES:
-        return placing.mask_from_surface(path, grid, pose)
-    if path.suffix.lower() != ".npy":
-        return _as_mask(placing.mask_from_picture(path, grid, pose), grid, str(path))
+    if (suffix := path.suffix.lower()) in surfaces.SUFFIXES:
+        return surfaces.mask_from_surface(path, grid, pose)
+    if suffix != ".npy":
+        is_list = suffix in airfoils.SUFFIXES
+        flat = airfoils.mask_from_airfoil if is_list else pictures.mask_from_picture
+        return _as_mask(flat(path, grid, pose), grid, str(path))
     pose.require_unset(path)
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import nstagger_kernels as nk
+
 from ... import schema
 from ...limits import require_count, require_number, require_positive
 from ...report import Report
@@ -32,6 +34,12 @@ _CHOICES = {
 }
 # No built-in scene has bodies across more of the channel.
 _MOST_BLOCKAGE = 0.55
+
+
+def _length(vectors: Tensor, axis: int) -> Tensor:
+    """With a gradient of zero, and not NaN, where a vector is zero."""
+    squares = vectors.square().sum(axis)
+    return squares.masked_fill(is_zero := squares == 0, 1).sqrt().masked_fill(is_zero, 0)
 
 
 @dataclass(frozen=True)
@@ -151,21 +159,23 @@ class Channel(SceneProblem):
         seed: int = 0,
         size: float | None = None,
         place: Sequence[float] | None = None,
-        angle: float | None = None,
+        angle: float | Sequence[float] | None = None,
         reynolds: float | None = None,
     ) -> Tensor:
         """One state ``(1, C, *grid)``: the potential flow just after the inflow is switched on.
 
         Args:
             obstacle: A mask of the grid's shape, true on solids; a ``.npy`` mask; a picture of the
-                channel or of the object alone; in 3D an STL, OBJ or PLY surface; or the name of a
-                scene, drawn with ``seed``. The fixed scenes are ``block`` in 2D and ``cube`` in 3D.
+                channel or of the object alone; an airfoil's coordinates; in 3D an STL, OBJ or PLY
+                surface; or the name of a scene, drawn with ``seed``. The fixed scenes are ``block``
+                in 2D and ``cube`` in 3D.
             spin: The angular velocity of a free-standing obstacle's surface, about z.
             sway: Its amplitude along each axis, in cells.
             period: Of the sway, in time units.
-            size: For an object from a picture or a surface: its longest side, in cells.
+            size: For an object from a file: its longest side, in cells.
             place: Its centre, in cells.
-            angle: By which it is turned anticlockwise about z, in degrees.
+            angle: By which it is turned anticlockwise about z, in degrees. Three angles turn it
+                about x, then y, then z.
             reynolds: In place of ``inflow``: ``ρ U D / μ``, with ``D`` the bodies' height.
         """
         require_number("inflow", inflow)
@@ -201,11 +211,14 @@ class Channel(SceneProblem):
         Frames are ``dt`` apart, and each force holds halfway between two. It is differentiable.
         """
         lanes, _ = self._as_lanes(frames)
+        if nk.is_eager() and frames.is_cpu:  # on a GPU, looking would make the host wait
+            forces.warn_of_walls(frames[:, 0, self.flow_channels], self.dims)
         return forces.on_bodies(lanes, frames[:, :, self.flow_channels :], self._scheme)
 
     def gauge(self, state: Tensor) -> Gauge | None:
         inflow, has_body = wakes.inflow_of(self, state), self._blockage(state) > 0
-        return forces.Balance(self, state, inflow) if has_body and inflow else None
+        forces.warn_of_walls(state[self.flow_channels], self.dims)
+        return forces.Balance(self._scheme, state, inflow) if has_body and inflow else None
 
     def velocity(self, states: Tensor) -> Tensor:
         """On the faces, ``(..., dims, *grid)``. The outermost faces carry no meaning."""
@@ -220,8 +233,8 @@ class Channel(SceneProblem):
             edges = part + part.roll(-1, (k + 1) % 3 - 3)  # the four around a cell, along k
             swirl = swirl.select_scatter((edges + edges.roll(-1, (k + 2) % 3 - 3)) / 4, axis, k)
         found = {
-            "speed": torch.stack(doubled).square().sum(0).sqrt() / 2,
-            "vorticity": swirl.squeeze(axis) if self.dims == 2 else swirl.square().sum(axis).sqrt(),
+            "speed": _length(torch.stack(doubled), 0) / 2,
+            "vorticity": swirl.squeeze(axis) if self.dims == 2 else _length(swirl, axis),
             "pressure": states.select(axis, self.flow_channels - 1),
         }
         meaningful = geometry.masks(states, self.dims).meaningful

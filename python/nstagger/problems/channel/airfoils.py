@@ -1,0 +1,77 @@
+"""From an airfoil's coordinates to a mask.
+
+Selig's form runs from the trailing edge around the nose and back. Lednicer's gives the number of
+points on each side, and then each side from the nose.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ...tables import parse_table
+from ...text import read_text
+from .placing import FINE, Pose, flat_mask
+
+SUFFIXES = (".dat", ".txt", ".csv", ".tsv")
+_MOST_BYTES = 1 << 20
+_NUMBER = re.compile(r"[-+\u2212]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
+# As shares of the chord: the thickest blunt trailing edge, and the most that a side may fall short.
+_WIDEST_GAP, _MOST_MISSING = 0.3, 0.06
+
+
+def mask_from_airfoil(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
+    from matplotlib.path import Path as Polygon
+    from scipy.spatial import KDTree
+
+    outline = read_outline(path)
+    sides = np.ptp(outline, axis=0)
+    scale = pose.length(grid, sides) / sides.max()
+    outline = (outline - outline.min(0) - sides / 2) * scale
+    lengths = np.append(0, np.linalg.norm(np.diff(outline, axis=0), axis=1).cumsum())
+    along = np.linspace(0, lengths[-1], int(2 * FINE * lengths[-1]) + 2)
+    line = KDTree(np.stack([np.interp(along, lengths, x) for x in outline.T], 1))
+
+    def cover_at(points: np.ndarray) -> np.ndarray:
+        """The outline counts a little, so that a thin trailing edge keeps its length."""
+        is_near = np.isfinite(line.query(points.T, distance_upper_bound=0.7 / FINE)[0])
+        return np.maximum(Polygon(outline).contains_points(points.T), 0.1 * is_near)
+
+    return flat_mask(path, grid, pose, sides * scale, cover_at)
+
+
+def _is_point(line: str) -> bool:
+    cells = re.findall(r"[^\s,;|\"'=]+", line)
+    return len(cells) > 1 and all(map(_NUMBER.fullmatch, cells))
+
+
+def read_outline(path: Path) -> np.ndarray:
+    """``(n, 2)``, once around."""
+    lines = read_text(path, _MOST_BYTES).expandtabs().split("\n")
+    rows = [n for n, line in enumerate(lines) if _is_point(line)]
+    if len(rows) > 1 and [len(lines[n].split()) for n in rows[:2]] in ([4, 2], [5, 2]):
+        del rows[0]  # XFOIL's and MSES's files may begin with the size of their grid
+    if not rows:
+        raise ValueError(f"{path} holds no coordinates; an airfoil has an x and a y on each line")
+    # Names above and remarks below are passed over, and the lines keep their numbers.
+    points = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path).values
+    if points.ndim == 2 and points.shape[1] == 3:  # as CAD programs want it
+        points = points[:, np.ptp(points, axis=0) > 0]
+    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 4 or np.isnan(points).any():
+        raise ValueError(f"{path} is no airfoil, which has four lines or more of an x and a y")
+    counts, rest = points[0], points[1:]
+    is_count = counts[1] > rest[:, 1].max() or counts.sum() == len(rest)
+    points = rest if is_count and (counts % 1 == 0).all() and counts.min() > 1 else points
+    x, chord = points[:, 0], np.ptp(points[:, 0])
+    if (steps := abs(np.diff(x))).max() > chord / 2 and abs(x[-1] - x[0]) > chord / 2:
+        side = steps.argmax() + 1
+        points = np.concatenate([points[:side][::-1], points[side:]])
+    gap = abs(points[-1] - points[0])
+    if not chord or gap[0] > _MOST_MISSING * chord or gap[1] > _WIDEST_GAP * chord:
+        raise ValueError(
+            f"{path} does not close: it begins at {points[0].tolist()} and ends at "
+            f"{points[-1].tolist()}. Check for a mistyped number, or for lines that were cut off"
+        )
+    if abs(np.diff(points[:, 0])).sum() > 3 * chord or np.ptp(points[:, 1]) > 2 * chord:
+        raise ValueError(f"{path} is not one outline of x and y; check for a mistyped number")
+    return points

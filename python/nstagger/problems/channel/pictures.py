@@ -1,0 +1,174 @@
+"""From a picture to a mask: the body that a person sees in it."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nstagger_kernels.shapes import format_shape
+
+from .placing import FINE, Pose, covered, flat_mask, say
+
+_MOST_PIXELS = 100_000_000
+# EPS is left out, since Pillow runs it through Ghostscript.
+_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM", "TGA", "JPEG2000")
+# Of 255: a colour nearer than this to the background's is not told from it.
+_LEAST_CONTRAST = 16
+# Beside an object, a part shorter than this share of the longest is a speck.
+_SPECK = 0.08
+
+
+def mask_from_picture(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
+    """On the xy plane. A picture in the channel's proportions is scaled; any other is an object."""
+    from scipy import ndimage
+
+    colours, plane = _colours(path), grid[:2]
+    proportion = colours.shape[0] / colours.shape[1] * plane[1] / plane[0]
+    solid, pale = _ink(colours, _paper(colours))
+    is_scene = not pose.is_set and abs(proportion - 1) < 0.02
+    if not is_scene and (inside := _inside_frame(solid)) is not None:
+        say(f"{path} has a frame, as a plot does; it was dropped, with all that lies outside it")
+        solid, pale = solid & inside, pale & inside
+    elif not is_scene and _rim(solid).mean() > 0.9 and not solid.all():
+        say(f"{path} has a dark border, so its light part is taken as the object")
+        solid, pale = _ink(colours, np.median(_rim(colours), 0))
+    if (ndimage.minimum_filter(pale, 5) & ~_filled(solid)).sum() > 0.02 * solid.sum():
+        say(f"pale parts of {path} were taken as background; if they are solid, darken them")
+    if not solid.any() or (is_scene and solid.shape == plane):
+        return solid if solid.any() else np.zeros(plane, bool)
+    solid = _without_specks(path, solid, solid.shape[0] / plane[0] / 2 if is_scene else None)
+    if is_scene:
+        say(f"{path} was scaled from {format_shape(solid.shape)} to {format_shape(plane)}")
+        return covered(path, _shrunk(solid, plane, "BOX"))
+    solid = solid[ndimage.find_objects(solid.view(np.uint8))[0]]
+    sides = np.array(solid.shape, float)
+    sides = (sides * pose.length(grid, sides) / sides.max()).clip(1 / FINE)
+    pixels = np.round(FINE * sides).astype(int)
+    small = _shrunk(solid, tuple(pixels), "BILINEAR")  # unlike BOX, it favours neither side
+
+    def cover_at(points: np.ndarray) -> np.ndarray:
+        places = (points / sides[:, None] + 0.5) * pixels[:, None] - 0.5
+        return ndimage.map_coordinates(small, places, order=1, mode="grid-constant")
+
+    return flat_mask(path, grid, pose, sides, cover_at)
+
+
+def _shrunk(solid: np.ndarray, shape: tuple[int, ...], method: str) -> np.ndarray:
+    """The share of each new pixel that is solid."""
+    from PIL import Image
+
+    picture = Image.fromarray(solid.T * np.uint8(255))
+    return np.asarray(picture.resize((shape[0], shape[1]), Image.Resampling[method])).T / 255
+
+
+def _rim(pixels: np.ndarray) -> np.ndarray:
+    return np.concatenate([pixels[0], pixels[-1], pixels[:, 0], pixels[:, -1]])
+
+
+def _filled(solid: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+
+    labels = ndimage.label(np.pad(~solid, 1, constant_values=True))[0]
+    return labels[1:-1, 1:-1] != labels[0, 0]
+
+
+def _paper(colours: np.ndarray) -> np.ndarray:
+    """The lightest colour on the rim; or anywhere, if the rim is dark; or white, if all is one."""
+    light, rim = colours.sum(2, np.uint16), _rim(colours)
+    if np.ptp(colours, (0, 1)).max() < _LEAST_CONTRAST:
+        return np.full(3, 255) if light.max() < 128 * colours.shape[2] else rim[0]
+    if 2 * int(_rim(light).max()) > int(light.min()) + int(light.max()):
+        return rim[_rim(light).argmax()]
+    return colours[np.unravel_index(light.argmax(), light.shape)]
+
+
+def _ink(colours: np.ndarray, paper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What stands out from the paper by half as much as anything does, and what does by less."""
+    contrast = np.zeros(colours.shape[:2], np.uint8)
+    for band, level in zip(np.moveaxis(colours, 2, 0), paper.astype(np.uint8), strict=False):
+        np.maximum(contrast, np.maximum(band, level) - np.minimum(band, level), out=contrast)
+    solid = contrast > max(contrast.max() / 2, _LEAST_CONTRAST / 2)
+    return solid, (contrast >= _LEAST_CONTRAST) & ~solid
+
+
+def _parts(solid: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:
+    """The connected parts' labels, boxes and lengths."""
+    from scipy import ndimage
+
+    labels = ndimage.label(solid, np.ones((3, 3)))[0]
+    boxes = ndimage.find_objects(labels)
+    return labels, boxes, np.array([max(s.stop - s.start for s in box) for box in boxes])
+
+
+def _inside_frame(solid: np.ndarray) -> np.ndarray | None:
+    """If the longest part is a thin rectangle with something apart in it, what that encloses."""
+    labels, boxes, lengths = _parts(solid)
+    if len(boxes) < 2:
+        return None
+    line = labels == (longest := lengths.argmax()) + 1
+    inside = _filled(line) & ~line
+    is_frame = inside.sum() > 0.85 * line[boxes[longest]].size
+    return inside if is_frame and (inside & solid).any() else None
+
+
+def _without_specks(path: Path, solid: np.ndarray, least: float | None) -> np.ndarray:
+    """``least`` is the length of the smallest part to keep, by default a share of the longest."""
+    labels, _, lengths = _parts(_filled(solid))
+    kept = lengths >= min(least or _SPECK * lengths.max(), lengths.max())
+    if not kept.all():
+        say(
+            f"{(~kept).sum()} speck(s) of {path}, up to {lengths[~kept].max()} pixels, were dropped"
+        )
+    if kept.sum() > 1 and not least:
+        say(f"{path} shows {kept.sum()} separate parts, and all are solid; crop any that are not")
+    return solid & np.append(False, kept)[labels]
+
+
+def _colours(path: Path) -> np.ndarray:
+    """``(x, y, bands)`` with y upwards. On transparency, what is opaque is black on white."""
+    from PIL import Image, ImageOps
+
+    Image.init()
+    try:
+        # Given a name, Pillow maps a plain TIFF and gets its orientation wrong.
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            opened = Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
+            if opened.width * opened.height > _MOST_PIXELS:
+                raise Image.DecompressionBombError
+            image = ImageOps.exif_transpose(opened)
+    except Image.DecompressionBombError:
+        raise ValueError(
+            f"{path} has over {_MOST_PIXELS:,} pixels, which is the limit; shrink it"
+        ) from None
+    except (OSError, SyntaxError) as error:
+        reason = "its format is unknown" if "identify" in str(error) else error
+        raise ValueError(
+            f"{path} cannot be read as an image ({reason}); export it as PNG"
+        ) from None
+    if image.mode.startswith(("I", "F")):  # converting would clip these to 8 bits
+        values = np.nan_to_num(np.asarray(image, np.float32)).clip(0)
+        image = Image.fromarray((values * (255 / (values.max() or 1))).astype(np.uint8))
+    if image.has_transparency_data:
+        image = _on_white(path, image.convert("RGBA"))
+    pixels = np.asarray(image.convert("L" if image.mode in ("1", "L") else "RGB"))
+    return np.atleast_3d(pixels)[::-1].swapaxes(0, 1)
+
+
+def _on_white(path: Path, image: Any) -> Any:
+    """What is opaque is the body, whatever its colour, unless it is a sheet with a drawing."""
+    from PIL import Image, ImageOps
+
+    alpha = image.getchannel("A")
+    half = alpha.getextrema()[1] / 2
+    opaque = alpha.point(lambda value: 255 * (value > half))
+    shown = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image).convert("RGB")
+    box = opaque.getbbox()
+    if box is None or opaque.getextrema()[0]:
+        return shown
+    light = np.asarray(shown.crop(box)).min(2)
+    is_sheet = np.asarray(opaque.crop(box)).mean() > 0.97 * 255 and np.median(light) > 240
+    if is_sheet and light.min() < 224:
+        say(f"the white rectangle in {path} was taken as its background")
+        return shown
+    return ImageOps.invert(opaque)

@@ -1,0 +1,104 @@
+"""From a surface to a mask, by its winding number (Jacobson, Kavan and Sorkine-Hornung, 2013).
+
+That number is 1 inside and 0 outside, and passes smoothly between them across a hole. The fan of
+triangles that stands for a concave face cancels where it overhangs.
+"""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...optional import optional
+from ...text import read_text
+from .placing import Pose, cells_around, placed, say
+
+SUFFIXES = (".stl", ".obj", ".ply", ".off")
+_MOST_BYTES = 1 << 28
+# In cells: how far to each side of a face the winding number is probed.
+_HAIR = 1e-3
+
+
+def mask_from_surface(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
+    """Its axes are the channel's."""
+    if len(grid) != 3:
+        raise ValueError(f"{path} is a surface, which needs a 3D channel; in 2D give a picture")
+    igl = optional("igl", "mesh", f"{path}, a surface,", package="libigl")
+    vertices, faces = _read(path)
+    sides = np.ptp(vertices, axis=0)
+    size = pose.length(grid, sides)
+    vertices = (vertices - vertices.min(0) - sides / 2) * (size / sides.max()) @ pose.turn().T
+    centre = pose.centre(grid, -vertices[:, 0].min())
+    box = cells_around(centre + vertices.min(0), centre + vertices.max(0), grid)
+    cells, cover = np.moveaxis(np.mgrid[box], 0, -1), np.zeros(grid)
+    if cells.size:
+        faces = _oriented(igl, vertices, faces)
+        found = _cover(igl, path, vertices, faces, cells.reshape(-1, 3) - centre)
+        cover[box] = found.reshape(cells.shape[:3])
+    return placed(path, cover, size, centre, pose)
+
+
+def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Each vertex and each face once."""
+    if (length := path.stat().st_size) > _MOST_BYTES:
+        raise ValueError(
+            f"{path} has {length:,} bytes, and the limit for a surface is {_MOST_BYTES:,}; "
+            "simplify it"
+        )
+    trimesh, kind = optional("trimesh", "mesh", f"{path}, a surface,"), path.suffix[1:].lower()
+    data = read_text(path, _MOST_BYTES).encode() if kind in ("obj", "off") else path.read_bytes()
+    try:
+        surface = trimesh.load_mesh(io.BytesIO(data), kind, skip_materials=True, process=False)
+        corners = surface.vertices[surface.faces] if hasattr(surface, "faces") else np.empty(0)
+    except Exception as error:  # each format's reader has failures of its own
+        raise ValueError(
+            f"{path} cannot be read as a surface ({error}); export it as STL"
+        ) from None
+    if not np.isfinite(corners).all():
+        raise ValueError(f"{path} has vertices that are not finite; repair it")
+    if corners.size:
+        scaled = (corners - corners.min((0, 1))) / (np.ptp(corners, (0, 1)).max() or 1)
+        surface = trimesh.Trimesh(**trimesh.triangles.to_kwargs(scaled))
+        surface.update_faces(surface.unique_faces() & (surface.area_faces > 0))
+        surface.remove_unreferenced_vertices()
+    if not corners.size or not len(surface.faces):
+        raise ValueError(f"{path} has no faces: it is cut short, or holds only points or lines")
+    return np.array(surface.vertices), np.array(surface.faces)
+
+
+def _oriented(igl: Any, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Each patch of joined faces turns the way that most of its area does."""
+    turned, patch = igl.bfs_orient(faces)
+    before, after = _normals(vertices, faces), _normals(vertices, turned)
+    votes = np.bincount(patch, np.sign((before * after).sum(1)) * np.linalg.norm(before, axis=1))
+    return np.where(votes[patch, None] < 0, turned[:, ::-1], turned)
+
+
+def _normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    first, second, third = vertices[faces.T]
+    return np.cross(second - first, third - first)
+
+
+def _cover(
+    igl: Any, path: Path, vertices: np.ndarray, faces: np.ndarray, centres: np.ndarray
+) -> np.ndarray:
+    """One where a cell's centre is inside or on the surface; a quarter where that crosses it."""
+    squares, nearest, feet = igl.point_mesh_squared_distance(centres, vertices, faces)
+    near = np.flatnonzero(abs(feet - centres).max(1) <= 0.5 + 1e-9)
+    own = faces[nearest[near]]
+    normals, inwards = _normals(vertices, own), vertices[own].mean(1) - feet[near]
+    step = _HAIR * normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    # Off the face's edge, where the two sides are not clear.
+    feet = feet[near] + inwards / np.linalg.norm(10 * inwards, axis=1, keepdims=True).clip(1)
+    probes = np.concatenate([feet + step, feet - step, centres])
+    winding = igl.fast_winding_number(vertices, faces, probes)
+    front, back, middle = np.split(winding, [len(near), 2 * len(near)])
+    is_on = squares[near] < _HAIR**2
+    middle = abs(middle)
+    middle[near[is_on]] = np.maximum(abs(front), abs(back))[is_on]
+    if (abs(middle - middle.round()) > 0.2).sum() > 0.01 * (middle > 0.5).sum():
+        say(f"{path} is not closed, and its holes were spanned; to keep them, give it a thickness")
+    cover = np.zeros(len(centres))
+    cover[near[abs(front - back) > 0.25]] = 0.25
+    return np.where(middle > 0.5, 1, cover)

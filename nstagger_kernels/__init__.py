@@ -15,6 +15,7 @@ from .precision import without_tf32
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
 from .torch_state import is_eager
+from .truncated.ops import truncated_irdft, truncated_rdft
 from .vorticity.ops import vorticity_loss, vorticity_residual, vorticity_tendency
 
 __all__ = [
@@ -40,6 +41,8 @@ __all__ = [
     "soap",
     "spectral_conv",
     "stencils",
+    "truncated_irdft",
+    "truncated_rdft",
     "use_backend",
     "vorticity_loss",
     "vorticity_residual",

@@ -15,6 +15,9 @@ __all__ = [
     "mode_capacity",
 ]
 
+# Past these an FFT does less work than a truncated DFT, or needs less memory.
+MOST_DFT_MODES, _LONGEST_DFT_AXIS = 129, 32768
+
 
 def format_shape(sizes: Sequence[int]) -> str:
     """Such as ``64x64``."""
@@ -36,6 +39,11 @@ def check_field(x: Tensor) -> None:
 def mode_capacity(grid: Sequence[int]) -> list[int]:
     """How many Fourier modes each axis of a real field holds."""
     return [*grid[:-1], grid[-1] // 2 + 1]
+
+
+def dft_covers(grid: Sequence[int], modes: Sequence[int]) -> bool:
+    """Whether the kernels' truncated DFT takes this many of the lowest modes on each axis."""
+    return max(modes, default=0) <= MOST_DFT_MODES and all(n <= _LONGEST_DFT_AXIS for n in grid)
 
 
 def merging_pays(

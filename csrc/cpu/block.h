@@ -1,6 +1,6 @@
-// The FNO block y = GELU(spectral(x) + x skip^T + bias), channels-last. Skip, bias and GELU are
-// each optional; without them this is the spectral convolution. An MLP may follow, with x as its
-// gated residual.
+// The FNO block y = a(spectral(x) + x skip^T + bias), channels-last. Skip, bias and the activation
+// a are each optional; without them this is the spectral convolution. An MLP may follow, with x as
+// its gated residual.
 //
 // Three passes: analyse, mix, synthesise. The pointwise work joins the pass that has its tile in
 // cache, and the bias joins the constant Fourier coefficient.
@@ -17,16 +17,18 @@ namespace nstagger {
 template <class T>
 struct BlockWeights {
   Index in, out;
-  int activations;  // how often GELU is applied: 0, 1 or 2; at most 1 before an MLP
-  bool modes_last;  // the layout of the weight and its gradient; see mixing.h
-  const T *weight, *skip, *bias;
+  int activations;  // how often it is applied: 0, 1 or 2; at most 1 before an MLP
+  Activation kind;
+  SpectralWeight<T> weight;
+  const T *skip, *bias;
   MlpWeights<T> mlp;  // all null if there is none
 };
 
 // Null ones are skipped, but an MLP needs all. The bias's is per sample, (B, out).
 template <class T>
 struct BlockGradients {
-  T *weight, *skip, *bias;
+  SpectralWeight<T> weight;
+  T *skip, *bias;
   MlpGradients<T> mlp;
 };
 
@@ -47,8 +49,8 @@ class Epilogue {
       skip_->forward(tile.points, x, {tile.data, w_.out}, z, tile.ahead);
     else if (before_gelu)
       std::copy_n(tile.data, count, z);
-    if (w_.activations == 2) gelu(count, z, tile.data), z = tile.data;
-    if (w_.activations) gelu(count, z, result), z = result;
+    if (w_.activations == 2) activate(w_.kind, count, z, tile.data), z = tile.data;
+    if (w_.activations) activate(w_.kind, count, z, result), z = result;
     if (mlp_)
       mlp_->forward(tile.rank, tile.points, z, x, y, tile.ahead);
     else if (z != y)
@@ -79,11 +81,11 @@ class EpilogueAdjoint {
     const Index rows = tile.points, count = rows * w_.out;
     T* const slope = slopes_[tile.rank];
     const bool has_slope = w_.activations > (mlp_ ? 0 : 1);
-    if (has_slope) gelu_with_slope(count, z, tile.data, slope), z = tile.data;
+    if (has_slope) activate_with_slope(w_.kind, count, z, tile.data, slope), z = tile.data;
     if (mlp_)
       mlp_->backward(tile.rank, tile.part, rows, z, x, grad, tile.data, grad_x, tile.ahead);
     else if (w_.activations)
-      gelu_backward(count, z, grad, tile.data);
+      activate_backward(w_.kind, count, z, grad, tile.data);
     if (has_slope)
       map(count, tile.data, [](Vec<T> a, Vec<T> b) { return a * b; }, tile.data, slope);
     const T* grad_z = chains() ? tile.data : grad;
@@ -123,12 +125,12 @@ void block_forward(const DftPlan<T>& plan, const BlockWeights<T>& w, int threads
                    const T* x, T* y, T* before_gelu, T* spectra, T* mixed) {
   Arena arena;
   const BatchDft<T> dft(arena, plan, batch, std::max(w.in, w.out), threads);
-  const Mixer<T> mixer(arena, plan.modes, batch, w.in, w.out, w.modes_last, threads);
+  const Mixer<T> mixer(arena, plan.modes, w.weight.corners, batch, w.in, w.out, threads);
   const Epilogue<T> epilogue(arena, w, threads);
   const Index outputs = w.mlp.w1 ? w.in : w.out;
   parallel(threads, [&](Team team) {
     dft.sweep(team, batch, {}, {&plan.input, w.in, x, spectra}, {{x, w.in}}, [](const Tile<T>&) {});
-    mixer.forward(team, batch, spectra, w.weight, w.modes_last, mixed);
+    mixer.forward(team, batch, spectra, w.weight, mixed);
     dft.sweep(team, batch, {&plan.output, w.out, mixed, w.bias}, {},
               {{w.skip ? x : nullptr, w.in}, {before_gelu, w.out}, {y, outputs}},
               [&](const Tile<T>& t) {
@@ -145,7 +147,7 @@ void block_backward(const DftPlan<T>& plan, const BlockWeights<T>& w, int thread
                     const BlockGradients<T>& d, T* grad_mixed, T* grad_spectra) {
   Arena arena;
   const BatchDft<T> dft(arena, plan, batch, std::max(w.in, w.out), threads);
-  const Mixer<T> mixer(arena, plan.modes, batch, w.in, w.out, w.modes_last, threads);
+  const Mixer<T> mixer(arena, plan.modes, w.weight.corners, batch, w.in, w.out, threads);
   EpilogueAdjoint<T> epilogue(arena, w, d.skip, threads);
   const Index outputs = w.mlp.w1 ? w.in : w.out;
   parallel(threads, [&](Team team) {
@@ -157,8 +159,8 @@ void block_backward(const DftPlan<T>& plan, const BlockWeights<T>& w, int thread
                                   advanced(before_gelu, t.first, w.out), grad + t.first * outputs,
                                   advanced(grad_x, t.first, w.in));
               });
-    mixer.backward(team, batch, spectra, w.weight, w.modes_last, grad_mixed,
-                   grad_x ? grad_spectra : nullptr, d.weight);
+    mixer.backward(team, batch, spectra, w.weight, grad_mixed, grad_x ? grad_spectra : nullptr,
+                   d.weight);
     if (!grad_x) return;
     dft.sweep(team, batch, {&plan.input, w.in, grad_spectra}, {}, {{grad_x, w.in}},
               [&](const Tile<T>& t) {

@@ -92,7 +92,7 @@ void multiply_complex(const ComplexProduct<T>& p) {
   multiply_complex_tiles<T, 1, false>(p);
 }
 
-// The gradients of y = x w, for dense matrices w and grad_w, which may be the same.
+// The gradients of y = x w, for dense matrices w and grad_w.
 template <class T>
 struct ComplexGradients {
   Index in, out;

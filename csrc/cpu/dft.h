@@ -171,4 +171,28 @@ class BatchDft {
   std::vector<T*> tile_, stages_[2];
 };
 
+// The transform by itself, without the inverse's weights.
+template <class T>
+void truncated_dft(const DftPlan<T>& plan, int threads, Index batch, Index channels, const T* x,
+                   T* spectra) {
+  Arena arena;
+  const BatchDft<T> dft(arena, plan, batch, channels, threads);
+  parallel(threads, [&](Team team) {
+    dft.sweep(team, batch, {}, {&plan.input, channels, x, spectra}, {{x, channels}},
+              [](const Tile<T>&) {});
+  });
+}
+
+template <class T>
+void truncated_dft_adjoint(const DftPlan<T>& plan, int threads, Index batch, Index channels,
+                           const T* spectra, T* x) {
+  Arena arena;
+  const BatchDft<T> dft(arena, plan, batch, channels, threads);
+  parallel(threads, [&](Team team) {
+    dft.sweep(team, batch, {&plan.input, channels, spectra}, {}, {}, [&](const Tile<T>& t) {
+      std::copy_n(t.data, t.points * channels, x + t.first * channels);
+    });
+  });
+}
+
 }  // namespace nstagger

@@ -67,38 +67,44 @@ struct ModeMap {
   Sparse<T> to_modes, from_modes;
 };
 
+// For each axis, some frequencies. The box holds all their combinations, the last axis's fastest.
+using Box = std::array<std::vector<Index>, 3>;
+
 template <class T>
 struct DftPlan {
   std::array<Axis<T>, 3> axes;
-  Index modes, lines, line_length, points, coefficients;
+  Index modes = 0, lines, line_length, points, coefficients;
   ModeMap<T> input, output;
 
-  // Mode j of a leading axis is frequency j - m/2; of the last, j. The result is written `shifts`
-  // higher. The output map carries the inverse transform's weights.
-  DftPlan(Triple grid, Triple kept, Triple shifts) {
-    Triple lowest{};
+  // The modes are those of each box in turn, and none may occur twice. The result is written
+  // `shifts` higher. The output map carries the inverse transform's weights.
+  DftPlan(Triple grid, Triple shifts, const std::vector<Box>& boxes) {
     for (int a = 0; a < 3; ++a) {
-      if (grid[a] < 1 || kept[a] < 1 || kept[a] > (a == 2 ? grid[a] / 2 + 1 : grid[a]) ||
-          std::abs(shifts[a]) > (a == 2 || grid[a] == 1 ? 0 : 1))
-        throw std::invalid_argument("the modes or shifts do not fit the grid");
-      lowest[a] = a == 2 ? 0 : -(kept[a] / 2);
-      const Index highest = lowest[a] + kept[a] - 1;
-      axes[a] = Axis<T>(grid[a], std::max(-lowest[a] - std::min<Index>(shifts[a], 0),
-                                          highest + std::max<Index>(shifts[a], 0)));
+      bool fits = grid[a] >= 1 && std::abs(shifts[a]) <= (a == 2 || grid[a] == 1 ? 0 : 1);
+      Index top = 0;
+      for (const Box& box : boxes)
+        for (const Index k : box[a]) {
+          fits = fits && 2 * std::abs(k) <= grid[a] && (a < 2 || k >= 0);
+          top = std::max({top, std::abs(k), std::abs(k + shifts[a])});
+        }
+      if (!fits) throw std::invalid_argument("the modes or shifts do not fit the grid");
+      axes[a] = Axis<T>(grid[a], top);
     }
-    modes = kept[0] * kept[1] * kept[2];
+    for (const Box& box : boxes) modes += box[0].size() * box[1].size() * box[2].size();
     lines = grid[0] * grid[1], line_length = grid[2], points = lines * line_length;
     coefficients = axes[0].rows() * axes[1].rows() * axes[2].rows();
     const int terms = 1 << ((axes[0].top > 0) + (axes[1].top > 0));
     input = output = {{2 * modes, terms}, {coefficients, terms}};
-    for (Index mode = 0; mode < modes; ++mode) {
-      const Triple k{mode / kept[2] / kept[1] + lowest[0], mode / kept[2] % kept[1] + lowest[1],
-                     mode % kept[2]};
-      const bool self_conjugate = k[2] == 0 || 2 * k[2] == grid[2];
-      add_mode(input, mode, k, 1.0);
-      add_mode(output, mode, {k[0] + shifts[0], k[1] + shifts[1], k[2]},
-               (self_conjugate ? 1.0 : 2.0) / double(points));
-    }
+    Index mode = 0;
+    for (const Box& box : boxes)
+      for (const Index i : box[0])
+        for (const Index j : box[1])
+          for (const Index k : box[2]) {
+            const bool self_conjugate = k == 0 || 2 * k == grid[2];
+            add_mode(input, mode, {i, j, k}, 1.0);
+            add_mode(output, mode++, {i + shifts[0], j + shifts[1], k},
+                     (self_conjugate ? 1.0 : 2.0) / double(points));
+          }
   }
 
   // Rows of the largest array between two axes' transforms.

@@ -29,8 +29,12 @@ Triple triple(const std::vector<Index>& n, int first) {
 }
 
 std::shared_ptr<void> make_dft_plan(const std::vector<Index>& n) {
-  if (n.size() != 9) throw std::invalid_argument("a plan takes nine sizes");
-  return std::make_shared<DftPlan<T>>(triple(n, 0), triple(n, 3), triple(n, 6));
+  std::vector<Box> boxes;
+  for (std::size_t at = 6; at < n.size();)
+    for (std::vector<Index>& frequencies : boxes.emplace_back())
+      for (Index left = n.at(at++); left > 0; --left) frequencies.push_back(n.at(at++));
+  if (boxes.empty()) throw std::invalid_argument("a plan takes a grid, shifts and frequencies");
+  return std::make_shared<DftPlan<T>>(triple(n, 0), triple(n, 3), boxes);
 }
 
 // Takes a call's sizes and addresses in the order in which the launcher lists them.
@@ -51,14 +55,23 @@ class Reader {
 
   // Braces evaluate from left to right.
   MlpWeights<T> mlp() {
-    return {size(), size(), size(), bool(size()), data(), data(), data(), data(), data()};
+    return {size(), size(), size(), bool(size()), Activation(size()),
+            data(), data(), data(), data(),       data()};
   }
   LinearWeights<T> linear() { return {size(), size(), data(), data()}; }
   MlpGradients<T> mlp_gradients() { return {data(), data(), data(), data(), data()}; }
-  BlockWeights<T> block() {
-    return {size(), size(), int(size()), bool(size()), data(), data(), data(), mlp()};
+  SpectralWeight<T> spectral(Index corners) {
+    SpectralWeight<T> found{corners, {}};
+    for (Index i = 0; i < std::max<Index>(corners, 1); ++i) found.parts.at(i) = data();
+    return found;
   }
-  BlockGradients<T> block_gradients() { return {data(), data(), data(), mlp_gradients()}; }
+  BlockWeights<T> block() {
+    return {size(),           size(), int(size()), Activation(size()),
+            spectral(size()), data(), data(),      mlp()};
+  }
+  BlockGradients<T> block_gradients(const BlockWeights<T>& of) {
+    return {spectral(of.weight.corners), data(), data(), mlp_gradients()};
+  }
 
  private:
   const Call& call_;
@@ -79,7 +92,7 @@ void run_block_backward(const Call& c) {
   const auto weights = next.block();
   const auto [grad, x, before_gelu, spectra, grad_mixed, grad_spectra, grad_x] = next.fields<7>();
   block_backward<T>(plan, weights, c.threads, next.size(), grad, x, before_gelu, spectra, grad_x,
-                    next.block_gradients(), grad_mixed, grad_spectra);
+                    next.block_gradients(weights), grad_mixed, grad_spectra);
 }
 
 void run_mlp_forward(const Call& c) {
@@ -95,6 +108,34 @@ void run_mlp_backward(const Call& c) {
   const auto [x, residual, grad, grad_x, grad_residual] = next.fields<5>();
   mlp_backward<T>(weights, c.threads, next.size(), x, residual, grad, grad_x, grad_residual,
                   next.mlp_gradients());
+}
+
+// The sizes are the points, and the channels in and out.
+void run_linear_forward(const Call& c) {
+  const auto [weight, bias, x, y] = Reader(c).fields<4>();
+  linear_forward<T>(c.threads, c.sizes[0], c.sizes[1], c.sizes[2], weight, bias, x, y);
+}
+
+void run_linear_backward(const Call& c) {
+  const auto [weight, x, grad, grad_x, grad_weight, grad_bias] = Reader(c).fields<6>();
+  linear_backward<T>(c.threads, c.sizes[0], c.sizes[1], c.sizes[2], weight, x, grad, grad_x,
+                     grad_weight, grad_bias);
+}
+
+// The sizes are the batch and the channels.
+template <auto Transform>
+void run_truncated(const Call& c) {
+  Reader next(c);
+  const auto& plan = next.plan();
+  const auto [from, to] = next.fields<2>();
+  Transform(plan, c.threads, c.sizes[0], c.sizes[1], from, to);
+}
+
+// The sizes are the batch, the channels in and out, and the modes.
+void run_mode_product(const Call& c) {
+  const auto& n = c.sizes;
+  const auto [x, weight, y, grad, grad_x, grad_weight] = Reader(c).fields<6>();
+  mode_product<T>(c.threads, n[0], n[1], n[2], n[3], x, weight, y, grad, grad_x, grad_weight);
 }
 
 Fno<T> read_fno(Reader& next) {
@@ -123,7 +164,7 @@ void run_fno_backward(const Call& c) {
   const auto [x, grad, field, spectra, merged] = next.fields<5>();
   const auto saved = read_saved(next, network);
   FnoGradients<T> d{next.data(), next.mlp_gradients(), next.mlp_gradients(), {}};
-  while (d.blocks.size() < network.blocks.size()) d.blocks.push_back(next.block_gradients());
+  for (const auto& block : network.blocks) d.blocks.push_back(next.block_gradients(block));
   network.backward(c.threads, next.size(), x, grad, saved, d, field, spectra, merged);
 }
 
@@ -248,21 +289,27 @@ void run_soap(const Call& c) {
   Soap<T>(arena, weights, T(c.numbers[0]), T(c.numbers[1]), T(c.numbers[2]), c.threads).step();
 }
 
-void run_to_channels_last(const Call& c) {
+template <auto Move>
+void run_layout(const Call& c) {
   const Pointers p{c};
-  to_channels_last<T>(c.threads, c.sizes[0], c.sizes[1], c.sizes[2], p[0], p[1]);
+  Move(c.threads, c.sizes[0], c.sizes[1], c.sizes[2], p[0], p[1]);
 }
 
 }  // namespace
 
 KernelSet NSTAGGER_KERNEL_SET() {
   return {{
-              {"block_forward", 9, 0, 14, run_block_forward},
-              {"block_backward", 9, 0, 24, run_block_backward},
-              {"mlp_forward", 5, 0, 8, run_mlp_forward},
-              {"mlp_backward", 5, 0, 15, run_mlp_backward},
-              {"fno_forward", 12, 0, 15, run_fno_forward, true},
-              {"fno_backward", 11, 0, 16, run_fno_backward, true},
+              {"block_forward", 11, 0, 14, run_block_forward},
+              {"block_backward", 11, 0, 24, run_block_backward},
+              {"mlp_forward", 6, 0, 8, run_mlp_forward},
+              {"mlp_backward", 6, 0, 15, run_mlp_backward},
+              {"linear_forward", 3, 0, 4, run_linear_forward},
+              {"linear_backward", 3, 0, 6, run_linear_backward},
+              {"truncated_dft", 2, 0, 3, run_truncated<truncated_dft<T>>},
+              {"truncated_dft_adjoint", 2, 0, 3, run_truncated<truncated_dft_adjoint<T>>},
+              {"mode_product", 4, 0, 6, run_mode_product},
+              {"fno_forward", 14, 0, 15, run_fno_forward, true},
+              {"fno_backward", 13, 0, 16, run_fno_backward, true},
               {"unet_network", 12, 0, 7, run_unet, true},
               {"convolution_forward", 7, 0, 3, run_convolution<false>},
               {"convolution_backward", 7, 0, 5, run_convolution<true>},
@@ -279,7 +326,8 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"derivatives", 6, 0, 2, run_derivatives},
               {"solid_faces", 6, 0, 3, run_solid_faces},
               {"soap_step", 1, 3, 0, run_soap, true},
-              {"to_channels_last", 3, 0, 2, run_to_channels_last},
+              {"to_channels_last", 3, 0, 2, run_layout<to_channels_last<T>>},
+              {"to_channels_first", 3, 0, 2, run_layout<to_channels_first<T>>},
           },
           make_dft_plan,
           threads::kSource};

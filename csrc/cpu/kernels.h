@@ -23,7 +23,7 @@ struct Kernel {
 
 struct KernelSet {
   std::vector<Kernel> kernels;
-  // From the grid, the kept modes and the shifts, three each.
+  // From the grid and the shifts, three each; then for each box and axis, a count and frequencies.
   std::shared_ptr<void> (*dft_plan)(const std::vector<std::int64_t>&);
   const char* thread_source;
 };

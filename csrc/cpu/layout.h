@@ -1,4 +1,4 @@
-// From torch's usual layout (B, C, points) to the kernels' (B, points, C).
+// Between torch's usual layout (B, C, points) and the kernels' (B, points, C).
 #pragma once
 
 #include "parallel.h"
@@ -24,6 +24,19 @@ void to_channels_last(int threads, Index batch, Index channels, Index points, co
   each_run(threads, batch, points, [&](Index origin, Index begin, Index count) {
     transpose<T>({from + origin * channels + begin, points}, channels, count,
                  {to + (origin + begin) * channels, channels});
+  });
+}
+
+template <class T>
+void to_channels_first(int threads, Index batch, Index channels, Index points, const T* from,
+                       T* to) {
+  // A few channels at a time, since rows a power of two apart would evict one another.
+  constexpr Index kChannels = 4;
+  each_run(threads, batch, points, [&](Index origin, Index begin, Index count) {
+    for (Index c = 0; c < channels; c += kChannels)
+      transpose<T>({from + (origin + begin) * channels + c, channels}, count,
+                   std::min(kChannels, channels - c),
+                   {to + origin * channels + c * points + begin, points});
   });
 }
 

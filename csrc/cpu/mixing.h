@@ -1,68 +1,60 @@
-// Per-mode complex channel mixing. Spectra are (B, modes, 2, C), real part first. Weights are
-// (modes, 2, in, out) or, as other packages store them, (in, out, modes, 2). Threads take whole
-// modes, so each weight is read from memory once. A result may take the place of its operand.
+// Per-mode complex channel mixing. Spectra are (B, modes, 2, C), real part first. Threads take
+// whole modes, so each weight is read from memory once. A result may take the place of its operand.
 #pragma once
 
+#include <optional>
+
 #include "complex_gemm.h"
-#include "parallel.h"
+#include "interleaved.h"
 
 namespace nstagger {
 
+// For weights (modes, 2, in, out), whose parts are plain matrices.
 template <class T>
-class Mixer {
+class PlanarMixer {
  public:
-  // For batches up to this one. `reads_modes_last` if any weight will be stored so.
-  Mixer(Arena& arena, Index modes, Index batch, Index in, Index out, bool reads_modes_last,
-        int threads)
+  // For batches up to this one.
+  PlanarMixer(Arena& arena, Index modes, Index batch, Index in, Index out, int threads)
       : modes_(modes),
         in_(in),
         out_(out),
-        // Gathered matrices are a cache line further apart, or they would share cache sets.
+        // Matrices are a cache line further apart, or they would share cache sets.
         padded_(in * out + 64 / sizeof(T)),
-        group_(in * out > 4096 ? 8
-               : modes >= 512  ? 32
-                               : 16),
         plane_(std::min(batch, kRows) * std::max(in, out)),
-        gathered_(arena.take_each<T>(threads, reads_modes_last ? 2 * group_ * padded_ : 0)),
         matrices_(arena.take_each<T>(threads, 7 * padded_)),
         planes_(arena.take_each<T>(threads, 7 * plane_)) {}
 
   // y = x w
-  void forward(Team team, Index batch, const T* x, const T* weight, bool modes_last, T* y) const {
-    each_mode(team, weight, modes_last, nullptr,
-              [&](Index m, Pair<const T> w, Pair<T>, Lookahead& ahead) {
-                T* const combined = matrices_[team.rank];
-                if (batch >= kThreeProductBatch) combine(w, T(1), combined);
-                each_run(batch, [&](Index first, Index rows) {
-                  ahead.restart();
-                  list_next(ahead, x, in_, batch, m, first + rows);
-                  if (y != x) list_next(ahead, y, out_, batch, m, first + rows);
-                  const bool streams = !modes_last && batch <= kStreamedBatch;
-                  if (!modes_last && !streams)
-                    list_next_weight(ahead, weight, batch, m, first, rows);
-                  const Pair<const T> own = rows_of(x, in_, m, first);
-                  if (batch < kThreeProductBatch)
-                    return mix_few(team.rank, rows, own, w, in_, out_, T(1),
-                                   rows_of(y, out_, m, first), ahead,
-                                   streams && m + 1 < modes_ ? w.real + 2 * in_ * out_ : nullptr);
-                  gather(own, rows, in_, planes_[team.rank]);
-                  mix_many(team.rank, rows, w.real, combined, in_, out_, rows_of(y, out_, m, first),
-                           ahead);
-                });
-              });
+  void forward(Team team, Index batch, const T* x, const T* weight, T* y) const {
+    each_mode(team, weight, nullptr, [&](Index m, Pair<const T> w, Pair<T>, Lookahead& ahead) {
+      T* const combined = matrices_[team.rank];
+      if (batch >= kThreeProductBatch) combine(w, T(1), combined);
+      each_run(batch, [&](Index first, Index rows) {
+        ahead.restart();
+        list_next(ahead, x, in_, batch, m, first + rows);
+        if (y != x) list_next(ahead, y, out_, batch, m, first + rows);
+        const bool streams = batch <= kStreamedBatch;
+        if (!streams) list_next_weight(ahead, weight, batch, m, first, rows);
+        const Pair<const T> own = rows_of(x, in_, m, first);
+        if (batch < kThreeProductBatch)
+          return mix_few(team.rank, rows, own, w, in_, out_, T(1), rows_of(y, out_, m, first),
+                         ahead, streams && m + 1 < modes_ ? w.real + 2 * in_ * out_ : nullptr);
+        gather(own, rows, in_, planes_[team.rank]);
+        mix_many(team.rank, rows, w.real, combined, in_, out_, rows_of(y, out_, m, first), ahead);
+      });
+    });
   }
 
-  // grad_x = grad w^H and grad_weight = x^H grad, in the weight's layout. Either may be left out.
-  void backward(Team team, Index batch, const T* x, const T* weight, bool modes_last, const T* grad,
-                T* grad_x, T* grad_weight) const {
+  // grad_x = grad w^H and grad_weight = x^H grad. Either may be left out.
+  void backward(Team team, Index batch, const T* x, const T* weight, const T* grad, T* grad_x,
+                T* grad_weight) const {
     if (!grad_x) weight = nullptr;
     each_mode(
-        team, weight, modes_last, grad_weight,
-        [&](Index m, Pair<const T> w, Pair<T> grad_w, Lookahead& ahead) {
+        team, weight, grad_weight, [&](Index m, Pair<const T> w, Pair<T> grad_w, Lookahead& ahead) {
           T *const combined = matrices_[team.rank], *const turned = combined + 2 * padded_,
                    *const sums = turned + 2 * padded_, *const planes = planes_[team.rank];
           if (grad_x && grad_weight && (batch == 1 || batch == 2))
-            return both_gradients(team.rank, batch, m, x, w, !modes_last, grad, grad_x, grad_w);
+            return both_gradients(team.rank, batch, m, x, w, grad, grad_x, grad_w);
           const Pair<const T> adjoint{turned, turned + padded_, in_};
           const bool is_many = batch >= kThreeProductBatch;
           if (grad_x) {
@@ -76,7 +68,7 @@ class Mixer {
             if (grad_weight) list_next(ahead, x, in_, batch, m, first + rows);
             if (grad_x != grad) list_next(ahead, grad_x, in_, batch, m, first + rows);
             for (const T* each : {weight, static_cast<const T*>(grad_weight)})
-              if (!modes_last) list_next_weight(ahead, each, batch, m, first, rows);
+              list_next_weight(ahead, each, batch, m, first, rows);
             const Pair<const T> g = rows_of(grad, out_, m, first);
             if (is_many) gather(g, rows, out_, planes);
             if (grad_weight && is_many)
@@ -101,7 +93,7 @@ class Mixer {
   }
 
  private:
-  static constexpr Index kRows = 66, kThreeProductBatch = 12, kStrip = 16, kStreamedBatch = 4;
+  static constexpr Index kRows = 66, kThreeProductBatch = 12, kStreamedBatch = 4;
   static constexpr Index kUncachedWeights = 1 << 21;  // a few such layers overflow any cache
 
   template <class U>
@@ -141,56 +133,16 @@ class Mixer {
     ahead.add(weight, (mode + 1) * size + size * first / batch, size * rows / batch);
   }
 
-  // body(mode, weight, its gradient, lookahead). The gradient may take the weight's place, so it
-  // must be written last.
+  // body(mode, weight, its gradient, lookahead)
   template <class Body>
-  void each_mode(Team team, const T* weight, bool modes_last, T* grad, Body body) const {
-    const Index group = modes_last ? group_ : 1, size = in_ * out_;
+  void each_mode(Team team, const T* weight, T* grad, Body body) const {
+    const Index size = in_ * out_;
     Lookahead ahead;
-    team.each_part(ceil_div(modes_, group), [&](int, Range range) {
-      T* gathered = gathered_[team.rank];
-      for (Index first = range.begin * group; first < range.end * group; first += group) {
-        const Index count = std::min(group, modes_ - first);
-        if (modes_last && weight) gather_weights(weight + 2 * first, 2 * count, gathered);
-        for (Index m = first; m < first + count; ++m) {
-          const auto matrices = [&](auto* all) {
-            auto* real =
-                modes_last ? gathered + (m - first) * 2 * padded_ : advanced(all, 2 * m, size);
-            return Pair<std::remove_pointer_t<decltype(all)>>{
-                real, advanced(real, 1, modes_last ? padded_ : size), out_};
-          };
-          body(m, matrices(weight), matrices(grad), ahead);
-        }
-        if (modes_last && grad) scatter_weights(gathered, 2 * count, grad + 2 * first);
-      }
+    team.each_part(modes_, [&](int, Range range) {
+      for (Index m = range.begin; m < range.end; ++m)
+        body(m, {advanced(weight, 2 * m, size), advanced(weight, 2 * m + 1, size), out_},
+             {advanced(grad, 2 * m, size), advanced(grad, 2 * m + 1, size), out_}, ahead);
       if (grad) finish_uncached();
-    });
-  }
-
-  // The rows lie too far apart for the processor to fetch them ahead by itself.
-  template <class Body>
-  void each_strip(const T* stored, Index columns, Body body) const {
-    const Index rows = in_ * out_;
-    for (Index row = 0; row < rows; row += kStrip) {
-      for (Index next = row + kStrip; next < std::min(rows, row + 2 * kStrip); ++next) {
-        prefetch(stored + next * 2 * modes_, columns);
-        prefetch(stored + next * 2 * modes_ + columns - 1, 1);
-      }
-      body(row, std::min(kStrip, rows - row));
-    }
-  }
-
-  void gather_weights(const T* stored, Index columns, T* gathered) const {
-    each_strip(stored, columns, [&](Index row, Index rows) {
-      transpose<T>({stored + row * 2 * modes_, 2 * modes_}, rows, columns,
-                   {gathered + row, padded_});
-    });
-  }
-
-  void scatter_weights(const T* gathered, Index columns, T* stored) const {
-    each_strip(stored, columns, [&](Index row, Index rows) {
-      transpose<T>({gathered + row, padded_}, columns, rows,
-                   {stored + row * 2 * modes_, 2 * modes_});
     });
   }
 
@@ -207,8 +159,8 @@ class Mixer {
   }
 
   // So few samples wait for memory alone, so the weight and its gradient are met only once.
-  void both_gradients(int rank, Index rows, Index mode, const T* x, Pair<const T> w, bool is_stored,
-                      const T* grad, T* grad_x, Pair<T> grad_w) const {
+  void both_gradients(int rank, Index rows, Index mode, const T* x, Pair<const T> w, const T* grad,
+                      T* grad_x, Pair<T> grad_w) const {
     T* const result = planes_[rank];
     const Index size = 2 * in_ * out_;
     const bool is_aligned =
@@ -221,8 +173,8 @@ class Mixer {
             rows_of(grad, out_, mode, 0),
             {result, result + in_, 2 * in_},
             grad_w,
-            is_stored && mode + 1 < modes_ ? size : 0,
-            is_stored && is_aligned && modes_ * size >= kUncachedWeights});
+            mode + 1 < modes_ ? size : 0,
+            is_aligned && modes_ * size >= kUncachedWeights});
     for (Index r = 0; r < rows; ++r)
       copy<T>(2 * in_, result + r * 2 * in_, rows_of(grad_x, in_, mode, r).real);
   }
@@ -312,8 +264,86 @@ class Mixer {
                    &ahead});
   }
 
-  Index modes_, in_, out_, padded_, group_, plane_;
-  std::vector<T*> gathered_, matrices_, planes_;
+  Index modes_, in_, out_, padded_, plane_;
+  std::vector<T*> matrices_, planes_;
+};
+
+// Without corners, one planar weight. Otherwise one (in, out, modes, 2) for each corner of the
+// spectrum, whose modes follow one another in the spectra. So is its gradient.
+template <class T>
+struct SpectralWeight {
+  Index corners;
+  std::array<T*, 4> parts;
+};
+
+// For weights in either layout. For corners it transposes the spectra, which are far smaller.
+template <class T>
+class Mixer {
+ public:
+  // For batches up to this one, and for weights that are planar or have this many corners.
+  Mixer(Arena& arena, Index modes, Index corners, Index batch, Index in, Index out, int threads)
+      : modes_(modes), in_(in), out_(out), planar_(arena, modes, batch, in, out, threads) {
+    if (!corners) return;
+    corner_modes_ = modes / corners;
+    pitch_ = lanes_.emplace(corners, corner_modes_, batch, in, out, threads).longest();
+    pitch_ += pitch_ % 32 ? 0 : 16;  // or the rows would share cache sets
+    packed_ = InterleavedMixer<T>::rows(batch) * (std::max(in, out) + 1) * pitch_;
+    scratch_ = arena.take_each<T>(threads, 2 * packed_);
+  }
+
+  void forward(Team team, Index batch, const T* x, const SpectralWeight<T>& w, T* y) const {
+    if (!w.corners) return planar_.forward(team, batch, x, w.parts[0], y);
+    lanes_->each_piece(team, batch, [&](const Piece& p) {
+      const Runs<T> result = room(team, 1, out_);
+      lanes_->forward(p, packed(p, x, in_, room(team, 0, in_)), w.parts[p.corner], result);
+      unpack(p, result, out_, y);
+    });
+  }
+
+  // `grad_x` and the parts of `grad_w` may be null.
+  void backward(Team team, Index batch, const T* x, const SpectralWeight<T>& w, const T* grad,
+                T* grad_x, const SpectralWeight<T>& grad_w) const {
+    if (!w.corners)
+      return planar_.backward(team, batch, x, w.parts[0], grad, grad_x, grad_w.parts[0]);
+    lanes_->each_piece(team, batch, [&](const Piece& p) {
+      const Runs<const T> g = packed(p, grad, out_, room(team, 0, out_));
+      const Runs<T> other = room(team, 1, in_);
+      if (T* total = grad_w.parts[p.corner])
+        lanes_->weight_gradient(p, packed(p, x, in_, other), g, total);
+      if (!grad_x) return;
+      lanes_->backward(p, g, w.parts[p.corner], other);
+      unpack(p, other, in_, grad_x);
+    });
+  }
+
+ private:
+  using Piece = typename InterleavedMixer<T>::Piece;
+
+  Runs<T> room(Team team, int which, Index channels) const {
+    return {scratch_[team.rank] + which * packed_, (channels | 1) * pitch_, pitch_};
+  }
+
+  Index offset(const Piece& p, Index row, Index channels) const {
+    return ((p.sample + row) * modes_ + p.corner * corner_modes_ + p.mode) * 2 * channels;
+  }
+
+  Runs<const T> packed(const Piece& p, const T* spectra, Index channels, Runs<T> to) const {
+    for (Index row = 0; row < p.rows; ++row)
+      transpose<T>({spectra + offset(p, row, channels), channels}, p.length, channels,
+                   {to.at(row, 0), to.inner});
+    return {to.data, to.outer, to.inner};
+  }
+
+  void unpack(const Piece& p, Runs<T> from, Index channels, T* spectra) const {
+    for (Index row = 0; row < p.rows; ++row)
+      transpose<T>({from.at(row, 0), from.inner}, channels, p.length,
+                   {spectra + offset(p, row, channels), channels});
+  }
+
+  Index modes_, in_, out_, corner_modes_ = 0, pitch_ = 0, packed_ = 0;
+  PlanarMixer<T> planar_;
+  std::optional<InterleavedMixer<T>> lanes_;
+  std::vector<T*> scratch_;
 };
 
 }  // namespace nstagger

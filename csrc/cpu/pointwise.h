@@ -1,10 +1,11 @@
-// The pointwise MLP y = [GELU](GELU(x w1^T + b1) w2^T + b2 + gate * residual), channels-last.
+// The pointwise MLP y = [a](a(x w1^T + b1) w2^T + b2 + gate * residual), channels-last, with an
+// activation a.
 //
 // Points go through both layers a tile at a time, so the hidden layer never leaves the cache.
 // The backward pass computes it again, unless the caller has kept it.
 #pragma once
 
-#include "gelu.h"
+#include "activation.h"
 #include "gemm.h"
 #include "tiles.h"
 
@@ -14,6 +15,7 @@ template <class T>
 struct MlpWeights {
   Index in, hidden, out;
   bool activate;
+  Activation kind;
   const T *w1, *b1, *w2, *b2, *gate;  // without a gate there is no residual
 };
 
@@ -97,9 +99,9 @@ class Mlp {
           rows, x + at * w_.in,
           base ? Rows<const T>{base + at * w_.hidden, w_.hidden} : Rows<const T>{w_.b1, 0}, sums,
           ahead);
-      gelu(rows * w_.hidden, sums, hidden);
+      activate(w_.kind, rows * w_.hidden, sums, hidden);
       second_layer(rows, hidden, w_.gate ? residual + at * w_.out : nullptr, out, ahead);
-      if (w_.activate) gelu(rows * w_.out, out, out);
+      if (w_.activate) activate(w_.kind, rows * w_.out, out, out);
     }
   }
 
@@ -154,10 +156,11 @@ class MlpAdjoint : Mlp<T> {
       T *to_x = grad_x ? grad_x + at * in : nullptr,
         *to_skipped = gate ? grad_residual + at * out : nullptr;
       if (!before_gelu) first_.forward(rows, inputs, {w_.b1, 0}, hidden, ahead);
-      gelu_with_slope(rows * width, before_gelu ? before_gelu + at * width : hidden, hidden, slope);
+      activate_with_slope(w_.kind, rows * width, before_gelu ? before_gelu + at * width : hidden,
+                          hidden, slope);
       if (w_.activate) {
         this->second_layer(rows, hidden, skipped, result, ahead);
-        gelu_backward(rows * out, result, g, result);
+        activate_backward(w_.kind, rows * out, result, g, result);
         g = result;
       }
       add_outer_products(rows, g, out, hidden, width, w2_.next(part), ahead);
@@ -194,6 +197,41 @@ class MlpAdjoint : Mlp<T> {
   T* const turned_;  // the first layer's gradient is summed transposed
   Accumulator<T> w1_, b1_, w2_, b2_, gate_;
 };
+
+// y = x weight^T + bias. The bias may be null.
+template <class T>
+void linear_forward(int threads, Index points, Index in, Index out, const T* weight, const T* bias,
+                    const T* x, T* y) {
+  Arena arena;
+  const Linear<T> layer(arena, weight, in, out);
+  each_tile<T>(threads, points, tile_points(std::max(in, out)), {{x, in}, {y, out}},
+               [&](const Tile<T>& t) {
+                 layer.forward(t.points, x + t.first * in, {bias, 0}, y + t.first * out, t.ahead);
+               });
+}
+
+// `grad_x` may be null.
+template <class T>
+void linear_backward(int threads, Index points, Index in, Index out, const T* weight, const T* x,
+                     const T* grad, T* grad_x, T* grad_weight, T* grad_bias) {
+  Arena arena;
+  const Linear<T> layer(arena, weight, in, out);
+  Accumulator<T> weights(arena, threads, in * out), biases(arena, threads, out);
+  const bool turns = in < out;  // so that the wider side fills the vectors
+  each_tile<T>(threads, points, tile_points(std::max(in, out)),
+               {{x, in}, {grad, out}, {grad_x, in}}, [&](const Tile<T>& t) {
+                 const T *own = x + t.first * in, *g = grad + t.first * out;
+                 T* const total = weights.next(t.part);
+                 turns ? add_outer_products(t.points, own, in, g, out, total, t.ahead)
+                       : add_outer_products(t.points, g, out, own, in, total, t.ahead);
+                 add_column_sums(t.points, out, biases.next(t.part),
+                                 [=](Index i, Index, auto read, auto)
+                                     NS_ALWAYS { return read(g + i); });
+                 if (grad_x) layer.backward(t.points, g, {}, grad_x + t.first * in, t.ahead);
+               });
+  biases.write(grad_bias), weights.write(turns ? layer.transposed : grad_weight);
+  if (turns) transpose<T>(layer.transposed, in, out, grad_weight);
+}
 
 template <class T>
 void mlp_forward(const MlpWeights<T>& w, int threads, Index points, const T* x, const T* residual,

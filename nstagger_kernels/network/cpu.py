@@ -11,6 +11,7 @@ from .. import memory, native
 from ..pointwise import cpu as pointwise
 from ..shapes import merging_pays
 from ..spectral import cpu as spectral
+from ..spectral.layout import parts_of, planar_shape
 
 # A thread's own samples should fit its second-level cache, and the weights that every thread then
 # reads must be cheap beside the work on them.
@@ -33,9 +34,11 @@ def _group(batch: int, field: int, weight: int) -> int:
 def _merged_width(x: Tensor, last: Any, head: Sequence[Tensor]) -> int:
     """That of the layer after the last block, if the two are merged; else 0."""
     weight, _, _, activations, mlp, _ = last
+    if activations or not (mlp or head):
+        return 0
     hidden, width = (mlp or head)[0].shape
-    sizes = len(x), x.shape[2:], weight.shape[:-3], width, hidden
-    return hidden if not activations and merging_pays(*sizes) else 0
+    sizes = len(x), x.shape[2:], planar_shape(weight)[:-3], width, hidden
+    return hidden if merging_pays(*sizes) else 0
 
 
 def _joined(parts: Sequence[native.Arguments]) -> native.Arguments:
@@ -52,7 +55,7 @@ def _empty_gradient(x: Tensor, weight: Tensor, is_needed: bool, role: str) -> Te
 
 
 class Fno:
-    """For inputs like ``x``."""
+    """For inputs like ``x``. The lifting and the head may be empty."""
 
     def __init__(
         self,
@@ -61,24 +64,33 @@ class Fno:
         blocks: Sequence[Any],
         head: Sequence[Tensor],
         shifts: Sequence[int],
+        kinds: Sequence[str] = ("gelu",) * 3,
     ) -> None:
-        width, modes = len(lifting[3]), blocks[0][0].shape[:-3]
-        parts = [pointwise.weights(layers, None, False) for layers in (lifting, head)]
+        first = blocks[0][0]
+        *modes, _, _, width = planar_shape(first)
         merged = _merged_width(x, blocks[-1], head)
+        parts = [
+            pointwise.weights(layers, None, False, kind) if layers else pointwise.NO_MLP
+            for layers, kind in ((lifting, kinds[0]), (head, kinds[2]))
+        ]
         parts.append(((merged > 0, len(blocks)), ()))
         for weight, skip, bias, activations, mlp, activate in blocks:
             after = pointwise.weights(mlp[:4], mlp[4], activate) if mlp else pointwise.NO_MLP
-            parts.append(spectral.weights(weight, skip, bias, activations, after))
+            parts.append(spectral.weights(weight, skip, bias, activations, after, kinds[1]))
         self._sizes, self._weights = _joined(parts)
-        self._roles = [""] * 10 + ["spectral", "", "bias", *[""] * 5] * len(blocks)
-        self._plan, self._outputs = spectral.plan(x, modes, shifts), len(head[3])
-        self._field, self._spectra = x.shape[2:].numel() * width, 2 * modes.numel() * width
-        self._group = _group(len(x), self._field * x.itemsize, blocks[0][0].nbytes)
-        self._merged, points = 2 * modes.numel() * merged, x.shape[2:].numel()
+        roles = [*["spectral"] * len(parts_of(first)), "", "bias", *[""] * 5]
+        self._roles = [""] * 10 + roles * len(blocks)
+        self._plan = spectral.plan(x, modes, shifts, in_corners=not isinstance(first, Tensor))
+        self._lifts, self._outputs = bool(lifting), len(head[3]) if head else width
+        points, kept = x.shape[2:].numel(), 2 * math.prod(modes)
+        self._field, self._spectra, self._merged = points * width, kept * width, kept * merged
+        self._group = _group(len(x), self._field * x.itemsize, self._spectra * width * x.itemsize)
         # Per sample: the input, the sum before GELU and the spectra of each block and the head.
         rooms = [[self._field, self._field * bool(b[3] or b[4]), self._spectra] for b in blocks]
+        rooms[0][0] *= self._lifts
         has_mlp = bool(blocks[-1][4])
-        rooms.append([self._field, points * len(head[1]) * (has_mlp and width >= _WIDE_HEAD), 0])
+        keeps_sums = has_mlp and width >= _WIDE_HEAD
+        rooms.append([self._field, points * len(head[1]) * keeps_sums, 0] if head else [0, 0, 0])
         if merged:
             rooms[-2][1], rooms[-1][2] = points * merged, self._spectra
             rooms[-1][0] *= has_mlp
@@ -105,7 +117,9 @@ class Fno:
             None if t is None else _empty_gradient(x, t, next(wanted), role)
             for t, role in zip(self._weights, self._roles, strict=True)
         ]
-        workspace = self._workspace(x, len(x), self._field)
+        workspace = self._workspace(x, len(x))
+        in_place = grad_x is not None and not self._lifts
+        workspace.insert(0, grad_x if in_place else memory.empty(x, (len(x) * self._field,)))
         fields = native.cpu_field(grad), *workspace, *map(native.dense, saved)
         self._call("fno_backward", x, (len(x),), (*fields, grad_x, *found))
         return [grad_x] + [
@@ -114,7 +128,7 @@ class Fno:
             if t is not None
         ]
 
-    def _workspace(self, x: Tensor, samples: int, *first: int) -> list[Tensor]:
+    def _workspace(self, x: Tensor, samples: int, *first: int) -> list[Any]:
         sizes = *first, self._spectra, self._merged
         return [memory.empty(x, (samples * size,)) for size in sizes]
 
@@ -126,7 +140,8 @@ class Fno:
     def _call(
         self, kernel: str, x: Tensor, sizes: Sequence[int], tensors: Sequence[Tensor | None]
     ) -> None:
-        operands = [*self._weights, x.contiguous(), *tensors]
+        x = x.contiguous() if self._lifts else native.cpu_field(x)
+        operands = [*self._weights, x, *tensors]
         native.call(kernel, x, [*self._sizes, *sizes], operands, plan=self._plan[:1])
 
 

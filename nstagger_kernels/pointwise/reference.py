@@ -1,7 +1,22 @@
 """Channel mixing at each point of ``(B, C, *grid)``. Weights are ``(out, in)``."""
 
+from typing import Any
+
 from torch import Tensor
-from torch.nn.functional import gelu, linear
+from torch.nn.functional import gelu, leaky_relu, linear, relu, silu
+
+_OTHERS: dict[str, Any] = {
+    "relu": relu,
+    "leaky_relu": leaky_relu,
+    "tanh": Tensor.tanh,
+    "silu": silu,
+}
+# The activations of the C++ kernels, in the order of csrc/cpu/activation.h.
+BUILT_IN = ("gelu", *_OTHERS)
+
+
+def activated(kind: str, x: Tensor) -> Tensor:
+    return gelu(x) if kind == "gelu" else _OTHERS[kind](x)
 
 
 def _per_channel(values: Tensor, like: Tensor) -> Tensor:
@@ -21,15 +36,21 @@ def pointwise_mlp(
     residual: Tensor | None,
     gate: Tensor | None,
     activate: bool,
+    kind: str = "gelu",
 ) -> Tensor:
-    y = linear(gelu(linear(x.movedim(1, -1), w1, b1)), w2, b2).movedim(-1, 1)
+    y = linear(activated(kind, linear(x.movedim(1, -1), w1, b1)), w2, b2).movedim(-1, 1)
     if residual is not None and gate is not None:
         y = y + _per_channel(gate, y) * residual
-    return gelu(y) if activate else y
+    return activated(kind, y) if activate else y
 
 
 def block_epilogue(
-    spectral: Tensor, x: Tensor, skip: Tensor | None, bias: Tensor | None, activations: int
+    spectral: Tensor,
+    x: Tensor,
+    skip: Tensor | None,
+    bias: Tensor | None,
+    activations: int,
+    kind: str = "gelu",
 ) -> Tensor:
     y = spectral
     if skip is not None:
@@ -37,5 +58,5 @@ def block_epilogue(
     if bias is not None:
         y = y + _per_channel(bias, y)
     for _ in range(activations):
-        y = gelu(y)
+        y = activated(kind, y)
     return y

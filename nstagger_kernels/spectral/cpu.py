@@ -1,5 +1,6 @@
 """Launcher of csrc/cpu/block.h."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from types import ModuleType
@@ -10,7 +11,8 @@ from torch import Tensor
 from .. import memory, native
 from ..constants import constant
 from ..pointwise.cpu import NO_MLP
-from .layout import readable
+from ..pointwise.reference import BUILT_IN
+from .layout import Weight, planar_shape, readable
 
 
 class Plan(NamedTuple):
@@ -19,36 +21,57 @@ class Plan(NamedTuple):
     nbytes: int
 
 
+# For each axis, some frequencies. It stands for all their combinations.
+Box = tuple[Sequence[int], ...]
+
+
 @constant
-def _plan(kernels: ModuleType, itemsize: int, *sizes: int) -> Plan:
-    waves = sum(
-        points * (2 * modes + 1) for points, modes in zip(sizes[:3], sizes[3:6], strict=True)
-    )
+def _plan(
+    kernels: ModuleType, grid: tuple[int, ...], shifts: tuple[int, ...], boxes: tuple[Box, ...]
+) -> Plan:
+    absent = 3 - len(grid)
+    sizes = [*[1] * absent, *grid, *[0] * absent, *shifts]
+    for box in boxes:
+        for frequencies in (*[(0,)] * absent, *box):
+            sizes += len(frequencies), *frequencies
+    highest = [max(abs(k) for box in boxes for k in box[axis]) for axis in range(len(grid))]
+    waves = sum(8 * points * (2 * top + 1) for points, top in zip(grid, highest, strict=True))
+    mode_maps = 512 * math.prod(2 * top + 1 for top in highest)
     address, owner = kernels.dft_plan(sizes)
-    mode_maps = 512 * math.prod(sizes[3:6])
-    return Plan(address, owner, waves * itemsize + mode_maps)
+    return Plan(address, owner, waves + mode_maps)
 
 
-def plan(x: Tensor, modes: Sequence[int], shifts: Sequence[int]) -> Plan:
-    ones = (1,) * (5 - x.dim())
-    return _plan(
-        native.typed(native.cpu_extension(), x.dtype),
-        x.itemsize,
-        *(*ones, *x.shape[2:], *ones, *modes, *[0] * len(ones), *shifts),
-    )
+def plan_of_boxes(
+    like: Tensor, grid: Sequence[int], boxes: tuple[Box, ...], shifts: Sequence[int] = ()
+) -> Plan:
+    kernels = native.typed(native.cpu_extension(), like.dtype)
+    return _plan(kernels, tuple(grid), tuple(shifts) or (0,) * len(grid), boxes)
+
+
+def plan(x: Tensor, modes: Sequence[int], shifts: Sequence[int], in_corners: bool = False) -> Plan:
+    """With ``in_corners``, the modes are ordered as a weight's corners hold them."""
+    spans = [range(-(m // 2), m - m // 2) for m in modes[:-1]]
+    sides = [(range(span.stop), range(span.start, 0)) if in_corners else (span,) for span in spans]
+    boxes = [(*box[::-1], range(modes[-1])) for box in itertools.product(*sides[::-1])]
+    return plan_of_boxes(x, x.shape[2:], tuple(boxes), shifts)
 
 
 def weights(
-    weight: Tensor,
+    weight: Weight,
     skip: Tensor | None,
     bias: Tensor | None,
     activations: int,
     mlp: native.Arguments,
+    kind: str = "gelu",
 ) -> native.Arguments:
     """As ``Reader::block`` takes them."""
-    weight = readable(weight)
-    sizes = *weight.shape[-2:], activations, not weight.is_contiguous(), *mlp[0]
-    return sizes, [weight, native.dense(skip), native.dense(bias), *mlp[1]]
+    if isinstance(weight, Tensor):
+        parts = [readable(weight)]
+        corners = int(not parts[0].is_contiguous())
+    else:
+        parts, corners = [corner.contiguous() for corner in weight], len(weight)
+    sizes = *planar_shape(weight)[-2:], activations, BUILT_IN.index(kind), corners, *mlp[0]
+    return sizes, [*parts, native.dense(skip), native.dense(bias), *mlp[1]]
 
 
 def forward(

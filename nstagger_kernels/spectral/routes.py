@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-# Past these the FFT of the reference does less work than a truncated DFT, or needs less memory.
-_MOST_DFT_MODES = 129
-_LONGEST_DFT_AXIS = 32768
+from ..shapes import dft_covers
+
 # An FFT and its copies move about 24 bytes a value, in which time an A100 does this many flops.
 _FFT_AS_FLOPS = 400
 _ORDERS = {"dft": ("triton", "cuda"), "fft": ("cuda", "triton")}
@@ -26,7 +25,7 @@ def covering(x: Tensor, modes: Sequence[int]) -> tuple[str, ...]:
     if x.shape[0] == 0:
         return ()
     fft = ("cuda",) if grid[-1] > 1 else ()
-    if max(modes, default=0) > _MOST_DFT_MODES or any(n > _LONGEST_DFT_AXIS for n in grid):
+    if not dft_covers(grid, modes):
         return fft
     if x.is_cpu or not fft:
         return "cpu", "triton", *fft

@@ -15,7 +15,7 @@ from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
 from .. import conftest  # noqa: F401 - its hypothesis profile is seeded, and has no deadline
-from . import cases, test_inputs, test_network, test_soap
+from . import cases, test_inputs, test_network, test_soap, test_truncated
 
 
 def check_cpu():
@@ -32,6 +32,8 @@ def check_cpu():
     check()
     test_network.test_an_fno_equals_its_ops()
     test_network.test_a_unet_equals_its_module()
+    test_truncated.test_any_shape_and_thread_count()
+    test_truncated.test_a_field_is_made_contiguous()
     test_inputs.test_surroundings()
     test_inputs.test_lane_derivatives()
     test_inputs.test_boundary_faces()

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 import nstagger_kernels as nk
-from nstagger_kernels.gradient_layout import with_contiguous_gradient
+from nstagger_kernels.layout import with_contiguous_gradient
 
 from .activations import Activation, activate, is_gelu
 from .architecture import Architecture

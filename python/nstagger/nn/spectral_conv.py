@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nstagger_kernels.gradient_layout import with_contiguous_gradient
+from nstagger_kernels.layout import with_contiguous_gradient
 from nstagger_kernels.shapes import check_field
 
 from .block import Parts, spectral_part

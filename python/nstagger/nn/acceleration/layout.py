@@ -15,7 +15,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 import nstagger_kernels as nk
-from nstagger_kernels.gradient_layout import with_contiguous_gradient
+from nstagger_kernels.layout import with_contiguous_gradient
 
 from .heads import Heads, narrow_linear
 from .replacement import Recipe, install, installed

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
-from nstagger_kernels.gradient_layout import with_contiguous_gradient
+from nstagger_kernels.layout import with_contiguous_gradient
 
 from ..hooks import is_hooked
 from ..probing import difference, probing

@@ -1,0 +1,1 @@
+"""The real DFT on chosen frequencies, its inverse, and a product at each mode."""

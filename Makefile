@@ -1,4 +1,4 @@
-# Every target sets up .venv for itself.
+# Every target but the two for a GPU sets up .venv for itself.
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
@@ -14,7 +14,7 @@ export NSTAGGER_BUILD_CUDA ?= 1
 CUDA_12 := $(findstring release 12,$(shell nvcc --version))
 endif
 
-.PHONY: demo test test-all lint docs bench bench-channels test-gpu test-install test-torch test-platforms
+.PHONY: demo test test-all lint docs bench bench-channels test-gpu gpu-wheels test-install test-torch test-platforms
 demo: .venv/package
 	@echo "== Training the demo: about two minutes on 2 cores"
 	$(BIN)/nstagger demo
@@ -47,15 +47,17 @@ bench: .venv/tools
 	@echo "== Benchmarking: about an hour on 2 cores; keep the machine idle"
 	for part in drop_in fno whole release ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	for part in drop_in solvers audit busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
-	$(BIN)/python bench/gpu_cost.py bench/results/gpu-cost.json
+	$(BIN)/python -m bench.gpu_counts bench/results/gpu-counts.json
 	$(BIN)/python bench/report.py bench/results docs/results.md
 
-test-gpu: .venv/tools
-	$(BIN)/pytest -m gpu
-	$(BIN)/pytest tests/kernels/test_triton.py tests/kernels/test_ops.py
-	mkdir -p bench/results/gpu
-	$(BIN)/pytest bench --device cuda --benchmark-json bench/results/gpu/benchmark.json --benchmark-quiet
-	$(BIN)/python bench/report.py bench/results/gpu bench/results/gpu/report.md
+# Offline, with the Python and torch that the machine has. docs/backends.md lists the variables.
+test-gpu:
+	$(PYTHON) -m bench.gpu $(STAGE) $(if $(OUT),--out "$(OUT)") $(if $(WHEELS),--wheels "$(WHEELS)") \
+		$(if $(MINUTES),--minutes $(MINUTES)) $(if $(REHEARSE),--rehearse)
+
+gpu-wheels:
+	$(PYTHON) -m pip download --no-deps --only-binary=:all: --dest "$(or $(WHEELS),.whl)" \
+		neuraloperator==2.0.0 tensorly==0.10.0 tensorly-torch==0.5.0
 
 test-install: .venv/tools
 	.ci/check-installs

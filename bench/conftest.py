@@ -1,27 +1,40 @@
 """Timing one contestant with pytest-benchmark while its rivals take turns with it."""
 
+import contextlib
 import os
 import statistics
-from importlib.metadata import version
+from importlib.metadata import distributions
 
 import pytest
 import torch
 
+import nstagger_kernels as nk
 from nstagger.analysis.timing import hardware, sample
 
 ROUNDS = 3
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="cpu or cuda")
+    parser.addoption("--device", default="cpu", choices=["cpu", "cuda", "emulator"])
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == "emulator":
+        from tests.emulator import driver
+
+        driver.install()
+        config.add_cleanup((stack := contextlib.ExitStack()).close)
+        stack.enter_context(nk.use_backend("triton"))
 
 
 def pytest_benchmark_update_json(config, output_json):
     """The results are committed, so they keep what the report needs and nothing of the host."""
+    chosen = config.getoption("--device")
+    names = "torch", "neuraloperator", *(["triton"] if chosen != "cpu" else [])
     output_json["commit_info"] = {}
     output_json["machine_info"] = {
-        "hardware": hardware(torch.device(config.getoption("--device"))),
-        "packages": {name: version(name) for name in ("torch", "neuraloperator")},
+        "hardware": chosen if chosen == "emulator" else hardware(torch.device(chosen)),
+        "packages": {name: found.version for name in names for found in distributions(name=name)},
         "allocator": "tuned" if os.environ.get("MALLOC_MMAP_MAX_") == "0" else "default",
     }
     for entry in output_json["benchmarks"]:
@@ -30,8 +43,14 @@ def pytest_benchmark_update_json(config, output_json):
 
 
 @pytest.fixture
-def device(request):
-    chosen = torch.device(request.config.getoption("--device"))
+def rehearsal(request):
+    """The emulator shows that a benchmark works, on tiny shapes. Its times mean nothing."""
+    return request.config.getoption("--device") == "emulator"
+
+
+@pytest.fixture
+def device(request, rehearsal):
+    chosen = torch.device("cpu" if rehearsal else request.config.getoption("--device"))
     if chosen.type == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a GPU that torch can see")
     return chosen
@@ -43,26 +62,29 @@ def cpu_only(device):
         pytest.skip("measures the CPU kernels")
 
 
+@pytest.fixture
+def gpu_only(device, rehearsal):
+    if device.type == "cpu" and not rehearsal:
+        pytest.skip("measures the GPU kernels")
+
+
 @pytest.fixture(autouse=True)
 def fresh():
     torch.manual_seed(0)
     torch.compiler.reset()
 
 
-@pytest.fixture(autouse=True)
-def float32_convolutions(monkeypatch):
-    """cuDNN rounds to TF32 by default, so a peer on a GPU would differ from us by 1e-4."""
-    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
-
-
 @pytest.fixture
-def race(benchmark, device):
+def race(benchmark, device, rehearsal):
     """``race(ours, name=rival, ...)`` gives each contestant's median seconds a call.
 
     In each round every rival has a turn, and then ours. A turn is as many calls as fill 0.2 s.
     """
 
     def run(ours, rounds=ROUNDS, **rivals):
+        if benchmark.disabled:  # this run only fills the compilers' caches
+            return {name: sample(work, 0) for name, work in (rivals | {"ours": ours}).items()}
+        rounds = 1 if rehearsal else rounds
         calls = max(1, round(0.2 / sample(ours)))
         samples, made = {name: [] for name in rivals}, 0
 

@@ -1,6 +1,7 @@
 """Turn a folder of raw results into a page, with a chart beside it in ``images``.
 
 python bench/report.py bench/results docs/results.md
+python bench/report.py --gpu FOLDER    # that section alone, as FOLDER/results.md
 """
 
 import json
@@ -16,6 +17,10 @@ from nstagger.report import Table
 
 Results = dict[str, list[dict[str, Any]]]
 FIRST = ("users", "forward", "shipped")
+GPU_METHOD = (
+    "The peer has cuDNN's TF32 on, as its users do, and a ratio is over the faster of its listed "
+    "ways. Its FFT takes no bfloat16, so our bfloat16 races its TF32. Errors are against float32."
+)
 
 
 def milliseconds(seconds: float | None) -> str:
@@ -74,27 +79,56 @@ def solver_section(result: dict[str, Any]) -> list[str]:
     return parts
 
 
-def gpu_section(cost: dict[str, Any]) -> list[str]:
-    rows = [
+def counts_section(rows: list[dict[str, Any]]) -> list[str]:
+    lines = [
         (
             row["workload"],
             f"{ours['launches']} of {peer['launches']}",
             f"{ours['bytes'] / 1e9:.2f} of {peer['bytes'] / 1e9:.2f}",
             f"{ours['saved'] / peer['saved']:.0%}",
-            f"{1e3 * ours['seconds']:.2f} of {1e3 * peer['seconds']:.2f}",
-            f"{peer['seconds'] / ours['seconds']:.1f}",
-            f"{peer['seconds'] / ours['seconds_at_float32']:.1f}",
         )
-        for row in cost["rows"]
+        for row in rows
         for ours, peer in [(row["ours"], row["peer"])]
     ]
-    header = "workload", "launches", "GB moved", "activations", "A100 ms", "ratio", "at FP32 rate"
     return [
-        "## GPU cost, modelled\n",
-        "**Nothing here ran on a GPU.** These are counts from a trace of the forward and backward "
-        f"pass, ours of eager neuraloperator's. {cost['assumptions']}\n",
-        Table("", header, rows).markdown(),
+        "## Counts for a GPU\n",
+        "These come from a trace of the forward and backward pass in float32, ours of eager "
+        "neuraloperator's. They are not times. Each operand counts once per launch, and an FFT "
+        "makes a pass per axis.\n",
+        Table("", ("workload", "launches", "GB moved", "activations"), lines).markdown(),
     ]
+
+
+def sections(groups: Results, level: str) -> list[str]:
+    parts = []
+    for name, results in groups.items():
+        parts.append(f"{level} {name[0].upper()}{name[1:]}\n")
+        if "tables" in results[0]:
+            parts += [part for result in results for part in solver_section(result)]
+        else:
+            parts += [table(results), summary(results)]
+    return parts
+
+
+def gpu_section(folder: Path) -> list[str]:
+    """From the results of ``make test-gpu``."""
+    if not any(folder.glob("*.json")):
+        return [
+            "## On a GPU\n",
+            "**Nothing has run on a GPU.** `make test-gpu` fills this section.\n",
+        ]
+    setting, groups = read(folder)
+    if setting.startswith("emulator"):
+        heading = (
+            "## A rehearsal\n",
+            f"**These times mean nothing.** They are from the {setting}.\n",
+        )
+    else:
+        heading = (
+            "## On a GPU\n",
+            f"`make test-gpu` measured these on one {setting}. {GPU_METHOD}\n",
+        )
+    return [*heading, *sections(groups, "###")]
 
 
 def read(folder: Path) -> tuple[str, Results]:
@@ -119,14 +153,8 @@ def markdown(folder: Path) -> str:
     setting, groups = read(folder)
     parts = [Path(__file__).with_name("method.md").read_text("utf-8").format(setting=setting)]
     parts.append("![Speed-ups on the faster rival](images/throughput.png)\n")
-    for name, results in groups.items():
-        parts.append(f"## {name[0].upper()}{name[1:]}\n")
-        if "tables" in results[0]:
-            parts += [part for result in results for part in solver_section(result)]
-        else:
-            parts += [table(results), summary(results)]
-    if (cost := folder / "gpu-cost.json").is_file():
-        parts += gpu_section(json.loads(cost.read_bytes()))
+    parts += [*sections(groups, "##"), *gpu_section(folder / "gpu")]
+    parts += counts_section(json.loads((folder / "gpu-counts.json").read_bytes())["rows"])
     return "\n".join(filter(None, parts))
 
 
@@ -155,8 +183,12 @@ def chart(folder: Path, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    source, page = map(Path, sys.argv[1:])
-    page.write_text(markdown(source), encoding="utf-8")
-    page.with_name("images").mkdir(exist_ok=True)
-    chart(source, page.with_name("images") / "throughput.png")
+    if sys.argv[1] == "--gpu":
+        page = Path(sys.argv[2], "results.md")
+        page.write_text("\n".join(filter(None, gpu_section(page.parent))), encoding="utf-8")
+    else:
+        source, page = map(Path, sys.argv[1:])
+        page.write_text(markdown(source), encoding="utf-8")
+        page.with_name("images").mkdir(exist_ok=True)
+        chart(source, page.with_name("images") / "throughput.png")
     print(f"Wrote {page}")

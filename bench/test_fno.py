@@ -21,13 +21,13 @@ def compare(race, benchmark, device, workload, run):
     ours, eager, compiled = (
         partial(run, m, x) for m in (model, peer, torch.compile(peer, dynamic=False))
     )
-    with nk.record_backends() as calls:
-        found = ours()
-    error = throughput.relative_error(found, compiled())
+    with nk.without_tf32(), nk.record_backends() as calls:
+        found, *expected = ours(), compiled(), eager()
+    error = throughput.relative_error(found, expected[0])
     if error >= 1e-5:
         # torch.compile can get the peer wrong. Eager then decides; both are timed all the same.
         benchmark.extra_info["compiled_error"] = error
-        error = throughput.relative_error(found, eager())
+        error = throughput.relative_error(found, expected[1])
     assert error < 1e-5
     seconds = race(ours, eager=eager, compiled=compiled, sgemm=throughput.sgemm(device))
     ratio = min(seconds["eager"], seconds["compiled"]) / seconds["ours"]

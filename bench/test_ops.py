@@ -31,12 +31,13 @@ def race_gradients(race, benchmark, label, fused, plain, fields):
 
 @pytest.mark.benchmark(group="ops")
 @pytest.mark.parametrize("kind", ["from psi", "from psi and omega", "cavity"])
-def test_vorticity_loss_with_gradient(race, benchmark, device, kind):
+def test_vorticity_loss_with_gradient(race, benchmark, device, rehearsal, kind):
+    batch, frames, side = (1, 2, 8) if rehearsal else (8, 41, 64)
     fields = [
-        torch.randn(8, 41, 4, 32, 32, device=device, requires_grad=True)
+        torch.randn(batch, frames, 4, side // 2, side // 2, device=device, requires_grad=True)
         for _ in range(1 + ("omega" in kind))
     ]
-    forcing = None if kind == "cavity" else torch.randn(64, 64, device=device)
+    forcing = None if kind == "cavity" else torch.randn(side, side, device=device)
     scheme = reference.Scheme(1 / 64, 1e-2, 1e-3, 1.0 if kind == "cavity" else None)
 
     def fused(psi, omega=None):
@@ -47,7 +48,7 @@ def test_vorticity_loss_with_gradient(race, benchmark, device, kind):
     def plain(psi, omega=None):
         return reference.residual(psi, omega, forcing, (2, 2), scheme)[1].mean()
 
-    label = f"residual with gradient, 8x41x64x64, {kind}"
+    label = f"residual with gradient, {format_shape((batch, frames, side, side))}, {kind}"
     race_gradients(race, benchmark, label, fused, plain, fields)
 
 
@@ -57,7 +58,9 @@ def test_vorticity_loss_with_gradient(race, benchmark, device, kind):
     [(8, 3, (300, 100), (3, 1)), (1, 2, (128, 64, 64), (2, 2, 2))],
     ids=["2D", "3D"],
 )
-def test_mac_loss_with_gradient(race, benchmark, device, batch, frames, grid, factors):
+def test_mac_loss_with_gradient(race, benchmark, device, rehearsal, batch, frames, grid, factors):
+    if rehearsal:
+        batch, grid = 1, (48, 24) if len(grid) == 2 else (32, 16, 16)
     problem, scheme = Channel(grid), mac_reference.Scheme(4.0, 4.0, 0.1)
     flow, scene = problem.sample(batch).to(device).tensor_split([problem.flow_channels], 1)
     lanes = nk.decompose(flow, factors)[:, None].repeat_interleave(frames, 1)

@@ -60,7 +60,8 @@ def runs_directly(family: str, x: Tensor, *others: Tensor | None) -> bool:
         return False
     if needs_dispatcher(x, *others) or wants_gradient(x, *others):
         return False
-    return backends.choose(family, ("cpu",), x) == "cpu"
+    covering = ("cpu", "triton") if family in backends.families_on("triton") else ("cpu",)
+    return backends.choose(family, covering, x) == "cpu"
 
 
 def launcher(family: str, op: str, backend: str, x: Tensor) -> ModuleType:

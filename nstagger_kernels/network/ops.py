@@ -119,7 +119,7 @@ def bind_unet(
     shapes = list(_unet_shapes(x, lifting, down, up, head))
     if not _fits(x, shapes) or registration.wants_gradient(x, *(t for t, _ in shapes)):
         return None
-    if backends.choose("convolution", ("cpu",), x) != "cpu":
+    if backends.choose("pointwise", ("cpu", "triton"), x) != "cpu":
         return None
     kernels = cpu.unet(x, lifting, down, up, head)
 

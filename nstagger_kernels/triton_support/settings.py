@@ -7,7 +7,7 @@ import csv
 import fnmatch
 import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,8 +37,16 @@ class Settings(NamedTuple):
     programs: int
 
 
+_NAMES = {
+    "kernel": (
+        *("axis", "mixing", "transpose", "epilogue_backward", "mlp", "mlp_backward"),
+        *("stagger", "vorticity", "mac"),
+    ),
+    "precision": ("float64", "float32", "tf32", "bfloat16", "float16"),
+    "width": tuple(map(str, WIDTHS)),
+}
 _SIDES = [1 << power for power in range(4, 13)]
-_ALLOWED = {
+_ALLOWED: dict[str, Sequence[int]] = {
     "rows": _SIDES,
     "columns": _SIDES[:5],
     "hidden": _SIDES[:5],
@@ -86,12 +94,21 @@ def read_table(path: Path) -> list[Row]:
                 f"{len(KEYS)} are names or *"
             )
         rows.append(row := dict(zip(columns, line, strict=True)))
-        for name, allowed in _ALLOWED.items():
-            if row[name] and not (row[name].isdecimal() and int(row[name]) in allowed):
-                spans = isinstance(allowed, range)
-                choice = f"{allowed[0]} to {allowed[-1]}" if spans else f"one of {list(allowed)}"
-                raise ValueError(f"{path}, line {number}: {name} is {row[name]!r}; give {choice}")
+        if fault := next(_faults(row), None):
+            name, choice = fault
+            raise ValueError(f"{path}, line {number}: {name} is {row[name]!r}; give {choice}")
     return rows
+
+
+def _faults(row: Row) -> Iterator[tuple[str, str]]:
+    """Each bad cell's column, and what it may hold."""
+    for name, known in _NAMES.items():
+        if not fnmatch.filter(known, row[name]):
+            yield name, f"one of {', '.join(known)}, or a pattern with *"
+    for name, allowed in _ALLOWED.items():
+        if row[name] and not (row[name].isdecimal() and int(row[name]) in allowed):
+            spans = isinstance(allowed, range)
+            yield name, f"{allowed[0]} to {allowed[-1]}" if spans else f"one of {list(allowed)}"
 
 
 def write_table(path: Path, rows: Iterable[Row]) -> None:

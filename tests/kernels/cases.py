@@ -1,5 +1,6 @@
 """Calls of the public ops on random operands, and the rule that every back end must meet."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from nstagger_kernels.pointwise import reference as pointwise
 
 EPSILON = torch.finfo(torch.float32).eps
 FEW = 64
+# The largest relative error of one rounding.
+ROUNDING = {"tf32": 2.0**-11, "float16": 2.0**-11, "bfloat16": 2.0**-8}
 
 
 @dataclass(repr=False, eq=False)
@@ -137,7 +140,20 @@ def op_by_op(x, lifting, blocks, head):
 
 
 def fno(*sizes):
-    leaves, tree = tree_flatten(fno_operands(*sizes))
+    return _network(f"fno{sizes}", fno_operands(*sizes))
+
+
+def model(batch, grid, modes, width, gated_blocks=True, layers=1):
+    """With neuraloperator's proportions."""
+    x, *lifting = mlp(batch, 5, 2 * width, width, grid).operands
+    weight, skip, bias, *after = gated(1, width, width, width // 2, grid, modes).operands[1:]
+    own = weight, skip, bias, 1, after if gated_blocks else None, True
+    operands = x, lifting, [own] * layers, mlp(1, width, 2 * width, 1, grid).operands[1:]
+    return _network(f"model{batch, grid, modes, width, gated_blocks, layers}", operands)
+
+
+def _network(name, operands):
+    leaves, tree = tree_flatten(operands)
 
     def function(*tensors):
         given = iter(tensors)
@@ -145,7 +161,7 @@ def fno(*sizes):
         bound = nk.bind_fno(*operands)
         return bound(operands[0]) if bound else op_by_op(*operands)
 
-    return Case(f"fno{sizes}", function, list(filter(torch.is_tensor, leaves)))
+    return Case(name, function, list(filter(torch.is_tensor, leaves)))
 
 
 def convolution(batch, inputs, outputs, grid):
@@ -209,17 +225,48 @@ def allowance(case, truth, device="cpu"):
         yield 2 * (plain[index] - exact).norm() + margin * sensitivity.sqrt()
 
 
-def assert_kernel_error(case, backend, device="cpu"):
-    """Float64 agrees to rounding, and float32 keeps within its :func:`allowance`."""
+def assert_kernel_error(case, backend, device="cpu", with_float64=True):
+    """Float32 keeps within its :func:`allowance`, and float64 agrees to rounding."""
     truth = case.run("reference", torch.float64)
     with nk.record_backends() as calls:
         single = case.run(backend, torch.float32, device)
-        double = case.run(backend, torch.float64, device)
+        double = case.run(backend, torch.float64, device) if with_float64 else truth
     assert backend in {used for _, used in calls}
     for index, allowed in enumerate(allowance(case, truth, device)):
         assert single[index].shape == truth[index].shape
         assert (double[index] - truth[index]).norm() <= 1e-7 * allowed, (case, index)
-        assert (single[index] - truth[index]).norm() <= allowed, (case, index)
+        error = (single[index] - truth[index]).norm()
+        assert error <= allowed, (case, index, error / allowed)
+
+
+@contextlib.contextmanager
+def precision(name, device):
+    """As users ask for it: "float32", "tf32", or autocast's "bfloat16" or "float16"."""
+    matmul, is_half = torch.backends.cuda.matmul, name.endswith("16")
+    previous, matmul.allow_tf32 = matmul.allow_tf32, name == "tf32"
+    try:
+        with torch.autocast(device, getattr(torch, name) if is_half else None, is_half):
+            yield
+    finally:
+        matmul.allow_tf32 = previous
+
+
+def relative_errors(found, truth):
+    return [float((a - b).norm() / b.norm()) for a, b in zip(found, truth, strict=True)]
+
+
+def assert_rounded_error(case, name, device="cpu", roundings=4):
+    """Each result errs by a few roundings at most, and they do not lean one way."""
+    truth = case.run("reference", torch.float64)
+    with precision(name, device), nk.record_backends() as calls:
+        found = case.run("triton", torch.float32, device)
+    assert {used for _, used in calls} == {"triton"}
+    assert found[0].dtype == getattr(torch, name, torch.float32)
+    errors = [error / ROUNDING[name] for error in relative_errors(found, truth)]
+    assert errors[0] > 0.05, "it ran at a higher precision"
+    assert all(error < roundings for error in errors), errors
+    lean = (found[0] * truth[0]).sum() / truth[0].square().sum() - 1
+    assert lean.abs() < ROUNDING[name] * roundings / 8, lean
 
 
 def assert_tendency(walls):
@@ -352,6 +399,21 @@ GATED = [gated(2, 3, 2, 4, (3, 4), (2, 2)), gated(1, 2, 3, 2, (5,), (2,), (False
 CONVOLUTIONS = [convolution(2, 2, 3, (3, 4)), convolution(1, 2, 1, (2, 1, 3))]
 FNOS = [fno(2, (3, 4), (2, 2), 2, gated_blocks) for gated_blocks in (False, True)]
 SMALL = STAGGERS + SPECTRALS + BLOCKS + MLPS + VORTICITIES + MACS
+SEVERAL_TILES = [
+    stagger(2, 3, (11, 9), (3, 1)),
+    block(2, 35, 33, (5, 9), (3, 2)),
+    block(1, 2, 3, (1100,), (4,)),
+    block(17, 18, 17, (3,), (2,)),
+    gated(2, 3, 5, 4, (5, 7), (3, 2)),
+    gated(1, 2, 2, 3, (3, 2, 4), (2, 2, 3), (False, False)),
+    gated(1, 17, 18, 33, (9,), (3,), (True, False)),
+    mlp(1, 66, 35, 3, (9,)),
+    mlp(1, 2, 3, 65, (5,), gated=True, activate=True),
+    mlp(1, 2, 3, 2, (300,), gated=True),
+    vorticity(1, 2, (5, 7), (3, 2), "both", True),
+    vorticity(1, 2, (13, 11), (1, 1), "walls", True),
+    mac(1, 2, (17, 42), (3, 1), True),
+]
 CPU_FAMILIES = [
     staggers,
     blocks,

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import nstagger_kernels as nk
-from nstagger_kernels import backends
+from nstagger_kernels import backends, self_check
 from nstagger_kernels.spectral import routes
 
 from ..helpers import finish, start
@@ -109,6 +109,36 @@ def test_a_failed_self_check_warns_once_and_falls_back(monkeypatch):
     assert ["it differs" in str(warning.message) for warning in said] == [True]
     with pytest.raises(nk.BackendError, match="it differs"):
         backends._resolve("cuda", "spectral", ("cpu", "cuda"), gpu)
+
+
+def test_a_passing_accident_is_no_lasting_verdict(monkeypatch):
+    gpu, capturing = torch.device("cuda", 0), [True]
+    outcomes = [torch.OutOfMemoryError("no room"), None]
+
+    def probe(x):
+        if backends._choice.forced == "triton" and (accident := outcomes.pop(0)):
+            raise accident
+        return 2 * x
+
+    def resolve():
+        return backends._resolve(None, "made up", ("triton",), gpu)
+
+    results = self_check._results
+    monkeypatch.setattr(self_check, "_results", lambda *given: results(*given[:2], "cpu"))
+    monkeypatch.setitem(
+        backends._probes, ("made up", "triton"), lambda: [self_check.Probe("double", probe, [(3,)])]
+    )
+    monkeypatch.setattr(backends, "_obstacle", lambda name: None)
+    monkeypatch.setattr(backends, "_verdicts", {})
+    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: capturing[0])
+    with pytest.warns(RuntimeWarning, match="capture"):
+        assert resolve() == "reference"
+    capturing[0] = False
+    with pytest.raises(torch.OutOfMemoryError):
+        resolve()
+    assert resolve() == "triton"
 
 
 @without_gpu

@@ -12,21 +12,6 @@ from . import cases
 
 pytestmark = pytest.mark.usefixtures("quick_interpreter")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-SEVERAL_TILES = [
-    cases.stagger(2, 3, (11, 9), (3, 1)),
-    cases.block(2, 35, 33, (5, 9), (3, 2)),
-    cases.block(1, 2, 3, (1100,), (4,)),
-    cases.block(17, 18, 17, (3,), (2,)),
-    cases.gated(2, 3, 5, 4, (5, 7), (3, 2)),
-    cases.gated(1, 2, 2, 3, (3, 2, 4), (2, 2, 3), (False, False)),
-    cases.gated(1, 17, 18, 33, (9,), (3,), (True, False)),
-    cases.mlp(1, 66, 35, 3, (9,)),
-    cases.mlp(1, 2, 3, 65, (5,), gated=True, activate=True),
-    cases.mlp(1, 2, 3, 2, (300,), gated=True),
-    cases.vorticity(1, 2, (5, 7), (3, 2), "both", True),
-    cases.vorticity(1, 2, (13, 11), (1, 1), "walls", True),
-    cases.mac(1, 2, (17, 42), (3, 1), True),
-]
 
 
 def marked(case):
@@ -35,7 +20,7 @@ def marked(case):
     return pytest.param(case, marks=[pytest.mark.slow] * slow)
 
 
-@pytest.mark.parametrize("case", list(map(marked, cases.SMALL + SEVERAL_TILES)), ids=repr)
+@pytest.mark.parametrize("case", list(map(marked, cases.SMALL + cases.SEVERAL_TILES)), ids=repr)
 def test_error_rule(case):
     cases.assert_kernel_error(case, "triton", DEVICE)
 
@@ -75,6 +60,39 @@ def test_any_strides_and_second_derivatives(case):
     torch.testing.assert_close(second_derivative("triton"), second_derivative("reference"))
 
 
+@pytest.mark.parametrize("precision", ["bfloat16", "float16"])
+@pytest.mark.parametrize(
+    "case", [cases.block(2, 5, 6, (7, 5), (3, 2)), cases.gated(2, 6, 5, 40, (30,), (4,))], ids=repr
+)
+def test_autocast_and_a_trace_of_it(case, precision):
+    cases.assert_rounded_error(case, precision, DEVICE)
+    with cases.precision(precision, DEVICE), nk.use_backend("triton"), CrossRefFakeMode():
+        inputs = case.inputs(torch.float32, DEVICE)
+        first = torch.autograd.grad(case.function(*inputs).sum(), inputs)
+    with cases.precision(precision, DEVICE), nk.use_backend("triton"):
+        again = torch.autograd.grad(case.function(*inputs).sum(), inputs, create_graph=True)
+    assert (
+        max(cases.relative_errors(first, [t.detach() for t in again]))
+        < 4 * cases.ROUNDING[precision]
+    )
+
+
+def nodes_under(result):
+    found, waiting = set(), [result.grad_fn]
+    while waiting:
+        found.add(node := waiting.pop())
+        waiting += [earlier for earlier, _ in node.next_functions if earlier]
+    return [node.name() for node in found]
+
+
+@pytest.mark.parametrize("case", cases.FNOS, ids=repr)
+def test_a_whole_fno(case):
+    cases.assert_kernel_error(case, "triton", DEVICE)
+    with nk.use_backend("triton"):
+        y = case.function(*case.inputs(device=DEVICE))
+    assert set(nodes_under(y)) == {"_RecordedFnoBackward", "torch::autograd::AccumulateGrad"}
+
+
 @pytest.mark.parametrize("route", [nstagger.convert, nstagger.accelerate])
 def test_a_default_fno_runs_wholly_in_triton(route):
     peer = pytest.importorskip("neuralop.models").FNO((4, 4), 2, 1, 6, n_layers=2).to(DEVICE)
@@ -86,6 +104,7 @@ def test_a_default_fno_runs_wholly_in_triton(route):
         found = (y := model(x)), *torch.autograd.grad(y.square().sum(), x)
     assert {backend for _, backend in calls} == {"triton"}
     assert calls["fno_block_backward", "triton"] == 2
+    assert sum("Fno" in name or "nstagger" in name for name in nodes_under(y)) == 1
     torch.testing.assert_close(found, expected)
 
 

@@ -11,7 +11,7 @@ import nstagger_kernels as nk
 from . import cases
 
 pytestmark = [
-    pytest.mark.skipif(torch.cuda.is_available(), reason="tests/test_gpu.py runs them whole"),
+    pytest.mark.skipif(torch.cuda.is_available(), reason="tests/gpu runs them whole"),
     pytest.mark.usefixtures("quick_interpreter"),
 ]
 LAST_PROGRAMS = 3

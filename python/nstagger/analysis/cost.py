@@ -80,7 +80,7 @@ def add_speed_ups(report: Report, solver: Solver, state: Tensor, rounds: int = 3
     """Seconds for one state, and their ratios to the same network unstaggered and to the classical
     solver at the problem's own ``dt``. "Every frame" includes the classical warm-up.
     """
-    if (plain := _unstaggered(solver)) is None:
+    if (plain := unstaggered(solver)) is None:
         return
     steps, origin = report["steps"], (0,) * len(solver.model.spatial_factors)
 
@@ -117,7 +117,7 @@ def add_speed_ups(report: Report, solver: Solver, state: Tensor, rounds: int = 3
     report.tables.append(Table(f"\nTime for one state on {speed['hardware']}:", header, rows))
 
 
-def _unstaggered(solver: Solver) -> Solver | None:
+def unstaggered(solver: Solver) -> Solver | None:
     """For timing only: the same arithmetic on the whole grid, scaled to change nothing."""
     trained = solver.stepper
     if not (isinstance(trained.model, StaggerFNO) and trained.lanes_are_independent):

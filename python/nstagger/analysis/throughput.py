@@ -144,11 +144,10 @@ def _merged_width(design: Architecture, batch: int, grid: tuple[int, ...]) -> in
 def quick_report(device: torch.device) -> Report:
     """About a minute: smaller batches than the suite's, and no compiled rival.
 
-    On a GPU it first checks every family of kernels. The rival's convolutions run in float32.
+    On a GPU it first checks every family of kernels. TF32 is off only to compare results.
     """
     checks = {} if device.type == "cpu" else nk.check_kernels(device)
-    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-        report = _race(device)
+    report = _race(device)
     if checks:
         report["kernels"] = {" in ".join(pair): verdict for pair, verdict in checks.items()}
         title = f"Against the reference, with torch {torch.__version__}:"
@@ -172,7 +171,8 @@ def _race(device: torch.device) -> Report:
         for run in (forward, forward_backward):
             ours, theirs = functools.partial(run, model, x), functools.partial(run, rival, x)
             other: Any = theirs if has_peer else on_reference(theirs)
-            error = relative_error(ours(), other())
+            with nk.without_tf32():
+                error = relative_error(ours(), other())
             times = interleaved({"ours": ours, "rival": other, "sgemm": sgemm(device)})
             rate = product_flops(model.architecture, workload.batch, workload.grid) / times["ours"]
             counted = run is forward and ("fno_block", "cpu") in calls

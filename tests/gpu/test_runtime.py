@@ -1,16 +1,16 @@
-"""On a real GPU: `make test-gpu`."""
+"""What only a real GPU can show: streams, graphs and sizes."""
 
 import pytest
 import torch
-from hypothesis import given
 
 import nstagger
 import nstagger_kernels as nk
 from nstagger.training.config_files import read_config
 from nstagger.training.trainer import Trainer
+from nstagger_kernels import constants
 
-from .helpers import TINY
-from .kernels import cases
+from ..helpers import TINY, TINY_CHANNEL
+from ..kernels import cases
 
 pytestmark = pytest.mark.gpu
 
@@ -22,17 +22,6 @@ def test_both_back_ends_pass_their_self_checks():
 
 
 @pytest.mark.parametrize("backend", ["cuda", "triton"])
-@given(case=cases.blocks().filter(lambda case: case.operands[0].shape[-1] > 1))
-def test_blocks_meet_the_error_rule(backend, case):
-    cases.assert_kernel_error(case, backend, "cuda")
-
-
-@given(case=cases.mlps())
-def test_mlps_meet_the_error_rule(case):
-    cases.assert_kernel_error(case, "triton", "cuda")
-
-
-@pytest.mark.parametrize("backend", ["cuda", "triton"])
 def test_torchs_own_graph_recipe(backend):
     model, x = nstagger.StaggerFNO((8, 8), 1, 1, 16).cuda(), torch.randn(4, 1, 32, 32).cuda()
     with nk.use_backend(backend):
@@ -40,14 +29,39 @@ def test_torchs_own_graph_recipe(backend):
         torch.testing.assert_close(torch.cuda.make_graphed_callables(model, (x,))(2 * x), expected)
 
 
+def test_a_first_call_may_be_compiled_to_reduce_overhead():
+    model, x = nstagger.StaggerFNO((6, 10), 1, 1, 16), torch.randn(4, 1, 22, 26)
+    expected = model(x).detach()
+    constants.clear()
+    compiled = torch.compile(model.cuda(), mode="reduce-overhead")
+    for _ in range(4):  # a warm-up, a capture and replays
+        model.zero_grad()
+        (y := compiled(x.cuda())).square().mean().backward()
+        torch.testing.assert_close(y.detach().cpu(), expected, atol=1e-5, rtol=1e-4)
+
+
+def test_a_kept_graph_outlives_the_cache(tmp_path):
+    solver = nstagger.train(TINY_CHANNEL, tmp_path / "run").to("cuda")
+    states = solver.problem.sample(2).cuda()
+    expected = solver.rollout(states, 8, 2, cuda_graph=True)
+    constants.clear()
+    torch.cuda.empty_cache()
+    litter = [torch.full((1 << power,), torch.nan, device="cuda") for power in range(20)]
+    torch.testing.assert_close(solver.rollout(states, 8, 2, cuda_graph=True), expected)
+    del litter
+
+
 @pytest.mark.parametrize("backend", ["cuda", "triton"])
 def test_more_than_65535_planes(backend):
     cases.assert_kernel_error(cases.block(70_000, 2, 2, (4, 4), (2, 2)), backend, "cuda")
 
 
+def gpu_memory():
+    return torch.cuda.get_device_properties(0).total_memory if torch.cuda.is_available() else 0
+
+
+@pytest.mark.skipif(gpu_memory() < 40e9, reason="needs 40 GB of GPU memory")
 def test_offsets_past_32_bits():
-    if torch.cuda.mem_get_info()[0] < 20e9:
-        pytest.skip("needs 20 GB of GPU memory")
     x = torch.zeros(2**11 + 1, 1, 1024, 1024, device="cuda")
     x[-1].normal_()
     assert torch.equal(nk.decompose(x, (2, 2))[-1, 3], x[-1, :, 1::2, 1::2])
@@ -71,7 +85,8 @@ def test_a_side_stream_on_the_last_device():
 
 @pytest.mark.parametrize("cuda_graph", [False, True])
 @pytest.mark.parametrize("executor", ["batched", "streams"])
-def test_rollout(tiny_solver, executor, cuda_graph):
+def test_rollout(tiny_run, executor, cuda_graph):
+    tiny_solver = nstagger.load(tiny_run)
     states = tiny_solver.problem.sample(3)
     expected = tiny_solver.rollout(states, 22, 3)
     found = tiny_solver.to("cuda").rollout(

@@ -1,0 +1,1 @@
+"""``make test-gpu``: what a short, offline loan of a GPU is spent on."""

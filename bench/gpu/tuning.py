@@ -1,0 +1,131 @@
+"""Sweep the launch settings on this GPU, and write the table with its winners.
+
+    python -m bench.gpu.tuning FOLDER SECONDS WORKERS
+
+Many processes compile, and one checks and times. The most used kernels come first.
+"""
+
+import json
+import math
+import multiprocessing
+import sys
+import time
+from collections import ChainMap, defaultdict
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor, wait
+from pathlib import Path
+from typing import Any
+
+from nstagger_kernels.triton_support import launch, settings
+from tests.gpu.process import DEVICE, ChildFailure, DeviceProcess
+
+from . import results, trials
+from .trials import Trial
+
+# A smaller gain may be noise.
+_WORTHWHILE = 0.97
+_EIGHT_WARPS = {"rows": 128, "warps": 8}
+_PIPELINES = [{"step": 16}, {"step": 64}, {"stages": 1}, {"stages": 3}]
+_MLP = [_EIGHT_WARPS, {"hidden": 16}, {"hidden": 64}, {"columns": 128}, *_PIPELINES]
+_BLOCKS = [{"rows": 64, "warps": 2}, {"rows": 256, "warps": 8}, {"rows": 256}, {"rows": 1024}]
+CHANGES = {
+    "mlp_backward": [*_MLP, {"programs": 264}, {"programs": 1056}],
+    "axis": [
+        _EIGHT_WARPS,
+        {"rows": 128},
+        {"rows": 32},
+        {"columns": 32},
+        *_PIPELINES,
+        {"registers": 128},
+    ],
+    "mlp": [*_MLP, {"rows": 128}, {"registers": 128}, {"registers": 168}],
+    "epilogue_backward": [{"warps": 8}, {"programs": 264}, {"programs": 1056}, *_PIPELINES[1:]],
+    "mixing": [{"rows": 16}, {"rows": 64}, {"columns": 32}, {"step": 32}],
+}
+STENCILS = dict.fromkeys(("mac", "vorticity", "stagger"), _BLOCKS)
+
+
+def first_trials(architecture: str) -> Iterator[Trial]:
+    """For each kernel, precision and width: the shipped settings, then each change alone."""
+    layers = [
+        (kernel, precision, width, changes)
+        for precision in ("float32", "bfloat16", "tf32")
+        for width in (64, 32, 128)
+        for kernel, changes in CHANGES.items()
+    ]
+    stencils = [(kernel, "float32", None, changes) for kernel, changes in STENCILS.items()]
+    groups = [*layers[: len(CHANGES)], *stencils, *layers[len(CHANGES) :]]
+    if DEVICE == "cpu":  # a rehearsal
+        groups = [(*key, changes[:2]) for *key, changes in groups[: len(CHANGES) + len(STENCILS)]]
+    for *key, changes in groups:
+        yield from (Trial(architecture, *key, change) for change in ({}, *changes))
+
+
+class Sweep:
+    def __init__(self, folder: Path, seconds: float, workers: int) -> None:
+        self._folder, self._workers, self._deadline = folder, workers, time.monotonic() + seconds
+        self._device, self.is_sound = DeviceProcess(seconds=120), True
+        self._timed: dict[tuple[Any, ...], list[tuple[float, Trial]]] = defaultdict(list)
+        (folder / results.TRIALS).write_text("")
+
+    def run(self) -> None:
+        try:
+            self._attempt(first_trials(self._device.call(launch.architecture)), share=0.85)
+            self._attempt(self._combinations(), share=1)
+        finally:
+            self._device.close()
+
+    def _attempt(self, planned: Iterable[Trial], share: float) -> None:
+        planned, now = list(planned), time.monotonic()
+        deadline = now + share * (self._deadline - now)
+        compilers = ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"))
+        try:
+            pending = [compilers.submit(trials.compile_ahead, trial) for trial in planned]
+            for done, (trial, compiled) in enumerate(zip(planned, pending, strict=True)):
+                if (
+                    not wait([compiled], deadline - time.monotonic()).done
+                    or time.monotonic() > deadline
+                ):
+                    print(f"Out of time: {len(planned) - done} of {len(planned)} are left untried")
+                    break
+                self._record(trial, self._outcome(trial))
+        finally:
+            compilers.shutdown(wait=False, cancel_futures=True)
+
+    def _outcome(self, trial: Trial) -> dict[str, Any]:
+        """What could not be compiled ahead fails here too, with its reason."""
+        try:
+            return self._device.call(trials.measure, trial)
+        except ChildFailure as failure:
+            return {"failure": str(failure).strip().splitlines()[-1]}
+
+    def _record(self, trial: Trial, outcome: dict[str, Any]) -> None:
+        print(line := json.dumps(trial._asdict() | outcome))
+        with (self._folder / results.TRIALS).open("a") as file:
+            print(line, file=file)
+        self.is_sound &= bool(trial.changes) or "seconds" in outcome
+        # Shipped settings that fail lose to any that work.
+        if "seconds" in outcome or not trial.changes:
+            self._timed[trial[:4]].append((outcome.get("seconds", math.inf), trial))
+        rows = [better[0].row for better in self._improvements() if better]
+        settings.write_table(
+            self._folder / results.TABLE, [*settings.read_table(settings.SHIPPED), *rows]
+        )
+
+    def _improvements(self) -> Iterator[list[Trial]]:
+        """For each kernel, precision and width, the trials that beat the shipped, best first."""
+        for (shipped, _), *others in self._timed.values():
+            ranked = sorted(others, key=lambda timed: timed[0])
+            yield [trial for seconds, trial in ranked if seconds < _WORTHWHILE * shipped]
+
+    def _combinations(self) -> Iterator[Trial]:
+        for better in self._improvements():
+            together = dict(ChainMap(*(trial.changes for trial in better)))
+            if better and together != better[0].changes:
+                yield better[0]._replace(changes=together)
+
+
+if __name__ == "__main__":
+    sweep = Sweep(Path(sys.argv[1]), float(sys.argv[2]), int(sys.argv[3]))
+    sweep.run()
+    sys.exit(0 if sweep.is_sound else "Some of the shipped settings fail; see above")

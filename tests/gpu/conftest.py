@@ -1,0 +1,29 @@
+"""The body of each test here runs in a :class:`DeviceProcess`, so its arguments are plain data."""
+
+import inspect
+import sys
+
+import pytest
+
+from .process import ChildFailure, DeviceProcess
+
+_process = DeviceProcess()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    if sys.platform != "linux":
+        pytest.skip("Triton needs Linux")
+    test = pyfuncitem.obj
+    arguments = {name: pyfuncitem.funcargs[name] for name in inspect.signature(test).parameters}
+    try:
+        _process.call(test, **arguments)
+    except ChildFailure as failure:
+        raise pytest.fail.Exception(str(failure), pytrace=False) from None
+    return True
+
+
+@pytest.fixture(scope="session", autouse=True)
+def closed_at_the_end():
+    yield
+    _process.close()

@@ -1,0 +1,95 @@
+"""Every GPU kernel compiles, with no GPU present."""
+
+import os
+import re
+import subprocess
+
+import pytest
+import torch
+
+import nstagger_kernels as nk
+from nstagger_kernels import native
+
+from ..helpers import ROOT
+from .process import DEVICE
+from .shapes import MODELS, SAMPLE
+
+pytestmark = pytest.mark.skipif(DEVICE == "cuda", reason="the other tests run the kernels")
+# The most that a block may have on every card of that architecture.
+SHARED_BYTES = {"sm_80": 99 << 10, "sm_90": 227 << 10, "sm_120": 99 << 10}
+LARGEST_SPILL = 512
+
+
+def kernels_in(pattern):
+    sources = "".join(path.read_text() for path in ROOT.glob(pattern))
+    return set(re.findall(r"\s(\w+_kernel)\(", sources))
+
+
+def assert_builds(target, precision, chosen):
+    from bench.kernel_resources import triton_rows
+
+    rows = list(triton_rows(target, precision, chosen))
+    for row in rows:
+        assert row.shared <= SHARED_BYTES.get(target, 64 << 10), row
+        if precision != "float64":
+            assert row.spills <= LARGEST_SPILL, row
+            multiplies = row.kernel.startswith(("axis", "mixing", "mlp"))
+            assert row.tensor_ops or not multiplies or target == "sm_75", row
+    return {row.kernel for row in rows}
+
+
+@pytest.mark.parametrize("target", ["sm_90", "gfx942"])
+def test_every_kernel_compiles_through_its_launcher(target):
+    built = assert_builds(target, "float32", SAMPLE.values())
+    assert built == kernels_in("nstagger_kernels/*/*.py")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float32", "float64", "tf32", "bfloat16", "float16"])
+@pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90", "sm_120", "gfx90a", "gfx942"])
+def test_every_target_and_precision_compiles(target, precision):
+    chosen = SAMPLE.values() if precision in ("float32", "float64") else [SAMPLE["block"]]
+    assert "mlp_backward_kernel" in assert_builds(target, precision, [*chosen, MODELS[0]])
+
+
+def test_hoppers_warps_each_have_rows_of_their_own():
+    from ..emulator.driver import compiling_for
+
+    with compiling_for("sm_90", lambda kernel: "mlp" in kernel.__name__) as compiled:
+        SAMPLE["gated"].run("triton", torch.float32)
+    assert len(compiled) == 2
+    for kernel in compiled:
+        assert kernel.metadata.num_warps == 4
+        assert "wgmma.mma_async" in kernel.asm["ptx"]
+
+
+def test_new_physics_compiles_nothing():
+    from ..emulator.driver import compiling_for
+
+    psi, lanes = torch.zeros(1, 2, 1, 4, 4), torch.zeros(1, 2, 1, 2, 4, 4)
+    faces = torch.zeros(1, 1, 2, 4, 4)
+    with compiling_for("sm_90") as compiled, nk.use_backend("triton"):
+        for value in (1.0, 0.3):
+            physics = {"factors": (1, 1), "dt": value, "viscosity": value / 2}
+            nk.vorticity_loss(psi, spacing=value, lid_speed=value, **physics)
+            nk.mac_loss(lanes, faces, faces, density=value, **physics)
+    assert len(compiled) == 4
+    assert len({kernel.hash for kernel in compiled}) == 2
+
+
+def lacks_cuda_extension():
+    return os.environ.get("NSTAGGER_BUILD_CUDA") != "1" and not any(
+        ROOT.glob("nstagger_kernels/_cuda*.so")
+    )
+
+
+@pytest.mark.skipif(lacks_cuda_extension(), reason="the CUDA extension was not built")
+def test_the_cuda_extension_imports_and_links_no_torch():
+    from bench.kernel_resources import cuda_rows
+
+    extension = native.cuda_extension()
+    assert kernels_in("csrc/cuda/*.cuh") == {row.kernel for row in cuda_rows()}
+    for module, expected in ((extension, "libcufft"), (native.cpu_extension(), "libgomp")):
+        needed = subprocess.check_output(["readelf", "--dynamic", module.__file__], text=True)
+        assert expected in needed
+        assert not re.search("torch|c10", needed)

@@ -131,6 +131,7 @@ if __name__ == "__main__":
                 "presets/*.toml",
                 "analysis/*.toml",
                 "pretrained/*.safetensors",
+                "pretrained/*/*.safetensors",
             ],
             "nstagger_kernels": ["py.typed", "triton_support/settings.csv"],
         },

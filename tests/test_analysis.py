@@ -10,7 +10,7 @@ from nstagger.analysis import advice, cost, sweep
 from nstagger.nn import Architecture
 from nstagger.problems import Cavity, Diffusion, Periodic
 from nstagger.training.config_files import read_config
-from nstagger.training.idle_settings import refuse_idle_settings
+from nstagger.training.idle_settings import without_idle_settings
 from nstagger.training.networks import new_stepper
 
 from .helpers import TINY
@@ -129,7 +129,7 @@ def test_the_paper_presets_reach_every_row(name, count, monkeypatch):
     assert len(rows) == count
     for row in rows:
         config = read_config(f"paper-{name}", row.settings(table))
-        refuse_idle_settings(config)
+        assert without_idle_settings(config) == config
         with torch.device("meta"):
             model = new_stepper(config).model
         assert (model.temporal_factor, model.spatial_factors) == row[:2]

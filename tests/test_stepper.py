@@ -141,13 +141,10 @@ def test_a_registered_network_trains_saves_and_loads(tmp_path, monkeypatch):
         "training": {"steps": 3},
     }
     nstagger.nn.register_network("tiny", Tiny)
-    for overrides, message in (
-        ({"model.hidden_channels": 3}, "does not apply to the network 'tiny'"),
-        ({"model.options.kernal": 3}, "did you mean 'kernel'"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            nstagger.train(config, tmp_path, overrides=overrides)
-    solver = nstagger.train(config, tmp_path)
+    with pytest.raises(ValueError, match="did you mean 'kernel'"):
+        nstagger.train(config, tmp_path, overrides={"model.options.kernal": 3})
+    with pytest.warns(UserWarning, match="does not apply to the network 'tiny'"):
+        solver = nstagger.train(config, tmp_path, overrides={"model.hidden_channels": 3})
     states = solver.problem.sample(1)
     assert solver.model.subsolvers[0].kernel_size == (3, 3)
     assert torch.equal(nstagger.load(tmp_path).rollout(states, 4), solver.rollout(states, 4))

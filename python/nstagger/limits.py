@@ -28,8 +28,8 @@ def memory_limit() -> int:
 def require_memory(size: float, what: str, way_out: str) -> None:
     if size > memory_limit():
         raise MemoryError(
-            f"{what} would need about {size / 1e9:,.1f} GB, but this machine has "
-            f"{memory_limit() / 1e9:,.1f} GB; {way_out}"
+            f"{what} would need about {size / 1e9:,.2f} GB, but this machine has "
+            f"{memory_limit() / 1e9:,.2f} GB; {way_out}"
         )
 
 

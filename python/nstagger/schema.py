@@ -52,7 +52,10 @@ def _convert(value: Any, hint: Any, where: str) -> Any:
     if origin is tuple:
         if not isinstance(value, (list, tuple)):
             raise ValueError(f"{where} must be a list, such as [2, 2]; got {value!r}")
-        return tuple(_convert(item, options[0], where) for item in value)
+        hints = options[:1] * len(value) if options[-1] is ... else options
+        if len(hints) != len(value):
+            raise ValueError(f"{where} must be a list of {len(hints)}; got {value!r}")
+        return tuple(_convert(item, kind, where) for item, kind in zip(value, hints, strict=True))
     if hint is float and type(value) is int:
         return float(value)
     if hint in (int, float, bool, str, type(None)) and type(value) is not hint:

@@ -70,3 +70,27 @@ def test_vtk_itself_reads_a_mesh(tmp_path):
     write(tmp_path / "mesh.pvd", problem, frames := torch.randn(1, 2, 1, *problem.shape))
     _, mesh = last_dataset(tmp_path / "mesh.pvd", vtkXMLUnstructuredGridReader())
     assert np.array_equal(vtk_to_numpy(mesh.GetCellData().GetArray("u")), frames[0, 1, 0])
+
+
+@pytest.mark.parametrize("room", [100, 40_000])
+@pytest.mark.parametrize("name", ["frames.npz", "frames.h5", "frames.nc"])
+def test_a_full_disk_is_one_error_and_leaves_no_file(tmp_path, name, room):
+    """A limit on the size of files stands for the disk."""
+    resource = pytest.importorskip("resource")
+    write(tmp_path / name, Periodic(8), torch.zeros(1, 1, 1, 8, 8))
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, before[1]))
+    try:
+        with pytest.raises(OSError, match=r"could not write .* unchanged: File too large"):
+            write(tmp_path / name, Periodic(8), torch.ones(1, 200, 1, 8, 8))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    assert not read_fields(tmp_path / name).any()
+
+
+@pytest.mark.parametrize("name", ["frames.npz", "frames.h5", "frames.nc", "frames.pvd"])
+def test_more_than_the_disk_holds_is_refused_at_once(tmp_path, name):
+    series = Series(Periodic(512), iter([torch.zeros(1, 1, 512, 512)]), range(10**9))
+    with pytest.raises(OSError, match="MB free"):
+        writer_for(tmp_path / name)(tmp_path / name, series)

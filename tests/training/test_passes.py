@@ -8,7 +8,7 @@ import torch
 import nstagger
 from nstagger.problems import Channel
 
-from ..helpers import TINY, TINY_CHANNEL
+from ..helpers import TINY_CHANNEL
 
 PASSES = {"model.passes": 2, "model.extra_inputs": ["vorticity", "neighbours"]}
 
@@ -156,12 +156,9 @@ def test_a_later_stage_may_take_more_passes_and_keeps_them(folder, tmp_path):
 @pytest.mark.parametrize(
     ("config", "overrides", "message"),
     [
-        (TINY, {"model.passes": 2}, "passes"),
         (TINY_CHANNEL, {"model.passes": 0}, "passes"),
         (TINY_CHANNEL, {"model.passes": 2}, "already see the residual"),
         (TINY_CHANNEL, {"model.extra_inputs": ["transport"]}, "set model.passes"),
-        (TINY_CHANNEL, {"model.tolerance": 0.1}, "without model.passes"),
-        (TINY_CHANNEL, {"model.line_search": True}, "without model.passes"),
         (TINY_CHANNEL, {**PASSES, "model.spare_passes": -1}, "spare_passes"),
         (TINY_CHANNEL, {**PASSES, "model.tolerance": -1.0}, "tolerance"),
         (TINY_CHANNEL, {**PASSES, "model.joint_frames": False, "data.noise": 0.0}, "joint_frames"),

@@ -1,6 +1,7 @@
 """Training channel solvers from their own predictions, and running them."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from nstagger.io.checkpoint import read_checkpoint
 from nstagger.training import run
 from nstagger.training.config_files import read_config
 from nstagger.training.folder import read_metrics
+from nstagger.training.idle_settings import without_idle_settings
 from nstagger.training.trainer import Trainer
 
 from ..helpers import TINY, TINY_CHANNEL
@@ -131,7 +133,7 @@ def test_offsets_that_are_not_predicted_follow_from_the_correction(predicted):
 @pytest.mark.parametrize("denoise", [False, True])
 def test_noise_reaches_the_link_unless_it_is_to_be_removed(denoise):
     trainer = prepared({"data.noise": 0.5, "data.denoise": denoise})
-    before, split = entries(trainer), trainer.stepper.model.split
+    before, split = entries(trainer), trainer.stepper.training_lanes
     chosen = trainer.data.choose(np.random.default_rng(0), 0)
     inputs, last, _ = trainer.data.batch(chosen)
     clean = split(before[chosen, 0])[:, None]
@@ -213,23 +215,10 @@ def test_one_key_of_the_training_problem_can_be_set():
     ("config", "overrides", "message"),
     [
         (TINY, {"model.extra_inputs": ["vorticity"]}, "unknown extra input 'vorticity'"),
-        (
-            TINY,
-            {"data.correction": 1},
-            'data.correction does not apply with data.source = "windows"',
-        ),
-        (TINY, {"data.source": "pool"}, 'data.windows does not apply with data.source = "pool"'),
-        (TINY, {"data.key": "u"}, "data.key does not apply without data.file"),
-        (TINY, {"training.decay_every": 5}, "training.schedule"),
-        (TINY_CHANNEL, {"model.n_modes": [9, 9]}, "n_modes does not apply to the network"),
-        (TINY_CHANNEL, {"model.lifting_ratio": 1}, "lifting_ratio does not apply"),
-        (TINY_CHANNEL, {"data.correction": 3}, "does not apply with model.joint_frames"),
         (TINY_CHANNEL, {"model.extra_inputs": ["vortisity"]}, "did you mean 'vorticity'"),
         (TINY_CHANNEL, {"model.joint_frames": False}, "unlink"),
         (TINY_CHANNEL, {**FIRST_OFFSET, "data.correction": 0}, "raise data.correction"),
-        (TINY_CHANNEL, {"data.noise": 0.0, "data.denoise": True}, "without data.noise"),
         (TINY_CHANNEL, {"data.stride": 1000}, "would pass data.horizon in one step"),
-        (TINY, {"data.stride": 2}, 'data.stride does not apply with data.source = "windows"'),
         (TINY_CHANNEL, {"training.batch": 11}, "pool's size"),
         (TINY_CHANNEL, {"data.problem": {"dt": 1}}, "unknown data.problem key"),
         (TINY_CHANNEL, {"data.problem": {"grid": [42, 20]}, "model.network": "fno"}, "one size"),
@@ -241,7 +230,36 @@ def test_bad_settings(tmp_path, config, overrides, message):
         nstagger.train(config, tmp_path / "run", overrides=overrides)
 
 
-def test_a_stored_run_resumes_with_a_setting_that_is_now_refused(tmp_path):
+@pytest.mark.parametrize(
+    ("config", "overrides", "message"),
+    [
+        (
+            TINY,
+            {"data.correction": 1},
+            'data.correction does not apply with data.source = "windows"',
+        ),
+        (TINY, {"data.source": "pool"}, 'data.windows does not apply with data.source = "pool"'),
+        (TINY, {"model.passes": 2}, "passes"),
+        (TINY_CHANNEL, {"model.tolerance": 0.1}, "without model.passes"),
+        (TINY_CHANNEL, {"model.line_search": True}, "without model.passes"),
+        (TINY, {"data.key": "u"}, "data.key does not apply without data.file"),
+        (TINY, {"training.decay_every": 5}, "training.schedule"),
+        (TINY_CHANNEL, {"model.n_modes": [9, 9]}, "n_modes does not apply to the network"),
+        (TINY_CHANNEL, {"model.lifting_ratio": 1}, "lifting_ratio does not apply"),
+        (TINY_CHANNEL, {"data.correction": 3}, "does not apply with model.joint_frames"),
+        (TINY_CHANNEL, {"data.noise": 0.0, "data.denoise": True}, "without data.noise"),
+        (TINY, {"data.stride": 2}, 'data.stride does not apply with data.source = "windows"'),
+    ],
+)
+def test_an_idle_setting_is_ignored_with_a_warning(config, overrides, message):
+    with pytest.warns(UserWarning, match=message):
+        ignored = without_idle_settings(read_config(config, overrides))
+    with warnings.catch_warnings(action="error"):
+        assert without_idle_settings(ignored) == ignored != read_config(config, overrides)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not apply")
+def test_a_stored_run_resumes_with_an_idle_setting(tmp_path):
     nstagger.train(TINY_CHANNEL, tmp_path, overrides={"training.steps": 1})
     stored = json.loads((tmp_path / "config.json").read_text())
     stored["model"]["n_modes"] = [9, 9]

@@ -9,7 +9,7 @@ import nstagger
 import nstagger_kernels as nk
 from nstagger.training.config_files import presets, read_config
 from nstagger.training.folder import read_metrics
-from nstagger.training.idle_settings import refuse_idle_settings
+from nstagger.training.idle_settings import without_idle_settings
 from nstagger.training.networks import new_stepper
 from nstagger.training.trainer import Trainer
 
@@ -144,7 +144,8 @@ def test_tensorboard(tmp_path):
 
 @pytest.mark.parametrize("name", presets())
 def test_every_preset_builds(name):
-    refuse_idle_settings(config := read_config(name))
+    config = read_config(name)
+    assert without_idle_settings(config) == config
     with torch.device("meta"):
         assert new_stepper(config).model.temporal_factor == config.model.temporal_factor
 

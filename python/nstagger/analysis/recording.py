@@ -12,6 +12,7 @@ from torch import Tensor
 
 import nstagger_kernels as nk
 
+from ..atomic import replacing
 from ..io.writers import Series, writer_for
 from ..limits import require_count
 from ..problems import Problem
@@ -47,7 +48,8 @@ def add_readings(report: Report, gauge: Gauge | None, folder: Path) -> None:
     report.tables += readings.tables
     names, values = zip(*readings.columns.items(), strict=True)
     rows = np.column_stack(values)
-    np.savetxt(folder / "forces.csv", rows, "%.9g", ",", header=",".join(names), comments="")
+    with replacing(folder / "forces.csv") as partial:
+        np.savetxt(partial, rows, "%.9g", ",", header=",".join(names), comments="")
     report["files"] += [draw_charts(folder / "forces.png", readings.charts), folder / "forces.csv"]
 
 

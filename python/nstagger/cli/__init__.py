@@ -1,9 +1,9 @@
 """The ``nstagger`` command. Its modules import torch only once a command runs."""
 
 import contextlib
-import dis
 import os
 import sys
+import traceback
 import warnings
 from typing import Annotated, Any
 
@@ -12,6 +12,8 @@ import typer
 from ..version import __version__
 from . import inspecting, measuring, simulating, training
 from .output import Tolerant
+
+_REFUSALS = ValueError, ImportError, NotImplementedError, FloatingPointError
 
 app = typer.Typer(
     help="Train and run staggered neural PDE solvers.",
@@ -52,15 +54,14 @@ def _options(
 
 
 def _explanation(error: Exception) -> str:
-    """Our own ``raise`` statements and the system's errors name their cause. Others are faults."""
-    last: Any = error.__traceback__
-    while last.tb_next:
-        last = last.tb_next
-    frame = last.tb_frame
-    deliberate = dis.opname[frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    if isinstance(error, OSError | MemoryError) or (
-        deliberate and frame.f_globals.get("__name__", "").startswith("nstagger")
-    ):
+    """The system's errors name their cause, as do those that we refuse input with."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_ours = frame.f_globals.get("__name__", "").startswith("nstagger")
+    if isinstance(error, MemoryError):
+        return str(error) or "the memory is full; use fewer states, steps or frames"
+    if isinstance(error, OSError):
+        return str(error).removeprefix(f"[Errno {error.errno}] ")
+    if is_ours and (isinstance(error, _REFUSALS) or type(error).__module__.startswith("nstagger")):
         return str(error)
     if type(error).__name__ == "OutOfMemoryError":
         return "the GPU's memory is full; use fewer states, a smaller batch or a smaller model"

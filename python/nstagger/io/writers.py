@@ -1,6 +1,7 @@
 """Results as .npz, HDF5, NetCDF or VTK, written frame by frame so that none need be kept."""
 
 import base64
+import io
 import itertools
 import json
 import shutil
@@ -14,10 +15,14 @@ from xml.etree import ElementTree
 import numpy as np
 from torch import Tensor
 
-from ..atomic import replacing, write_bytes
+from ..atomic import extend, replacing, require_disk, write_bytes
+from ..limits import require_memory
 from ..optional import optional
 from ..problems import Problem
 from ..problems.registry import describe
+
+# For what HDF5 adds beside the frames. It cuts off what it does not use.
+_SPARE_BYTES = 1 << 14
 
 
 @dataclass
@@ -49,7 +54,9 @@ class Series:
 
     @property
     def times(self) -> np.ndarray:
-        return np.array(self.steps) * self.problem.dt
+        steps = self.steps
+        require_memory(32 * len(steps), f"the times of {len(steps):,} frames", "keep fewer")
+        return np.arange(steps.start, steps.stop, steps.step) * self.problem.dt
 
 
 def writer_for(path: Path) -> Callable[[Path, Series], None]:
@@ -67,14 +74,15 @@ def writer_for(path: Path) -> Callable[[Path, Series], None]:
     return writers[path.suffix.lower()]
 
 
-def _arrays(series: Series) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+def _arrays(path: Path, series: Series) -> tuple[np.ndarray, Iterator[np.ndarray]]:
     arrays = (frame.cpu().contiguous().numpy() for frame in series.frames)
     first = next(arrays)
+    require_disk(path, first.nbytes * len(series.steps))
     return first, itertools.chain([first], arrays)
 
 
 def _write_npz(path: Path, series: Series) -> None:
-    first, arrays = _arrays(series)
+    first, arrays = _arrays(path, series)
     extras = {
         "time": series.times,
         "nstagger_layout": np.array("ntc" + "xyz"[: first.ndim - 2]),
@@ -103,21 +111,31 @@ def _write_npz(path: Path, series: Series) -> None:
 
 def _write_hdf5(path: Path, series: Series) -> None:
     h5py = optional("h5py", "data")
-    first, arrays = _arrays(series)
-    with replacing(path) as partial, h5py.File(partial, "w") as file:
+    first, arrays = _arrays(path, series)
+    with h5py.File(header := io.BytesIO(), "w") as file:
         file.attrs["nstagger_layout"] = "ntc" + "xyz"[: first.ndim - 2]
         file.attrs["problem"] = json.dumps(describe(series.problem))
         file["time"] = series.times
-        frames = file.create_dataset(
+        file.create_dataset(
             "frames", (len(first), len(series.steps), *first.shape[1:]), first.dtype
         )
-        for index, array in enumerate(arrays):
-            frames[:, index] = array
+    _fill_frames(path, header, arrays, first.nbytes * len(series.steps))
+
+
+def _fill_frames(path: Path, header: io.BytesIO, arrays: Iterator[np.ndarray], size: int) -> None:
+    """HDF5 crashes when the disk fills up under it, so it gets a file that has all its room."""
+    with replacing(path) as partial:
+        partial.write_bytes(header.getvalue())
+        extend(partial, size + _SPARE_BYTES)
+        with optional("h5py", "data").File(partial, "r+") as file:
+            frames = file["frames"]
+            for index, array in enumerate(arrays):
+                frames[:, index] = array
 
 
 def _write_netcdf(path: Path, series: Series) -> None:
     h5netcdf = optional("h5netcdf", "netcdf", "writing NetCDF")
-    first, arrays = _arrays(series)
+    first, arrays = _arrays(path, series)
     mesh = series.problem.triangles()
     coordinates = {"time": ("time", series.times)}
     if mesh is None:
@@ -128,7 +146,7 @@ def _write_netcdf(path: Path, series: Series) -> None:
         coordinates |= {name: ("cell", centroids[:, axis]) for axis, name in enumerate("xy")}
     grid = list(dict.fromkeys(dimension for dimension, _ in coordinates.values()))[1:]
     names = "sample", "time", "channel", *grid
-    with replacing(path) as partial, h5netcdf.File(partial, "w") as file:
+    with h5netcdf.File(header := io.BytesIO(), "w") as file:
         file.attrs["nstagger_layout"] = "ntc" + "xyz"[: first.ndim - 2]
         file.attrs["problem"] = json.dumps(describe(series.problem))
         sizes = len(first), len(series.steps), *first.shape[1:]
@@ -139,8 +157,7 @@ def _write_netcdf(path: Path, series: Series) -> None:
         frames.attrs["long_name"] = series.problem.quantity or "state"
         if mesh is not None:
             frames.attrs["coordinates"] = "x y"
-        for index, array in enumerate(arrays):
-            frames[:, index] = array
+    _fill_frames(path, header, arrays, first.nbytes * len(series.steps))
 
 
 def _write_vtk(path: Path, series: Series) -> None:
@@ -150,7 +167,9 @@ def _write_vtk(path: Path, series: Series) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
     collection = ElementTree.SubElement(root, "Collection")
     problem, mesh = series.problem, series.problem.triangles()
-    for step, time, frame in zip(series.steps, series.times, series.frames, strict=True):
+    for step, frame in zip(series.steps, series.frames, strict=True):
+        if step == series.steps[0]:
+            require_disk(path, frame.nbytes * len(series.steps))
         for sample, state in enumerate(frame.cpu()):
             # Derived fields need the whole grid.
             fields = (
@@ -166,13 +185,14 @@ def _write_vtk(path: Path, series: Series) -> None:
             else:
                 data = {key: [value.numpy()] for key, value in fields.items()}
                 points = np.pad(mesh[0], ((0, 0), (0, 1)))
-                optional("meshio", "mesh").write_points_cells(
-                    folder / name, points, [("triangle", mesh[1])], cell_data=data
-                )
+                with replacing(folder / name) as partial:
+                    optional("meshio", "mesh").write_points_cells(
+                        partial, points, [("triangle", mesh[1])], cell_data=data, file_format="vtu"
+                    )
             ElementTree.SubElement(
                 collection,
                 "DataSet",
-                timestep=f"{time:.12g}",
+                timestep=f"{step * problem.dt:.12g}",
                 part=str(sample),
                 file=f"{folder.name}/{name}",
             )

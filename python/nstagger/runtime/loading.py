@@ -20,6 +20,11 @@ def shipped_solvers() -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
 
 
+def earlier_solvers(name: str) -> list[Path]:
+    """What earlier releases shipped under this name with another network, for configs of theirs."""
+    return sorted(_SHIPPED.glob(f"*/{name}.safetensors")) if name in shipped_solvers() else []
+
+
 def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> Solver:
     """Open a shipped solver by name, a run folder or a checkpoint file. No code in it is run.
 

@@ -12,12 +12,17 @@ from ..problems.registry import from_table
 from ..runtime.loading import shipped_solvers
 from ..text import read_text
 from .config import Config
+from .idle_settings import fitted_preset
 
 _PRESETS = Path(__file__).parent.parent / "presets"
 
 
 def presets() -> list[str]:
     return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def preset_of(source: object) -> str | None:
+    return source if isinstance(source, str) and source in presets() else None
 
 
 def read_config(
@@ -32,7 +37,8 @@ def read_config(
         tables = _with_setting(tables, name, value)
     if "problem" in tables and not isinstance(tables["problem"], Problem):
         tables["problem"] = from_table(tables["problem"])
-    return schema.build(Config, tables, "config")
+    config = schema.build(Config, tables, "config")
+    return fitted_preset(config, overrides) if overrides and preset_of(source) else config
 
 
 def _with_setting(table: Any, name: str, value: Any) -> dict[str, Any]:
@@ -43,7 +49,7 @@ def _with_setting(table: Any, name: str, value: Any) -> dict[str, Any]:
 
 
 def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
-    shipped = isinstance(source, str) and source in presets()
+    shipped = preset_of(source)
     path = _PRESETS / f"{source}.toml" if shipped else Path(source)
     if not path.is_file():
         hint = schema.unknown("preset", str(source), presets())

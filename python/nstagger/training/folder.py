@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 from collections.abc import Iterator
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 from ..atomic import write_bytes
@@ -13,26 +13,19 @@ from ..io.locking import locked_folder
 from .config import Config
 
 _CONFIG, _METRICS = "config.json", "metrics.jsonl"
-# A resumed run may go on for longer and save at another pace; anything else is another run.
-_MAY_CHANGE = {("training", "steps"), ("training", "checkpoint_every")}
-# These follow a project that has moved. The checkpoint knows the data by its values.
-_PATHS = {("data", "file"), ("training", "start_from")}
 
 
 @contextlib.contextmanager
-def claim(folder: Path, tables: dict[str, Any], resume: bool) -> Iterator[None]:
+def claim(folder: Path, resume: bool) -> Iterator[None]:
     """Hold the folder for one run."""
     is_run = (folder / _CONFIG).is_file()
     if folder.is_dir() and not is_run and any(e.name[0] != "." for e in folder.iterdir()):
         raise FileExistsError(f"{folder} is not empty and holds no run; choose another folder")
     with locked_folder(folder):
-        if (stored := stored_tables(folder)) is not None:
-            if not resume:
-                raise FileExistsError(
-                    f"{folder} already holds a run; continue it with --resume, or choose "
-                    "another folder"
-                )
-            _require_same_run(folder, stored, json.loads(json.dumps(tables)))
+        if stored_tables(folder) is not None and not resume:
+            raise FileExistsError(
+                f"{folder} already holds a run; continue it with --resume, or choose another folder"
+            )
         for name in (_CONFIG, _METRICS, RUN_CHECKPOINT):
             for leftover in folder.glob(f".{name}.*.partial"):
                 leftover.unlink()
@@ -50,19 +43,6 @@ def stored_tables(folder: Path) -> dict[str, dict[str, Any]] | None:
     raise ValueError(f"{folder / _CONFIG} is not an nstagger run's config; choose another folder")
 
 
-def as_resumed(config: Config, stored: dict[str, dict[str, Any]] | None) -> Config:
-    """A run that predates a setting goes on as it began, also once that has been recorded."""
-    if stored is None:
-        return config
-    problem: Any = config.problem
-    former = {k: v for k, v in problem.former_defaults.items() if stored["problem"].get(k, v) == v}
-    return (
-        dataclasses.replace(config, problem=dataclasses.replace(problem, **former))
-        if former
-        else config
-    )
-
-
 def begin(folder: Path, tables: dict[str, Any], step: int) -> None:
     """Record the config, and drop the metrics past the checkpoint, since those steps run again.
 
@@ -71,30 +51,6 @@ def begin(folder: Path, tables: dict[str, Any], step: int) -> None:
     write_bytes(folder / _CONFIG, json.dumps(tables, indent=2).encode() + b"\n")
     kept = [json.dumps(row) + "\n" for row in read_metrics(folder) if row["step"] <= step]
     write_bytes(folder / _METRICS, "".join(kept).encode())
-
-
-def _require_same_run(folder: Path, stored: dict[str, Any], tables: dict[str, Any]) -> None:
-    def essence(table: str, key: str, value: Any) -> Any:
-        if (table, key) in _PATHS and isinstance(value, str):
-            return PureWindowsPath(value).name  # it knows both separators
-        return None if (table, key) in _MAY_CHANGE else value
-
-    # Where the stored config is older than a setting, that setting had its default.
-    defaults = {
-        f.name: f.default_factory for f in dataclasses.fields(Config) if f.name != "problem"
-    }
-    for table, settings in defaults.items():
-        stored[table] = json.loads(json.dumps(dataclasses.asdict(settings()))) | stored[table]  # type: ignore[operator]
-    changes = [
-        f"{table}.{key} was {value!r:.60} and is now {tables[table].get(key)!r:.60}"
-        for table, values in stored.items()
-        for key, value in values.items()
-        if essence(table, key, tables[table].get(key)) != essence(table, key, value)
-    ]
-    if changes:
-        raise ValueError(
-            f"cannot resume {folder}: {'; '.join(changes)}. Undo that, or choose another folder"
-        )
 
 
 def read_metrics(folder: Path) -> list[dict[str, float]]:

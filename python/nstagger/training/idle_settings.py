@@ -1,7 +1,8 @@
-"""Refusing a setting that would have no effect."""
+"""Settings that would have no effect, and a preset's settings that an override rules out."""
 
-import json
-from collections.abc import Iterator, Mapping
+import dataclasses
+import warnings
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from ..nn.registry import kind_of
@@ -40,13 +41,95 @@ def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
         yield "training.decay_every", 'without training.schedule = "step"'
 
 
-def refuse_idle_settings(config: Config, stored: Mapping[str, Any] | None = None) -> None:
-    """A run that is resumed may keep those that its ``stored`` config has."""
-    for name, reason in sorted(idle_settings(config)):
-        table, key = name.split(".")
-        value = getattr(settings := getattr(config, table), key)
-        kept = stored is not None and stored.get(table, {}).get(key) == json.loads(
-            json.dumps(value)
+def without_idle_settings(config: Config) -> Config:
+    """With a warning for each."""
+    idle = _set_but_idle(config)
+    for name, reason in sorted(idle.items()):
+        warnings.warn(f"{name} does not apply {reason}, and is ignored", stacklevel=3)
+    return _reset(config, idle)
+
+
+def fitted_preset(config: Config, overridden: Collection[str]) -> Config:
+    """Nobody can take a setting out of a preset, so those that stand in the way are dropped."""
+
+    def is_presets(name: str) -> bool:
+        return not any(
+            f"{a}.".startswith(f"{b}.") for o in overridden for a, b in ((o, name), (name, o))
         )
-        if value != getattr(type(settings), key) and not kept:
-            raise ValueError(f"{name} does not apply {reason}; leave it out")
+
+    for name, fitted in (
+        ("model.passes", _fitted_passes),
+        ("model.extra_inputs", _fitted_inputs),
+        ("data.problem.grid", _fitted_grid),
+        ("data.noise", _fitted_noise),
+    ):
+        if is_presets(name) and (changed := fitted(config)) != config:
+            warnings.warn(f"the preset's {name} gave way to the settings given", stacklevel=3)
+            config = changed
+    return _reset(config, [name for name in _set_but_idle(config) if is_presets(name)])
+
+
+def _set_but_idle(config: Config) -> dict[str, str]:
+    idle = dict(idle_settings(config))
+    return {
+        name: why for name, why in idle.items() if _value(config, name) != _default(config, name)
+    }
+
+
+def _value(config: Config, name: str) -> Any:
+    table, key = name.split(".")
+    return getattr(getattr(config, table), key)
+
+
+def _default(config: Config, name: str) -> Any:
+    table, key = name.split(".")
+    return getattr(type(getattr(config, table)), key)
+
+
+def _reset(config: Config, names: Collection[str]) -> Config:
+    return _with(config, {name: _default(config, name) for name in names})
+
+
+def _with(config: Config, values: dict[str, Any]) -> Config:
+    tables: dict[str, Any] = {}
+    for name, value in values.items():
+        table, key = name.split(".")
+        tables[table] = dataclasses.replace(
+            tables.get(table, getattr(config, table)), **{key: value}
+        )
+    return dataclasses.replace(config, **tables)
+
+
+def _takes(config: Config, inputs: tuple[str, ...]) -> bool:
+    settings = dataclasses.asdict(config.model) | {"extra_inputs": inputs}
+    stepper = STEPPERS[config.problem.stepper_kind]
+    options = {name: settings[name] for name in stepper.settings}
+    try:
+        stepper.network_channels(config.problem, config.model.spatial_factors, 1, **options)
+    except ValueError:
+        return False
+    return True
+
+
+def _fitted_passes(config: Config) -> Config:
+    model = config.model
+    fits = (model.joint_frames or model.temporal_factor == 1) and _takes(config, model.extra_inputs)
+    return config if fits else _reset(config, ["model.passes"])
+
+
+def _fitted_inputs(config: Config) -> Config:
+    inputs = tuple(name for name in config.model.extra_inputs if _takes(config, (name,)))
+    return _with(config, {"model.extra_inputs": inputs})
+
+
+def _fitted_grid(config: Config) -> Config:
+    changes = dict(config.data.problem or {})
+    sides = zip(changes.pop("grid", ()), config.model.spatial_factors, strict=False)
+    divides = all(factor < 1 or side % factor == 0 for side, factor in sides)
+    fits = changes == (config.data.problem or {}) or (divides and kind_of(config.network).any_grid)
+    return config if fits else _with(config, {"data.problem": changes})
+
+
+def _fitted_noise(config: Config) -> Config:
+    is_linked = config.model.joint_frames or config.predicted_frames == 1 or config.data.denoise
+    return config if is_linked or config.source != "pool" else _reset(config, ["data.noise"])

@@ -19,9 +19,10 @@ from ..runtime.solver import Solver, checkpoint_contents
 from ..signals import deferred_signals
 from ..version import __version__
 from . import folder as run_folder
+from . import resuming
 from .config import Config
-from .config_files import read_config
-from .idle_settings import refuse_idle_settings
+from .config_files import preset_of, read_config
+from .idle_settings import without_idle_settings
 from .trainer import Trainer, learning_rate
 
 # Reading the loss makes the host wait for a GPU, so it is read only this often.
@@ -60,16 +61,15 @@ def train(
         progress: Called with the stage (``data`` or ``train``), the work done, its total and the
             latest loss.
     """
-    settings = read_config(config, overrides)
-    stored = run_folder.stored_tables(Path(out)) if resume else None
-    settings = run_folder.as_resumed(settings, stored)
-    refuse_idle_settings(settings, stored)
+    settings, preset = without_idle_settings(read_config(config, overrides)), preset_of(config)
+    if resume:
+        settings = resuming.as_resumed(settings, Path(out), preset, overrides or {})
     trainer = Trainer(settings, torch.device(device), executor, group, cuda_graph)
-    run = _Run(trainer, Path(out), progress or (lambda *_: None))
+    run = _Run(trainer, Path(out), preset, progress or (lambda *_: None))
     with contextlib.ExitStack() as stack:
         board = _summary_writer() if tensorboard else None
         if run.writes:
-            stack.enter_context(run_folder.claim(run.folder, settings.tables(), resume))
+            stack.enter_context(run_folder.claim(run.folder, resume))
         run.restore()
         if trainer.steps_done < settings.training.steps:
             run.prepare()
@@ -91,9 +91,12 @@ def _summary_writer() -> Any:
 
 
 class _Run:
-    def __init__(self, trainer: Trainer, folder: Path, progress: Progress) -> None:
+    def __init__(
+        self, trainer: Trainer, folder: Path, preset: str | None, progress: Progress
+    ) -> None:
         self.trainer, self.folder, self.progress = trainer, folder, progress
         self.config: Config = trainer.config
+        self.preset, self.residual = preset, resuming.residual_marks(trainer.stepper.problem)
         self.writes = trainer.group is None or dist.get_rank(trainer.group) == 0
         self.seconds, self.saved_step = 0.0, 0
         self.backends: list[str] = []
@@ -111,6 +114,8 @@ class _Run:
             "threads": torch.get_num_threads(),
             "backends": self.backends,
             "versions": {"nstagger": __version__, "torch": str(torch.__version__)},
+            **({"preset": self.preset} if self.preset else {}),
+            **({"residual": self.residual} if self.residual else {}),
             **({"data_sha256": self.fingerprint} if self.fingerprint else {}),
             **({"started_from": self.started_from} if self.started_from else {}),
             **({"audit": self.calibration} if self.calibration else {}),
@@ -126,6 +131,9 @@ class _Run:
         if saved[0] is not None:
             description, tensors = saved[0]
             info = description["info"]
+            resuming.require_same_run(self.folder, info["config"], self.config)
+            resuming.require_same_residual(self.folder, info.get("residual"), self.residual)
+            self.preset = info.get("preset", self.preset)
             self.seconds, self.saved_step, self.backends = (
                 info["seconds"],
                 info["steps"],
@@ -134,7 +142,13 @@ class _Run:
             self.started_from, self.fingerprint = info.get("started_from"), info.get("data_sha256")
             if self.saved_step == self.config.training.steps:
                 self.calibration = info.get("audit")
-            self.trainer.restore(tensors, self.saved_step)
+            try:
+                self.trainer.restore(tensors, self.saved_step)
+            except RuntimeError as error:
+                raise ValueError(
+                    f"cannot resume {self.folder}: its weights do not fit the network as it is "
+                    f"built now ({' '.join(str(error).split()):.200}). Restore the network's code"
+                ) from None
         elif source := self.config.training.start_from:
             self.started_from = self.trainer.start_from(source)
         if self.saved_step > self.config.training.steps:

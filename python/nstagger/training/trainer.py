@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,12 @@ from torch import Tensor
 
 from .. import schema
 from ..runtime.executors import GraphReplay, gpu_for, make_executor
-from ..runtime.loading import load, section
+from ..runtime.loading import earlier_solvers, load, section
+from ..runtime.solver import Solver
 from .adam import Adam
 from .config import Config, ModelSettings, TrainingSettings
 from .idle_settings import OF_PASSES, idle_settings
-from .networks import new_stepper
+from .networks import new_stepper, require_room_for_a_step
 from .soap import Soap, convolution_kernels
 from .sources import SOURCES
 from .sources.base import physics_losses
@@ -45,6 +47,8 @@ class Trainer:
     ) -> None:
         self.config, self.device, self.group, self.steps_done = config, device, group, 0
         self.stepper = new_stepper(config).to(device)
+        if device.type == "cpu":
+            require_room_for_a_step(config, self.stepper)
         self._run = make_executor(executor, self.stepper)
         self.data = SOURCES[config.source](config, self.stepper, group)
         self._parameters = list(self.stepper.parameters())
@@ -70,15 +74,16 @@ class Trainer:
                 f"training.start_from: {source} solves {type(solver.problem).__name__}, and this "
                 f"run {type(self.config.problem).__name__}; start from a solver of the same problem"
             )
-        theirs = schema.build(ModelSettings, solver.info["config"]["model"], "model")
-        idle, passes = dict(idle_settings(self.config)), self.config.model.passes
-        for key, value in dataclasses.asdict(theirs).items():
-            own = getattr(self.config.model, key)
-            is_free = key in ("passes", *OF_PASSES) and min(theirs.passes, passes) > 1
-            if value != own and not is_free and f"model.{key}" not in idle:
-                raise ValueError(
-                    f"training.start_from: {source} has model.{key} = {value!r}; use the same"
-                )
+        if misfit := self._misfit(solver):
+            fitting = [path for path in earlier_solvers(source) if not self._misfit(load(path))]
+            if not fitting:
+                raise ValueError(f"training.start_from: {source} has {misfit}; use the same")
+            warnings.warn(
+                f"training.start_from: this [model] is that of the {source} of release "
+                f"{fitting[-1].parent.name}, so the run starts from its weights",
+                stacklevel=2,
+            )
+            solver = load(fitting[-1])
         try:
             self.stepper.load_state_dict(solver.stepper.state_dict())
         except RuntimeError:
@@ -86,6 +91,15 @@ class Trainer:
                 f"training.start_from: the weights of {source} do not fit this grid; use its grid"
             ) from None
         return solver.info
+
+    def _misfit(self, solver: Solver) -> str | None:
+        theirs = schema.build(ModelSettings, solver.info["config"]["model"], "model")
+        idle, passes = dict(idle_settings(self.config)), self.config.model.passes
+        for key, value in dataclasses.asdict(theirs).items():
+            is_free = key in ("passes", *OF_PASSES) and min(theirs.passes, passes) > 1
+            if value != getattr(self.config.model, key) and not (is_free or f"model.{key}" in idle):
+                return f"model.{key} = {value!r}"
+        return None
 
     def prepare_data(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         self.data.prepare(progress, is_new=self.steps_done == 0)
@@ -122,13 +136,18 @@ class Trainer:
 
     def _gradients(self, *batch: Any) -> tuple[Tensor, Tensor | None, list[Any]]:
         settings = self.config.training
+
+        def learn(losses: Tensor) -> Tensor:
+            """No gradient runs between passes, so only one's graph is ever kept."""
+            objective = (losses + 1e-30).log() if settings.log_loss else losses
+            (objective.sum() / settings.batch).backward()
+            return losses.detach()
+
         self.optimizer.zero_grad()
         loss, predicted = self.stepper.largest_state.new_zeros(()), None
         if batch:
-            losses, predicted = physics_losses(self.config, self.stepper, self._run, batch)
-            objective = (losses + 1e-30).log() if settings.log_loss else losses
-            (objective.sum() / settings.batch).backward()
-            loss, predicted = losses[-1].detach().sum() / settings.batch, predicted.detach()
+            losses, predicted = physics_losses(self.config, self.stepper, self._run, batch, learn)
+            loss, predicted = losses[-1].sum() / settings.batch, predicted.detach()
         return loss, predicted, [parameter.grad for parameter in self._parameters]
 
     def _flattened(self, *batch: Tensor) -> tuple[Tensor, Tensor | None]:

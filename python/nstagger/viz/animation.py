@@ -10,6 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ..atomic import replacing
+
 
 def save_film(
     folder: Path,
@@ -28,7 +30,8 @@ def save_film(
 
     paths = [folder / "fields.png", folder / "animation.gif"]
     show(len(steps) - 1)
-    figure.savefig(paths[0], dpi=100)
+    with replacing(paths[0]) as partial:
+        figure.savefig(partial, dpi=100, format="png")
     moving = [
         artist
         for axes in panels
@@ -59,4 +62,7 @@ def _animate(
         pictures.append(
             picture.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
         )
-    pictures[0].save(path, save_all=True, append_images=pictures[1:], duration=125, loop=0)
+    with replacing(path) as partial:
+        pictures[0].save(
+            partial, "GIF", save_all=True, append_images=pictures[1:], duration=125, loop=0
+        )

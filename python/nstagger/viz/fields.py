@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
+from ..atomic import replacing
 from ..problems import Problem
 from . import plain_style
 from .animation import save_film
@@ -71,7 +72,8 @@ def draw_flow(
 def draw_mask(path: Path, solids: Tensor) -> Path:
     """Black where the grid is solid, a pixel a point; in 3D the middle xy plane."""
     plane = solids if solids.dim() == 2 else solids[..., solids.shape[2] // 2]
-    Image.fromarray(~plane.cpu().numpy().T[::-1]).save(path)
+    with replacing(path) as partial:
+        Image.fromarray(~plane.cpu().numpy().T[::-1]).save(partial, "PNG")
     return path
 
 

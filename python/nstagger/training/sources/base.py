@@ -63,12 +63,17 @@ class Source:
 
 
 def physics_losses(
-    config: Config, stepper: Stepper, run: Executor, batch: Batch
+    config: Config,
+    stepper: Stepper,
+    run: Executor,
+    batch: Batch,
+    use: Callable[[Tensor], Tensor] = lambda losses: losses,
 ) -> tuple[Tensor, Tensor]:
     """Losses ``(passes, B)``, and the last pass's lanes ``(B, frames, S, C, *coarse)``.
 
     Each input frame advances by ``s_T``, so the first prediction follows the last frame. That pair,
-    the link, alone ties the predictions to the inputs, and ``link_weight`` scales it.
+    the link, alone ties the predictions to the inputs, and ``link_weight`` scales it. ``use`` gets
+    each pass's losses before the next pass runs.
     """
     (inputs, last, labels), settings, problem = batch, config.training, stepper.problem
     passes, extra = [], settings.link_weight - 1
@@ -80,7 +85,7 @@ def physics_losses(
         if settings.supervised_weight:
             misfit = (predicted - labels) / problem.dt  # in the residual's units
             losses = losses + settings.supervised_weight * misfit.square().flatten(1).mean(1)
-        passes.append(losses)
+        passes.append(use(losses))
     return torch.stack(passes), predicted
 
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ...io.states import StateFile
-from ...limits import require_memory
+from ...limits import memory_limit, require_memory
 from ...problems.seeds import FIRST_TRAINING_SEED
 from .base import Batch, Progress, Source, channel_rms, uploaded
+from .file_frames import FileFrames, LanesOnDisk
 
 _POINTS_PER_SOLVE = 1 << 16
 # A GPU holds the windows itself up to this size. Larger sets stay on the host.
@@ -24,7 +25,8 @@ class SolvedWindows(Source):
     """They never change, and a resumed run makes them again.
 
     Attributes:
-        frames: Each frame that some window needs, once, as lanes ``(F, S, C, *coarse)``.
+        frames: Each frame that some window needs, once, as lanes ``(F, S, C, *coarse)``. A file's
+            frames stay on disk if they would take over half of the memory.
         index: Per window, the rows of ``frames`` that hold its inputs, its last frame, then its
             labels if there are any.
     """
@@ -33,7 +35,7 @@ class SolvedWindows(Source):
         *("data.windows", "data.shortening", "data.file", "data.key", "data.layout", "data.use"),
         *("training.predicted_frames", "training.supervised_weight"),
     )
-    frames: Tensor
+    frames: Tensor | LanesOnDisk
     index: Tensor
 
     @property
@@ -47,21 +49,26 @@ class SolvedWindows(Source):
 
     def prepare(self, progress: Progress, is_new: bool) -> None:
         stepper, device = self._stepper, self._stepper.largest_state.device
-        self._make_windows(progress)
-        if self.frames.nbytes <= _MOST_BYTES_ON_DEVICE:
+        rows = self._make_windows(progress)
+        if isinstance(self.frames, Tensor) and self.frames.nbytes <= _MOST_BYTES_ON_DEVICE:
             self.frames, self.index = self.frames.to(device), self.index.to(device)
         if not is_new:
             return
+        count = min(256, max(1, memory_limit() // (64 * self.frames[self.index[0, :1]].nbytes)))
         # Trained weights hold only at the scales that they were trained with.
         if not self._config.training.start_from:
-            some = self.index[:: math.ceil(len(self.index) / 256)]
-            first = self.frames[some[:, 0]]
+            some = self.index[:: math.ceil(len(self.index) / count)]
             # A window of one frame spans no time, but the frame after it is stored next to it.
-            later = self.frames[some[:, self._inputs] if self._span else some[:, 0] + 1]
+            ends = some[:, 0], some[:, self._inputs] if self._span else some[:, 0] + 1
+            first, later = self.frames[torch.stack(ends, 1)].unbind(1)
             change = (later - first) * stepper.steps / max(self._span, 1)
             stepper.fit_scales(channel_rms(first), channel_rms(change))
-        for number, part in enumerate(self.frames.split(64)):
-            stepper.fit_range(stepper.model.merge(part.to(device)), memory=min(number, 1))
+        for number, part in enumerate(
+            torch.arange(rows, device=self.index.device).split(min(64, count))
+        ):
+            stepper.fit_range(
+                stepper.model.merge(self.frames[part].to(device)), memory=min(number, 1)
+            )
 
     def choose(self, random: np.random.Generator, steps_done: int) -> np.ndarray:
         """For ``data.noise``, a random multiple of the windows' count makes each entry a seed."""
@@ -81,7 +88,8 @@ class SolvedWindows(Source):
             frames[entry, :count] = model.split(noisy)
         return frames[:, :count], frames[:, count : count + 1], frames[:, count + 1 :]
 
-    def _make_windows(self, progress: Progress) -> None:
+    def _make_windows(self, progress: Progress) -> int:
+        """Returns how many frames they have."""
         config, stepper = self._config, self._stepper
         data, problem = config.data, stepper.problem
         offsets = [*range(self._inputs), self._span]
@@ -108,12 +116,15 @@ class SolvedWindows(Source):
             * min(last_start + reach + 1, math.ceil(data.windows * share) * (len(offsets) + 1))
             for begin, share in shares.items()
         )
-        size = 4 * points * most + 8 * count * data.windows * len(offsets)
+        source = FileFrames(file, points, at_once) if file and data.use == "frames" else None
+        kept = 0 if source and 8 * points * most > memory_limit() else most
+        size = 4 * points * kept + 8 * count * data.windows * len(offsets)
         require_memory(size, "the training windows", "lower data.trajectories or data.windows")
 
         random, digest = np.random.default_rng([config.training.seed, 0]), hashlib.sha256()
         lanes = stepper.model.split(torch.zeros(1, problem.channels, *problem.shape))
-        frames, index, used = torch.empty(most, *lanes.shape[1:], dtype=torch.float32), [], 0
+        frames, used = torch.empty(kept, *lanes.shape[1:], dtype=torch.float32), 0
+        index, places = [], []
         for begin, share in shares.items():
             progress(begin, count)
             members, windows = min(at_once, count - begin), math.ceil(data.windows * share)
@@ -122,16 +133,22 @@ class SolvedWindows(Source):
             starts[0] = 0  # every rollout begins here, at the very edge of the data
             wanted = starts[:, None] + np.array(offsets)
             numbers = np.unique(wanted) if self._span else np.union1d(wanted, starts + 1)
-            block = frames[used : used + members * len(numbers)].unflatten(0, (members, -1))
-            trajectories = self._trajectories(file, digest, begin, members, numbers.tolist())
+            block = frames[used : used + members * len(numbers)]
+            samples = range(begin, begin + members)
+            trajectories = self._trajectories(file, source, digest, samples, numbers.tolist())
             for position, frame in enumerate(trajectories):
-                block[:, position] = stepper.model.split(frame.float()).cpu()
+                if kept:
+                    block[position :: len(numbers)] = stepper.model.split(frame.float()).cpu()
+            places.append(np.stack(np.meshgrid(samples, numbers, indexing="ij"), -1).reshape(-1, 2))
             firsts = used + len(numbers) * np.arange(members)[:, None, None]
             index.append(torch.from_numpy(firsts + numbers.searchsorted(wanted)).flatten(0, 1))
             used += members * len(numbers)
         progress(count, count)
         self.frames, self.index = frames[:used], torch.cat(index)
+        if source and not kept:
+            self.frames = LanesOnDisk(source, np.concatenate(places), stepper.model.split)
         self.fingerprint = None if file is None else digest.hexdigest()
+        return used
 
     def _open_file(self, reach: int) -> StateFile | None:
         data = self._config.data
@@ -164,22 +181,26 @@ class SolvedWindows(Source):
     def _trajectories(
         self,
         file: StateFile | None,
+        source: FileFrames | None,
         digest: "hashlib._Hash",
-        begin: int,
-        members: int,
+        samples: range,
         numbers: list[int],
     ) -> Iterator[Tensor]:
-        """These frames of the trajectories from ``begin`` on. What is read enters the digest."""
+        """These frames of those trajectories. What is read enters the digest."""
         problem, device = self._stepper.problem, self._stepper.largest_state.device
         if file is None:
-            seed = FIRST_TRAINING_SEED + (self._config.training.seed * 1_000_003 + begin) % 2**31
-            return problem.quick_frames_at(problem.sample(members, seed).to(device), numbers)
+            offset = (self._config.training.seed * 1_000_003 + samples.start) % 2**31
+            states = problem.sample(len(samples), FIRST_TRAINING_SEED + offset)
+            return problem.quick_frames_at(states.to(device), numbers)
 
         def read(number: int) -> Tensor:
-            states = file.states(slice(begin, begin + members), number)
+            if source is None:
+                states = file.states(slice(samples.start, samples.stop), number)
+            else:
+                states = file.checked(source.at([(sample, number) for sample in samples]), number)
             digest.update(states.float().numpy().data)
             return states
 
-        if self._config.data.use == "frames":
-            return map(read, numbers)
-        return problem.quick_frames_at(read(0).to(device), numbers)
+        return (
+            map(read, numbers) if source else problem.quick_frames_at(read(0).to(device), numbers)
+        )

@@ -167,6 +167,12 @@ def test_the_well_names_its_axes_and_their_order(tmp_path):
         file["dimensions/r"][:] = file["dimensions/r"][:][::-1]
         file["dimensions"].attrs["spatial_dims"] = ["r", "y"]
     assert_reads(path, NTCXY[:, :, :1, ::-1], "vorticity")
+    write_well(path, NTCXY[:, :, ::-1].swapaxes(3, 4))
+    with h5py.File(path, "a") as file:
+        for old, new in ("xr", "yx", "ry"):
+            file.move(f"dimensions/{old}", f"dimensions/{new}")
+        file["dimensions"].attrs["spatial_dims"] = ["y", "x"]
+    assert_reads(path, NTCXY, "velocity")
 
 
 def test_pdearena(tmp_path):

@@ -16,9 +16,11 @@ from nstagger.problems import Channel
 from nstagger.problems.channel import surfaces
 from nstagger.problems.channel.placing import Pose
 
+from ..helpers import TINY_CHANNEL
+
 FLAT, SOLID = Channel((120, 40)), Channel((48, 24, 24))
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(was placed|was scaled|thickened|dark border|separate)"
+    "ignore:.*(was placed|was scaled|thickened|dark border|separate|white parts)"
 )
 
 
@@ -151,6 +153,13 @@ def test_what_is_not_the_body_is_dropped_with_a_warning(tmp_path, ground, extras
     assert np.array_equal(found, expected)
 
 
+def test_opaque_white_and_a_part_beyond_the_wall_are_reported(tmp_path):
+    path = drawn(tmp_path / "a.png", "RGBA", (0,) * 4, *van("white"))
+    for message in ("white parts", "cut off"):
+        with pytest.warns(UserWarning, match=message):
+            body(FLAT, path, size=20, place=(40, 4))
+
+
 def test_a_hollow_body_is_filled_with_a_warning_and_a_lone_line_is_kept(tmp_path):
     with pytest.warns(UserWarning, match="enclosed cells"):
         assert body(FLAT, drawn(tmp_path / "a.png", "L", 255, FRAME), size=18).sum() > 18 * 12
@@ -206,6 +215,8 @@ def test_an_airfoil_in_any_form(tmp_path, style):
         (lambda lines: [*lines[:9], "0.5 ......", *lines[9:]], "line 10, column 2"),
         (lambda lines: [*lines[:9], "0.5 70.1", *lines[9:]], "mistyped"),
         (lambda lines: lines[:1], "no coordinates"),
+        (lambda lines: [lines[0], "ca. 1 0.001", *lines[1:]], "line 2"),
+        (lambda lines: [*lines, "#REF! 0.001"], "#REF!"),
     ],
 )
 def test_a_spoilt_airfoil_is_named(tmp_path, form, spoil, message):
@@ -223,6 +234,14 @@ def test_opposite_angles_give_mirrored_masks(tmp_path, angle, size, is_picture):
         Image.fromarray(abs(y) > np.interp(x, CHORD, HALF)).save(path := tmp_path / "a.png")
     up, down = (body(FLAT, path, size=size, angle=sign * angle) for sign in (1, -1))
     assert np.array_equal(up, down[:, ::-1])
+
+
+def test_the_command_takes_an_airfoil_and_three_angles(run, tmp_path):
+    options = ["--set", "problem.grid=[120,40]", "--steps", 0, "--size", 30, "--out", "o"]
+    path = airfoil(tmp_path / "a.dat", camber=0.2)
+    run("solve", TINY_CHANNEL, "--obstacle", path, "--angle", "180,0,-10", *options)
+    kinds = np.load("o/frames.npz")["frames"][0, 0, 2]
+    assert np.array_equal(kinds == 2, body(FLAT, path, size=30, angle=(180, 0, -10)))
 
 
 def test_a_flat_shape_can_be_flipped_but_not_tilted(tmp_path):

@@ -70,6 +70,9 @@ def _the_well(container: Container) -> _Found | None:
             stored = _spread(stored, len(leading), grid)
             layout = (leading + axes).ljust(len(stored.shape), "c")
             along = _along(layout, **coordinates)
+            for axis in range(len(leading + axes), len(layout)):  # components follow the axes
+                if stored.shape[axis] == len(axes):
+                    along[axis] = in_memory(np.array([ord(a) for a in axes]))
             variables[key] = Variable(stored, layout, along, quantity_of(name), periodic)
     return "The Well", variables, None
 
@@ -131,7 +134,7 @@ def _pdebench_groups(container: Container) -> _Found | None:
     axes = "xyz"[: len(shape) - 2]
     sizes = tuple(grid[a].shape[-1] for a in axes if a in grid)
     layout = f"nt{axes[::-1] if sizes[::-1] == shape[1:-1] != sizes else axes}c"
-    variable = Variable(stored, layout, _along(layout, **grid), periodic=False)
+    variable = Variable(stored, layout, _along(layout, **grid))
     return "PDEBench", {"data": variable}, "data"
 
 

@@ -47,10 +47,6 @@ def read_fields(
     return file.read(samples, times)
 
 
-def _ascends(places: np.ndarray) -> bool:
-    return bool((np.diff(places) > 0).all())
-
-
 class FieldFile:
     """One array of a data file, with its axes understood and its values still on disk.
 
@@ -89,12 +85,16 @@ class FieldFile:
             if axis in "ntc" or axis in self.layout
         )
         self.axes: dict[str, Axis] = {}
+        self._orders: dict[int, np.ndarray] = {}
         for position, coordinate in self.variable.coordinates.items():
             letter = self.layout[position]
-            if letter in "txyz" and (axis := axis_of(coordinate, stored.shape[position])):
-                self.axes[letter] = axis
-                self.notes += [f"{_AXES[letter]} is not evenly spaced"] * (not axis.is_even)
-                self.notes += [f"{_AXES[letter]} is read sorted"] * (not _ascends(axis.order))
+            if letter != "n" and (axis := axis_of(coordinate, stored.shape[position])):
+                if (np.diff(axis.order) < 0).any():
+                    self._orders[position] = axis.order
+                    self.notes.append(f"{_AXES[letter]} is read sorted")
+                if letter != "c":
+                    self.axes[letter] = axis
+                    self.notes += [f"{_AXES[letter]} is not evenly spaced"] * (not axis.is_even)
 
     @property
     def dt(self) -> float | None:
@@ -129,10 +129,10 @@ class FieldFile:
                 slice(picked.start, picked.stop, picked.step),
                 len(picked),
             )
-        orders = {a: axis.order for a, axis in self.axes.items() if not _ascends(axis.order)}
-        if "t" in orders:
-            places = orders["t"][index["t"]]
-            index["t"], orders["t"] = slice(places.min(), places.max() + 1), places - places.min()
+        orders = dict(self._orders)
+        if (time := self.layout.find("t")) in orders:
+            places = orders[time][index["t"]]
+            index["t"], orders[time] = slice(places.min(), places.max() + 1), places - places.min()
         exact = stored.dtype.itemsize >= (8 if stored.dtype.kind == "f" else 4)
         dtype = np.dtype(np.float64 if exact else np.float32)
         size = math.prod(shape) * (dtype.itemsize + stored.dtype.itemsize)
@@ -140,8 +140,8 @@ class FieldFile:
         values = stored.read(tuple(index.get(letter, slice(None)) for letter in self.layout))
         if np.iscomplexobj(values):
             raise ValueError(f"{self} holds complex values; save a real array")
-        for letter, places in orders.items():
-            values = values.take(places, self.layout.index(letter))
+        for position, places in orders.items():
+            values = values.take(places, position)
         order = sorted(
             range(len(self.layout)), key=lambda axis: list(_AXES).index(self.layout[axis])
         )

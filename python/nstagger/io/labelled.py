@@ -162,6 +162,6 @@ def _variable(container: Container, key: str, array: Stored) -> Variable:
     grid = sorted(letter for letter in letters if letter in "xyz")
     is_clear = "?" not in letters and len({*grid}) == len(grid) > 0 and letters.count("t") < 2
     layout = "".join("xyz"[grid.index(a)] if a in grid else a for a in letters if is_clear)
-    coordinates = {axis: coordinate for axis, coordinate in enumerate(found) if coordinate}
+    coordinates = {axis: x for axis, x in enumerate(found) if x and letters[axis] != "c"}
     quantity = quantity_of(str(array.attributes.get("standard_name", "")))
     return Variable(array, layout or None, coordinates, quantity)

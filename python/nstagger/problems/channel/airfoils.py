@@ -40,24 +40,32 @@ def mask_from_airfoil(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
     return flat_mask(path, grid, pose, sides * scale, cover_at)
 
 
-def _is_point(line: str) -> bool:
+def _is_point(line: str, may_be_spoilt: bool) -> bool:
+    """A line with a slip in it counts, so that it is reported and not passed over."""
     cells = re.findall(r"[^\s,;|\"'=]+", line)
-    return len(cells) > 1 and all(map(_NUMBER.fullmatch, cells))
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    if may_be_spoilt and len(cells) <= 3 and any(re.search(r"\.\d{3}", n) for n in numbers):
+        return True
+    return 1 < len(numbers) == len(cells)
 
 
 def read_outline(path: Path) -> np.ndarray:
     """``(n, 2)``, once around."""
     lines = read_text(path, _MOST_BYTES).expandtabs().split("\n")
-    rows = [n for n, line in enumerate(lines) if _is_point(line)]
+    rows = [n for n, line in enumerate(lines) if _is_point(line, may_be_spoilt=False)]
+    beside = {n for n in (rows[0] - 1, rows[-1] + 1) if 0 < n < len(lines)} if rows else ()
+    rows = sorted([*rows, *(n for n in beside if _is_point(lines[n], may_be_spoilt=True))])
     if len(rows) > 1 and [len(lines[n].split()) for n in rows[:2]] in ([4, 2], [5, 2]):
         del rows[0]  # XFOIL's and MSES's files may begin with the size of their grid
     if not rows:
         raise ValueError(f"{path} holds no coordinates; an airfoil has an x and a y on each line")
     # Names above and remarks below are passed over, and the lines keep their numbers.
-    points = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path).values
+    points, _, notes = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path)
+    if any("title" in note for note in notes):
+        raise ValueError(f"{path}, line {rows[0] + 1}: {lines[rows[0]]!r} is not an x and a y")
     if points.ndim == 2 and points.shape[1] == 3:  # as CAD programs want it
         points = points[:, np.ptp(points, axis=0) > 0]
-    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 4 or np.isnan(points).any():
+    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 4 or not np.isfinite(points).all():
         raise ValueError(f"{path} is no airfoil, which has four lines or more of an x and a y")
     counts, rest = points[0], points[1:]
     is_count = counts[1] > rest[:, 1].max() or counts.sum() == len(rest)

@@ -167,8 +167,11 @@ def _on_white(path: Path, image: Any) -> Any:
     if box is None or opaque.getextrema()[0]:
         return shown
     light = np.asarray(shown.crop(box)).min(2)
-    is_sheet = np.asarray(opaque.crop(box)).mean() > 0.97 * 255 and np.median(light) > 240
-    if is_sheet and light.min() < 224:
+    is_opaque = np.asarray(opaque.crop(box)) > 0
+    white = (light[is_opaque] > 240).mean()
+    if is_opaque.mean() > 0.97 and white > 0.5 and light.min() < 224:
         say(f"the white rectangle in {path} was taken as its background")
         return shown
+    if 0.05 < white < 1:
+        say(f"the white parts of {path} are opaque, and so solid; if they are not, erase them")
     return ImageOps.invert(opaque)

@@ -11,7 +11,7 @@ import numpy as np
 from nstagger_kernels.shapes import format_shape
 
 from ...limits import require_number, require_positive
-from .geometry import FRAME
+from .geometry import FRAME, interior
 
 # The share of a cell that a line must cover to be kept.
 FAINTEST = 0.02
@@ -121,6 +121,8 @@ def placed(path: Path, cover: np.ndarray, size: float, at: np.ndarray, pose: Pos
             f"{path} does not lie between the channel's ends at that size and place; both are in "
             f"cells of the {format_shape(seen.shape)} grid"
         )
+    if seen.sum() > seen[interior(seen.shape)].sum():
+        say(f"{path} reaches into the channel's wall, and is cut off there")
     turns = [f"{a:g} degrees about {axis}" for a, axis in zip(pose.angles, "xyz", strict=True) if a]
     say(
         f"{path} was placed as an object {size:.3g} cells long at "

@@ -5,6 +5,7 @@ triangles that stands for a concave face cancels where it overhangs.
 """
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,9 @@ def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
             "simplify it"
         )
     trimesh, kind = optional("trimesh", "mesh", f"{path}, a surface,"), path.suffix[1:].lower()
-    data = read_text(path, _MOST_BYTES).encode() if kind in ("obj", "off") else path.read_bytes()
+    data = path.read_bytes()
+    if kind in ("obj", "off") or re.search(rb"outer loop|format ascii", data[:512]):
+        data = read_text(path, _MOST_BYTES).encode()
     try:
         surface = trimesh.load_mesh(io.BytesIO(data), kind, skip_materials=True, process=False)
         corners = surface.vertices[surface.faces] if hasattr(surface, "faces") else np.empty(0)

@@ -13,6 +13,7 @@ nav:
   - Data files: data.md
   - Networks and ops: models.md
   - Installation and back ends: backends.md
+  - GPUs: gpu.md
   - Results: results.md
   - API reference: api.md
   - Development: development.md

@@ -60,7 +60,7 @@ def test_vorticity_loss_with_gradient(race, benchmark, device, rehearsal, kind):
 )
 def test_mac_loss_with_gradient(race, benchmark, device, rehearsal, batch, frames, grid, factors):
     if rehearsal:
-        batch, grid = 1, (48, 24) if len(grid) == 2 else (32, 16, 16)
+        batch, grid = 1, (48, 24) if len(grid) == 2 else (40, 20, 20)
     problem, scheme = Channel(grid), mac_reference.Scheme(4.0, 4.0, 0.1)
     flow, scene = problem.sample(batch).to(device).tensor_split([problem.flow_channels], 1)
     lanes = nk.decompose(flow, factors)[:, None].repeat_interleave(frames, 1)

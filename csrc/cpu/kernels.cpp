@@ -4,7 +4,6 @@
 #include "fno.h"
 #include "inputs.h"
 #include "mac.h"
-#include "soap.h"
 #include "unet.h"
 #include "vorticity.h"
 
@@ -279,16 +278,6 @@ void run_solid_faces(const Call& c) {
   solid_faces<T>(p[0], p[1], p[2], n[0], n[1], n[2], triple(n, 3), c.threads);
 }
 
-void run_soap(const Call& c) {
-  Reader next(c);
-  std::vector<SoapWeight<T>> weights(next.size());
-  for (SoapWeight<T>& w : weights)
-    w = {next.size(), next.size(), next.size(), next.data(), next.data(), next.data(),
-         next.data(), next.data(), next.data(), next.data(), next.data()};
-  Arena arena;
-  Soap<T>(arena, weights, T(c.numbers[0]), T(c.numbers[1]), T(c.numbers[2]), c.threads).step();
-}
-
 template <auto Move>
 void run_layout(const Call& c) {
   const Pointers p{c};
@@ -325,7 +314,6 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"surroundings", 10, 0, 2, run_surroundings},
               {"derivatives", 6, 0, 2, run_derivatives},
               {"solid_faces", 6, 0, 3, run_solid_faces},
-              {"soap_step", 1, 3, 0, run_soap, true},
               {"to_channels_last", 3, 0, 2, run_layout<to_channels_last<T>>},
               {"to_channels_first", 3, 0, 2, run_layout<to_channels_first<T>>},
           },

@@ -49,6 +49,7 @@ class Case:
         inputs = self.inputs(dtype, device)
 
         def rough(x):
+            # The C++ kernels' Φ errs by up to 2e-7, which is nearly two epsilons.
             return gelu(x) + 2 * (disturbed(x) - x) if jitter else gelu(x)
 
         patches = [

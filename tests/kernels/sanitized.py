@@ -15,7 +15,7 @@ from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
 from .. import conftest  # noqa: F401 - its hypothesis profile is seeded, and has no deadline
-from . import cases, test_inputs, test_network, test_soap, test_truncated
+from . import cases, test_inputs, test_network, test_truncated
 
 
 def check_cpu():
@@ -38,7 +38,6 @@ def check_cpu():
     test_inputs.test_lane_derivatives()
     test_inputs.test_boundary_faces()
     test_inputs.test_large_fields_are_shared_among_threads()
-    test_soap.test_usual_steps_equal_pytorchs()
     cases.assert_tendency(walls=True)
 
 

@@ -7,8 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nstagger_kernels.soap import usual_step
-
 _LARGEST_ROTATED_AXIS = 256
 _LARGEST_ROTATED_PATCH = 512
 _MEAN_DECAY, _SQUARE_DECAY = 0.95, 0.99
@@ -61,9 +59,6 @@ class Soap(torch.optim.Optimizer):
             unset = torch.zeros((), dtype=torch.int64, device="cpu")
             self._count = count = int(self.state[members[0]].setdefault("step", unset).add_(1))
         self._stride.fill_(-rate * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count))
-        return self._is_usual()
-
-    def _is_usual(self) -> bool:
         return self._count > 1 and self._count % _REFRESH_EVERY > 0
 
     @torch.no_grad()
@@ -75,9 +70,6 @@ class Soap(torch.optim.Optimizer):
                 for p in members
             ]
             weights = [self._matrices(p, p) for p in members]
-            decays = _MEAN_DECAY, _SQUARE_DECAY
-            if self._is_usual() and usual_step(weights, grads, state, self._stride, decays):
-                continue
             if shape is None:
                 flat = _adam_direction(state, torch.cat([grad.flatten() for grad in grads]))
                 parts = flat.split([grad.numel() for grad in grads])

@@ -55,9 +55,9 @@ def test_fno(race, benchmark, device, rehearsal, precision, workload):
         expected = forward_backward(peer, x)
     error = max(relative_error(run(), expected) for run in (ours, in_place))
     assert error < ERRORS[precision]
+    benchmark.group = f"users' suite, forward + backward, {precision}"
     seconds = race(ours, accelerate=in_place, **rivals)
     fastest = min(seconds[name] for name in rivals)
-    benchmark.group = f"users' suite, forward + backward, {precision}"
     benchmark.extra_info["row"] = {
         "workload": f"{workload}, {workload.modes} modes",
         **{f"{name} peer, ms": 1e3 * seconds[name] for name in rivals},

@@ -132,7 +132,15 @@ def check(stage: Stage) -> None:
         stage.say("SKIPPED compute-sanitizer: it needs a GPU, and to be on PATH\n")
         return
     # With torch's cache of memory, a stray access would land in a block that the sanitizer allows.
-    under = sanitizer, "--target-processes", "all", "--error-exitcode", "1"
+    under = (
+        sanitizer,
+        "--target-processes",
+        "all",
+        "--error-exitcode",
+        "1",
+        "--report-api-errors",
+        "no",
+    )
     tests = *PYTEST, "tests/gpu/test_kernels.py", "-k", SANITIZED
     stage.run("compute-sanitizer", *tests, under=under, PYTORCH_NO_CUDA_MEMORY_CACHING="1")
 

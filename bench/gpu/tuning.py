@@ -25,8 +25,8 @@ from .trials import Trial
 # A smaller gain may be noise.
 _WORTHWHILE = 0.97
 _EIGHT_WARPS = {"rows": 128, "warps": 8}
-_PIPELINES = [{"step": 16}, {"step": 64}, {"stages": 1}, {"stages": 3}]
-_MLP = [_EIGHT_WARPS, {"hidden": 16}, {"hidden": 64}, {"columns": 128}, *_PIPELINES]
+_PIPELINES = [{"step": 32}, {"step": 64}, {"stages": 1}, {"stages": 2}, {"stages": 3}]
+_MLP = [{"hidden": 32}, {"hidden": 64}, {"columns": 128}, _EIGHT_WARPS, *_PIPELINES]
 _BLOCKS = [{"rows": 64, "warps": 2}, {"rows": 256, "warps": 8}, {"rows": 256}, {"rows": 1024}]
 CHANGES = {
     "mlp_backward": [*_MLP, {"programs": 264}, {"programs": 1056}],
@@ -39,7 +39,7 @@ CHANGES = {
         {"registers": 128},
     ],
     "mlp": [*_MLP, {"rows": 128}, {"registers": 128}, {"registers": 168}],
-    "epilogue_backward": [{"warps": 8}, {"programs": 264}, {"programs": 1056}, *_PIPELINES[1:]],
+    "epilogue_backward": [{"warps": 8}, {"programs": 264}, {"programs": 1056}, *_PIPELINES],
     "mixing": [{"rows": 16}, {"rows": 64}, {"columns": 32}, {"step": 32}],
 }
 STENCILS = dict.fromkeys(("mac", "vorticity", "stagger"), _BLOCKS)
@@ -55,10 +55,14 @@ def first_trials(architecture: str) -> Iterator[Trial]:
     ]
     stencils = [(kernel, "float32", None, changes) for kernel, changes in STENCILS.items()]
     groups = [*layers[: len(CHANGES)], *stencils, *layers[len(CHANGES) :]]
+    most = None
     if DEVICE == "cpu":  # a rehearsal
-        groups = [(*key, changes[:2]) for *key, changes in groups[: len(CHANGES) + len(STENCILS)]]
-    for *key, changes in groups:
-        yield from (Trial(architecture, *key, change) for change in ({}, *changes))
+        groups, most = groups[: len(CHANGES) + len(STENCILS)], 2
+    for kernel, precision, width, changes in groups:
+        shipped = settings.settings_for(architecture, kernel, precision, width or 1)
+        new = [change for change in changes if shipped._replace(**change) != shipped]
+        for change in ({}, *new[:most]):
+            yield Trial(architecture, kernel, precision, width, change)
 
 
 class Sweep:

@@ -239,3 +239,94 @@ def test_hdf5_frames_that_were_never_written_are_reported(tmp_path):
         file.create_dataset("w", (4, 8, 8), "f4", chunks=(1, 8, 8), compression="gzip")[:3] = 1
     with pytest.warns(UserWarning, match="never written"):
         read_fields(tmp_path / "a.h5", layout="txy")
+
+
+@pytest.mark.parametrize("dtype", ["u2", "u4", "i8", "u8"])
+def test_unwritten_whole_numbers_are_missing(tmp_path, dtype):
+    by_netcdf4(tmp_path / "a.nc", "NETCDF4", dtype, 4, scale_factor=1e-4, add_offset=-1.0)
+    found = read_fields(tmp_path / "a.nc")[0]
+    torch.testing.assert_close(found[:3].float(), FRAMES[0, :3], atol=1e-4, rtol=0)
+    assert found[3].isnan().all()
+
+
+@pytest.mark.parametrize("fill", [0, -9999])
+def test_unwritten_chunks_that_no_mark_covers_are_reported(tmp_path, fill):
+    form = {"shape": (4, 8, 8), "dtype": "f4", "chunks": (1, 8, 8)}
+    zarr.create_array(tmp_path / "a.zarr", fill_value=fill, **form)[:3] = 1
+    with h5py.File(tmp_path / "a.h5", "w", userblock_size=1024) as file:
+        file.create_dataset("w", fillvalue=fill, **form)[:3] = 1
+        file["w"].attrs["_FillValue"] = -1.0
+    for name in ("a.zarr", "a.h5"):
+        with pytest.warns(UserWarning, match="never written"):
+            assert read_fields(tmp_path / name, layout="txy").mean() == (3 + fill) / 4
+
+
+NORTH = {"units": "degrees_north"}
+
+
+@pytest.mark.parametrize(
+    "listed",
+    [
+        lambda y: {"lat": ("y", y, NORTH), "weight": ("y", np.cos(9 * y))},
+        lambda y: {"lat": ("y", y), "y": np.arange(16)},
+        lambda y: {"lat": (("x", "y"), np.tile(y, (16, 1))), "lon": (("y", "x"), [-y] * 16)},
+    ],
+    ids=["beside another", "beside an index", "meshgrid"],
+)
+def test_a_listed_coordinate_orders_its_axis(tmp_path, listed):
+    data = dataset().isel(y=slice(None, None, -1))
+    data.drop_vars("y").assign_coords(listed(data.y.values)).to_netcdf(tmp_path / "a.nc")
+    assert torch.equal(read_fields(tmp_path / "a.nc"), FRAMES)
+
+
+def test_what_only_describes_a_field_neither_orders_nor_rivals_it(tmp_path):
+    data = dataset().drop_vars("y").assign_coords(weight=("y", np.cos(np.arange(16))))
+    data = data.expand_dims(run=1, step=1).assign(area=(("x", "y"), np.ones((16, 16))))
+    data["w"].attrs["cell_measures"] = "area: area"
+    data.to_netcdf(tmp_path / "a.nc")
+    assert torch.equal(read_fields(tmp_path / "a.nc"), FRAMES)
+
+
+def test_dates_and_a_mark_as_zarr_itself_stores_them(tmp_path):
+    group = zarr.open_group(tmp_path / "a", mode="w")
+    dates = np.datetime64("2020-01-01") + np.array([30, 20, 10, 0], "m8[ms]")
+    group.create_array("time", data=dates, dimension_names=["time"])
+    names, values = ["time", "x", "y"], FRAMES[0, :, 0].flip(0).numpy()
+    group.create_array("w", data=values, dimension_names=names, attributes={"_FillValue": "NaN"})
+    assert torch.equal(read_fields(tmp_path / "a"), FRAMES[:1])
+    assert StateFile(tmp_path / "a", None, None, PROBLEM).steps_between_frames(None) == 1
+
+
+@pytest.mark.parametrize(("units", "dt"), [("weeks since 2000-1-1", 6048.0), ("μs", 1e-8)])
+def test_more_units_of_time(tmp_path, units, dt):
+    (data := dataset()).time.attrs["units"] = units
+    data.to_netcdf(tmp_path / "a.nc")
+    assert StateFile(tmp_path / "a.nc", None, None, Periodic(16, dt=dt)).steps_between_frames(1)
+
+
+def test_uneven_seconds_since_1970_are_reported(tmp_path):
+    dataset().assign_coords(time=1.7e9 + np.array([0, 60, 120, 200])).to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(UserWarning, match="not evenly spaced in time"):
+        read_fields(tmp_path / "a.nc")
+
+
+def test_a_short_coordinate_and_a_range_in_words_are_named(tmp_path):
+    by_netcdf4(path := tmp_path / "a.nc", "NETCDF4")
+    with netCDF4.Dataset(path, "a") as file:
+        file["w"][3:6] = np.ones((3, 16, 16))
+    with pytest.warns(UserWarning, match="6 entries along time, but their coordinate has 4"):
+        read_fields(path)
+    with netCDF4.Dataset(path, "a") as file:
+        file["w"].setncattr_string("valid_range", "0 to 1")
+    with pytest.raises(ValueError, match=r"valid_range of 'w'.* is the text"):
+        read_fields(path)
+
+
+def test_a_virtual_array_is_not_passed_over_for_another(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("w", h5py.VirtualLayout((8, 8), "f4"))
+        file["mask"] = np.ones((8, 8))
+    with pytest.raises(ValueError, match="choose one"):
+        read_fields(tmp_path / "a.h5")
+    with pytest.raises(ValueError, match="other files"):
+        read_fields(tmp_path / "a.h5", "w")

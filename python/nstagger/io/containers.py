@@ -29,13 +29,13 @@ def open_container(path: Path) -> Container:
             return open_zarr(path)
     require_content(path)
     with path.open("rb") as file, named_damage(path):
-        head = file.read(520)
+        head = file.read(8200)
         file.seek(0)
         if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
             return open_classic_netcdf(path, version=head[3])
         if head.startswith(b"\x93NUMPY"):
             return Container("npy", {"": _npy(path, file, path.stat().st_size)})
-        if _HDF5_SIGNATURE in (head[:8], head[512:]):
+        if any(head.startswith(_HDF5_SIGNATURE, at) for at in (0, 512, 1024, 2048, 4096, 8192)):
             return open_hdf5(path, matlab=head.startswith(b"MATLAB"))
         if head.startswith(b"MATLAB"):
             return _matlab5(path)

@@ -109,7 +109,7 @@ def _pdebench_incompressible(container: Container) -> _Found | None:
     written = int(container.attributes.get("latestIndex", -1)) + 1
     for variable in (variables["velocity"], variables["particles"]):
         if 0 < written < (shape := variable.stored.shape)[1]:
-            variable.stored.shape, variable.stored.has_gaps = (shape[0], written, *shape[2:]), False
+            variable.stored.shape, variable.stored.has_gaps = (shape[0], written, *shape[2:]), bool
             variable.notes.append(f"only {written} of {shape[1]} frames were written")
     return "PDEBench", variables, "velocity"
 

@@ -64,7 +64,7 @@ class FieldFile:
         self.key = self._choose(variables, others, key, container.chosen or default)
         self.variable = (variables | others)[self.key]
         self.notes = container.notes + self.variable.notes
-        self._stored = stored = unpacked(self.variable.stored)
+        self._stored = stored = unpacked(self.variable.stored, str(self))
         if stored.dtype.kind not in "fiub":
             kind = (
                 "pickled or nested objects" if stored.dtype.hasobject else f"{stored.dtype} values"
@@ -72,8 +72,12 @@ class FieldFile:
             raise ValueError(f"{self} holds {kind}, which are not read; save a real numeric array")
         if 0 in stored.shape:
             raise ValueError(f"{self} is empty: its shape is {stored.shape}")
-        if stored.has_gaps:
-            warnings.warn(f"parts of {self} were never written, and hold no data", stacklevel=3)
+        if stored.has_gaps():
+            warnings.warn(
+                f"parts of {self} are not stored, and read as its fill value: they were never "
+                "written, or in Zarr may have held only that value",
+                stacklevel=3,
+            )
         if container.doubt and not layout:
             raise AmbiguousFile(f"{self} {container.doubt}, or give layout to read it as it is")
         self.layout = self._checked_layout(layout)
@@ -87,8 +91,16 @@ class FieldFile:
         self.axes: dict[str, Axis] = {}
         self._orders: dict[int, np.ndarray] = {}
         for position, coordinate in self.variable.coordinates.items():
-            letter = self.layout[position]
-            if letter != "n" and (axis := axis_of(coordinate, stored.shape[position])):
+            letter, length = self.layout[position], stored.shape[position]
+            listed = coordinate.shape[-1] if coordinate.shape else 0
+            # A run that stopped early may list the times that it was to reach.
+            if 0 < listed < length or (listed > length and letter != "t"):
+                warnings.warn(
+                    f"{self} has {length} entries along {_AXES[letter]}, but their coordinate has "
+                    f"{listed} and is not used; check the layout, and that the file is whole",
+                    stacklevel=3,
+                )
+            elif letter != "n" and (axis := axis_of(coordinate, length)):
                 if (np.diff(axis.order) < 0).any():
                     self._orders[position] = axis.order
                     self.notes.append(f"{_AXES[letter]} is read sorted")

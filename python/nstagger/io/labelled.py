@@ -21,12 +21,14 @@ _NAMES = {
 _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names.split()}
 _UNITS = {"x": r"degrees?_?e(ast)?", "y": r"degrees?_?n(orth)?", "t": r"\w+ since .*"}
 _SECONDS = {
+    r"ps|picosec(ond)?": 1e-12,
     r"ns|nanosec(ond)?": 1e-9,
-    r"[uµ]s|microsec(ond)?": 1e-6,
+    r"[uµμ]s|microsec(ond)?": 1e-6,
     r"ms(ec)?|millisec(ond)?": 1e-3,
     r"min(ute)?": 60.0,
     r"h|hr|hour": 3600.0,
     r"d|day": 86400.0,
+    r"week": 604800.0,
 }
 _QUANTITIES = ("vorticity", "stream function", "pressure", "velocity", "temperature")
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -39,28 +41,27 @@ class Axis(NamedTuple):
         values: The coordinate, ascending unless it repeats itself. Times are in seconds.
         order: The stored place of each value.
         unit: The file's unit of time, in seconds.
+        is_even: Whether the values are evenly spaced, up to their rounding.
     """
 
     values: np.ndarray
     order: np.ndarray
     unit: float
+    is_even: bool
 
     @property
     def spacing(self) -> float:
         return float(np.ptp(self.values)) / (len(self.values) - 1)
 
-    @property
-    def is_even(self) -> bool:
-        """Up to the rounding of float32."""
-        gaps, rounding = np.diff(self.values), 3e-7 * np.abs(self.values).max()
-        # A far origin, as of a date, must not pass off a missing entry as rounding.
-        return bool(np.ptp(gaps) <= 0.01 * gaps.mean() + min(rounding, 0.4 * gaps.mean()))
-
 
 def axis_of(coordinate: Stored, length: int) -> Axis | None:
     """None if the coordinate does not measure the axis, as when it only numbers the entries."""
-    values = values_of(unpacked(coordinate))[:length]
-    units = str(coordinate.attributes.get("units", "")).lower().partition(" since")[0].strip()
+    values = values_of(unpacked(coordinate, "a coordinate"))[:length]
+    units = re.sub(
+        " (since|after) .*", "", str(coordinate.attributes.get("units", "")).lower().strip()
+    )
+    if values.dtype.kind in "mM":
+        values, units = (values - values[0]) / np.timedelta64(1, "s"), "s"
     if values.dtype.kind not in "fiu" or not 1 < len(values) == length:
         return None
     counts = any(np.array_equal(values, np.arange(length) + first) for first in (0, 1))
@@ -70,15 +71,19 @@ def axis_of(coordinate: Stored, length: int) -> Axis | None:
     if not (np.diff(values[order]) > 0).all():  # repeats or gaps leave the order open
         order = np.arange(length)
     unit = next((s for name, s in _SECONDS.items() if re.fullmatch(f"({name})s?", units)), 1.0)
-    return Axis(values[order].astype(float) * unit, order, unit)
+    values = values[order].astype(float)
+    gaps, is_single = np.diff(values), np.array_equal(values, values.astype(np.float32))
+    # A far origin, as of a date, must not pass off a missing entry as rounding.
+    rounding = min((3e-7 if is_single else 1e-15) * np.abs(values).max(), 0.4 * gaps.mean())
+    return Axis(values * unit, order, unit, bool(np.ptp(gaps) <= 0.01 * gaps.mean() + rounding))
 
 
 def labelled_variables(container: Container) -> dict[str, Variable]:
-    """The arrays with named dimensions, apart from coordinates and their bounds."""
+    """The arrays with named dimensions, apart from those that only describe another."""
     helpers = {
         name
         for array in container.arrays.values()
-        for role in ("bounds", "coordinates")
+        for role in ("bounds", "coordinates", "cell_measures", "ancillary_variables")
         for name in str(array.attributes.get(role, "")).split()
     }
     return {
@@ -95,11 +100,14 @@ def quantity_of(name: str) -> str | None:
     return next((q for q in _QUANTITIES if name.endswith(q.replace(" ", ""))), None)
 
 
-def unpacked(stored: Stored) -> Stored:
+def unpacked(stored: Stored, what: str) -> Stored:
     """Scaled as its attributes say, and with NaN for what is missing or outside the valid range."""
     declared = stored.attributes
     if stored.dtype.kind not in "fiu" or declared.keys().isdisjoint(_PACKING + _RANGES):
         return stored
+    for name in ("scale_factor", "add_offset", *_RANGES):
+        if isinstance(text := declared.get(name), str):
+            raise ValueError(f"the {name} of {what} is the text {text!r}; store it as numbers")
     xarray = optional("xarray", "netcdf", "a file with packed or missing values")
     packing = {name: declared[name] for name in _PACKING if name in declared}
     # xarray warns of several marks for missing values, so they become one first.
@@ -127,17 +135,39 @@ def unpacked(stored: Stored) -> Stored:
 
 
 def _coordinate(container: Container, key: str, dimension: str) -> Stored | None:
-    """By the dimension's name, in the array's group or above; else the one that the array lists."""
+    """By the dimension's name, in the array's group or above. Where that is absent or an index,
+    the one that the array lists and that declares an axis.
+    """
     groups, arrays = key.split("/")[:-1], container.arrays
 
     def find(name: str) -> Stored | None:
         paths = ("/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1))
-        return next((a for path in paths if (a := arrays.get(path)) and len(a.shape) == 1), None)
+        return next((arrays[path] for path in paths if path in arrays), None)
 
-    listed = map(find, str(arrays[key].attributes.get("coordinates", "")).split())
-    name = dimension.rpartition("/")[2]
-    along = [array for array in listed if array and array.dimensions == (name,)]
-    return find(dimension) or (along[0] if len(along) == 1 else None)
+    name, own = dimension.rpartition("/")[2], find(dimension)
+    own = own if own and len(own.shape) == 1 else None
+    if own and (own.dtype.kind not in "iu" or "units" in own.attributes):
+        return own
+    lines = {
+        letter: line
+        for listed in str(arrays[key].attributes.get("coordinates", "")).split()
+        if (array := find(listed)) and (letter := _letter(listed, array))
+        if (line := _line_along(array, name))
+    }
+    if (said := _letter(name, own)) in ("n", "t"):  # a place per sample or frame is no grid axis
+        return lines.get(said, own)
+    return lines.popitem()[1] if len(lines) == 1 else own
+
+
+def _line_along(coordinate: Stored, dimension: str) -> Stored | None:
+    """A coordinate may be repeated along a second dimension, as ``meshgrid`` makes it."""
+    if dimension not in coordinate.dimensions or len(coordinate.shape) > 2:
+        return None
+    if len(coordinate.shape) == 1:
+        return coordinate
+    rows = np.moveaxis(coordinate.read(np.s_[:, :]), coordinate.dimensions.index(dimension), 1)
+    is_line = rows.size and (rows == rows[0]).all() and (rows != rows[0, 0]).any()
+    return replace(coordinate, shape=rows[0].shape, read=rows[0].__getitem__) if is_line else None
 
 
 def _letter(dimension: str, coordinate: Stored | None) -> str | None:
@@ -154,13 +184,14 @@ def _letter(dimension: str, coordinate: Stored | None) -> str | None:
 
 def _variable(container: Container, key: str, array: Stored) -> Variable:
     found = [_coordinate(container, key, name) for name in array.scales or array.dimensions]
+    said = [_letter(name, x) or "?" for name, x in zip(array.dimensions, found, strict=True)]
     letters = [
-        _letter(name, coordinate) or ("c" if size == 1 else "?")
-        for name, coordinate, size in zip(array.dimensions, found, array.shape, strict=True)
+        "c" if size == 1 and (letter == "?" or said.count(letter) > 1) else letter
+        for letter, size in zip(said, array.shape, strict=True)
     ]
     # A slice such as (y, z) is a grid of two axes, in that order.
     grid = sorted(letter for letter in letters if letter in "xyz")
-    is_clear = "?" not in letters and len({*grid}) == len(grid) > 0 and letters.count("t") < 2
+    is_clear = "?" not in letters and grid and max(map(letters.count, "ntxyz")) == 1
     layout = "".join("xyz"[grid.index(a)] if a in grid else a for a in letters if is_clear)
     coordinates = {axis: x for axis, x in enumerate(found) if x and letters[axis] != "c"}
     quantity = quantity_of(str(array.attributes.get("standard_name", "")))

@@ -17,7 +17,8 @@ from .stored import Container, Index, Refused, Stored, named_damage
 
 _ZARR_METADATA = (".zgroup", ".zarray", ".zmetadata", "zarr.json")
 # What NetCDF leaves where nothing was written, unless a variable has a _FillValue of its own.
-_UNWRITTEN = {"f4": 15 * 2.0**119, "f8": 15 * 2.0**119, "i2": -32767, "i4": 1 - 2**31}
+_UNWRITTEN = {"f4": 15 * 2.0**119, "f8": 15 * 2.0**119, "i2": 1 - 2**15, "i4": 1 - 2**31}
+_UNWRITTEN |= {"i8": 2 - 2**63, "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
 
 
 def open_hdf5(path: Path, matlab: bool) -> Container:
@@ -31,21 +32,26 @@ def open_hdf5(path: Path, matlab: bool) -> Container:
         if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
             return
         attributes = _plain(node.attrs)
-        if node.external or node.is_virtual or "not a netCDF variable" in str(attributes):
-            return  # its values lie in other files, which the user did not name, or nowhere
+        if "not a netCDF variable" in str(attributes):
+            return  # a dimension without a coordinate
+        is_elsewhere = node.external or node.is_virtual
 
         def read(index: Index) -> np.ndarray:
+            if is_elsewhere:
+                raise Refused(f"{name!r} in {path} lies in other files; give one of those")
             with named_damage(path), h5py.File(path, "r") as file:
                 return file[name][index[::-1]].T if matlab else file[name][index]
 
-        if node.dtype.kind in "fi" and node.fillvalue == _UNWRITTEN.get(node.dtype.str[1:]):
+        if node.dtype.kind in "fiu" and node.fillvalue == _UNWRITTEN.get(node.dtype.str[1:]):
             attributes.setdefault("_FillValue", node.fillvalue)
         scales = tuple(axis[0].name[1:] if len(axis) else axis.label for axis in node.dims)
         names = tuple(dimension(axis) for axis in node.dims)
         chunks = node.chunks and node.chunks[::step]
         array = Stored(node.shape[::step], node.dtype, read, attributes, names, scales, chunks)
-        is_whole = node.id.get_space_status() == h5py.h5d.SPACE_STATUS_ALLOCATED
-        array.has_gaps, arrays[name] = not (is_whole or "_FillValue" in attributes), array
+        if node.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED and not is_elsewhere:
+            fill = node.fillvalue
+            array.has_gaps = lambda: not _is_missing(fill, attributes)
+        arrays[name] = array
 
     def dimension(axis: Any) -> str:
         if axis.label or not len(axis):
@@ -62,6 +68,11 @@ def open_hdf5(path: Path, matlab: bool) -> Container:
                 attributes[name] = [str(word) for words in said for word in np.ravel(words)]
     kind = "matlab" if matlab else "NetCDF" if "_NCProperties" in attributes else "hdf5"
     return Container(kind, arrays, attributes)
+
+
+def _is_missing(fill: Any, attributes: dict[str, Any]) -> bool:
+    marks = (np.ravel(attributes.get(name, ())) for name in ("_FillValue", "missing_value"))
+    return bool(fill != fill) or any(fill in listed for listed in marks)
 
 
 def _plain(attributes: Any) -> dict[str, Any]:
@@ -138,13 +149,20 @@ def open_zarr(path: Path) -> Container:
         attributes = dict(array.attrs)
         names = getattr(array.metadata, "dimension_names", attributes.get("_ARRAY_DIMENSIONS"))
         if isinstance(text := attributes.get("_FillValue"), str) and array.dtype.kind == "f":
-            attributes["_FillValue"] = np.frombuffer(base64.b64decode(text), "<f8")[0]
+            is_coded = text.endswith("=")  # as xarray writes it
+            mark = np.frombuffer(base64.b64decode(text), "<f8")[0] if is_coded else float(text)
+            attributes["_FillValue"] = mark
         # Version 2 keeps the mark in fill_value. A zero there is zarr's default, and means none.
         is_marked = array.fill_value or (array.fill_value == 0 and "scale_factor" in attributes)
         if names and is_marked and array.metadata.zarr_format == 2:
             attributes["_FillValue"] = array.fill_value
         read, names = named_damage(path)(array.__getitem__), tuple(n or "" for n in names or ())
-        return Stored(array.shape, array.dtype, read, attributes, names, chunks=array.chunks)
+
+        def has_gaps() -> bool:
+            is_plain = not _is_missing(array.fill_value, attributes)
+            return is_plain and array.nchunks_initialized < array.nchunks
+
+        return Stored(array.shape, array.dtype, read, attributes, names, (), array.chunks, has_gaps)
 
     arrays = {name: stored(node) for name, node in members.items() if isinstance(node, zarr.Array)}
     if (inside := path.relative_to(top).as_posix()) in arrays:

@@ -19,7 +19,7 @@ class Stored:
         dimensions: The names of its axes, if it has any.
         scales: Per axis, the path of its coordinate, where that is not named as the axis is.
         chunks: The shape of the blocks that are unpacked whole, if it is stored in such.
-        has_gaps: Parts were never written, and nothing marks them as missing.
+        has_gaps: Tells whether parts are not stored, with nothing to mark them as missing.
     """
 
     shape: tuple[int, ...]
@@ -29,7 +29,7 @@ class Stored:
     dimensions: tuple[str, ...] = ()
     scales: tuple[str, ...] = ()
     chunks: tuple[int, ...] | None = None
-    has_gaps: bool = False
+    has_gaps: Callable[[], bool] = bool
 
 
 @dataclass
@@ -82,8 +82,8 @@ def in_memory(values: np.ndarray) -> Stored:
 
 
 def values_of(stored: Stored | None) -> np.ndarray:
-    """The first row of a small array of numbers or text; empty for any other."""
-    if stored is None or stored.dtype.kind not in "fiuU" or max(stored.shape, default=0) > 1e7:
+    """The first row of a small array of numbers, times or text; empty for any other."""
+    if stored is None or stored.dtype.kind not in "fiuUmM" or max(stored.shape, default=0) > 1e7:
         return np.empty(0)
     row = (*[slice(1)] * (len(stored.shape) - 1), slice(None))
     return np.asarray(stored.read(row[: len(stored.shape)])).ravel()

@@ -1,6 +1,7 @@
 """Reading a config from a preset, a TOML file or its tables."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -55,17 +56,20 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
         hint = schema.unknown("preset", str(source), presets())
         raise FileNotFoundError(f"{hint}; or give a TOML file that exists")
     try:
-        tables = tomllib.loads(read_text(path, 1 << 20))
+        # Text pasted from a web page has no-break spaces where TOML wants plain ones.
+        text = read_text(path, 1 << 20)
+        tables = tomllib.loads(re.sub(r"(?m)^[^'\"\n]*", lambda m: m[0].replace("\xa0", " "), text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal "
-            "point, and Windows paths 'single quotes'; what is pasted from a web page may hold "
-            "no-break spaces"
+            "point, and Windows paths 'single quotes'"
         ) from None
     paths = () if shipped else (("data", "file"), ("problem", "mesh"), ("training", "start_from"))
     for table, key in paths:
         if isinstance(tables.get(table), dict) and isinstance(name := tables[table].get(key), str):
             if key == "start_from" and name in shipped_solvers():
                 continue
+            if "\ufffd" in name:
+                raise ValueError(f"{table}.{key} in {path} is not UTF-8; save the file as UTF-8")
             tables[table][key] = str((path.parent / Path(name).expanduser()).resolve())
     return tables

@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from nstagger.problems import Channel
 from nstagger.problems.channel import surfaces
+from nstagger.problems.channel.airfoils import read_outline
 from nstagger.problems.channel.placing import Pose
 
 from ..helpers import TINY_CHANNEL
@@ -153,6 +154,20 @@ def test_what_is_not_the_body_is_dropped_with_a_warning(tmp_path, ground, extras
     assert np.array_equal(found, expected)
 
 
+@pytest.mark.parametrize("width", [400, 900], ids=["any", "in the channel's proportions"])
+@pytest.mark.parametrize(
+    ("ground", "paint"), [("white", "navy"), ("white", "lightblue"), ((0,) * 4, (0, 0, 255, 70))]
+)
+def test_the_body_in_a_plot_may_be_pale(tmp_path, width, ground, paint):
+    expected = body(FLAT, drawn(tmp_path / "a.png", "RGB", "white", DISC))
+    draw = ImageDraw.Draw(picture := Image.new("RGBA", (width, 300), ground))
+    draw.rectangle(FRAME[1], **FRAME[2])
+    draw.ellipse(DISC[1], paint)
+    picture.save(tmp_path / "b.png")
+    with pytest.warns(UserWarning, match="frame"):
+        assert np.array_equal(body(FLAT, tmp_path / "b.png"), expected)
+
+
 def test_opaque_white_and_a_part_beyond_the_wall_are_reported(tmp_path):
     path = drawn(tmp_path / "a.png", "RGBA", (0,) * 4, *van("white"))
     for message in ("white parts", "cut off"):
@@ -224,6 +239,28 @@ def test_a_spoilt_airfoil_is_named(tmp_path, form, spoil, message):
     path.write_text("\n".join(spoil(path.read_text().split("\n"))))
     with pytest.raises(ValueError, match=message):
         body(FLAT, path)
+
+
+@pytest.mark.parametrize(
+    ("heading", "row", "message"),
+    [
+        ("y/c,x/c", "{1:.5f},{0:.5f}", None),
+        ("Cp,X (mm),Y (mm)", "{1:.2f},{0:.5f},{1:.5f}", None),
+        ("#group x y z", "1 {0:.5f} 0 {1:.5f}", None),
+        ("x,cp", "{0:.5f},{1:.5f}", "columns 'x,cp'"),
+        ("wing", "{1:.5f},{0:.5f}", "x is its first column"),
+        ("wing", "{0:.5f},{1:.5f},{1:.2f}", "3 columns"),
+        ("x,y", "{0:.5f},", r"only lines such as '0\.\d+,'"),
+    ],
+)
+def test_the_columns_of_an_airfoil(tmp_path, heading, row, message):
+    text = airfoil(path := tmp_path / "a.csv", row=row).read_text().replace("NACA 0012", heading)
+    path.write_text(text + "\n,\nCamber line,\nX,Y\n0,0\n1,0")
+    if message:
+        with pytest.raises(ValueError, match=message):
+            read_outline(path)
+    else:
+        assert np.array_equal(read_outline(path), read_outline(airfoil(tmp_path / "b.dat")))
 
 
 @given(angle=st.integers(0, 180), size=st.floats(8, 26), is_picture=st.booleans())

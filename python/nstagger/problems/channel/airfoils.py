@@ -49,24 +49,42 @@ def _is_point(line: str, may_be_spoilt: bool) -> bool:
     return 1 < len(numbers) == len(cells)
 
 
+def _x_and_y(path: Path, table: np.ndarray, heading: str) -> np.ndarray:
+    """By the columns' names; else the two that vary, since CAD programs want a third."""
+    names = re.findall(r"[^\s,;|\"'#%]+", re.sub(r"\(.*?\)|\[.*?]|[/_]\w+", "", heading.lower()))
+    varies = np.ptp(table, axis=0) > 0
+    if len(names) == table.shape[1] and "x" in names:
+        across = [n for n, name in enumerate(names) if name in ("y", "z") and varies[n]]
+        if len(across) == 1 == names.count("x"):
+            return table[:, [names.index("x"), *across]]
+        if varies.sum() != 2 or not set(names) <= {*"xyz"}:
+            raise ValueError(f"{path} has the columns {heading!r}; name one x and one y")
+    if table.shape[1] > 2 and varies.sum() != 2:
+        raise ValueError(f"{path} has {table.shape[1]} columns; keep x and y, or name them so")
+    return table[:, varies] if table.shape[1] > 2 else table
+
+
 def read_outline(path: Path) -> np.ndarray:
     """``(n, 2)``, once around."""
-    lines = read_text(path, _MOST_BYTES).expandtabs().split("\n")
+    # Airfoil Tools appends the camber line and the chord to the surface.
+    lines = read_text(path, _MOST_BYTES).partition("\nCamber line")[0].expandtabs().split("\n")
     rows = [n for n, line in enumerate(lines) if _is_point(line, may_be_spoilt=False)]
     beside = {n for n in (rows[0] - 1, rows[-1] + 1) if 0 < n < len(lines)} if rows else ()
     rows = sorted([*rows, *(n for n in beside if _is_point(lines[n], may_be_spoilt=True))])
     if len(rows) > 1 and [len(lines[n].split()) for n in rows[:2]] in ([4, 2], [5, 2]):
         del rows[0]  # XFOIL's and MSES's files may begin with the size of their grid
     if not rows:
-        raise ValueError(f"{path} holds no coordinates; an airfoil has an x and a y on each line")
+        raise ValueError(
+            f"{path} holds no coordinates, only lines such as {lines[len(lines) // 2]!r:.60}; an "
+            "airfoil has an x and a y on each line, and no column of words"
+        )
     # Names above and remarks below are passed over, and the lines keep their numbers.
     points, _, notes = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path)
     if any("title" in note for note in notes):
         raise ValueError(f"{path}, line {rows[0] + 1}: {lines[rows[0]]!r} is not an x and a y")
-    if points.ndim == 2 and points.shape[1] == 3:  # as CAD programs want it
-        points = points[:, np.ptp(points, axis=0) > 0]
-    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 4 or not np.isfinite(points).all():
+    if points.ndim != 2 or len(points) < 4 or not np.isfinite(points).all():
         raise ValueError(f"{path} is no airfoil, which has four lines or more of an x and a y")
+    points = _x_and_y(path, points, lines[rows[0] - 1] if rows[0] else "")
     counts, rest = points[0], points[1:]
     is_count = counts[1] > rest[:, 1].max() or counts.sum() == len(rest)
     points = rest if is_count and (counts % 1 == 0).all() and counts.min() > 1 else points
@@ -74,12 +92,17 @@ def read_outline(path: Path) -> np.ndarray:
     if (steps := abs(np.diff(x))).max() > chord / 2 and abs(x[-1] - x[0]) > chord / 2:
         side = steps.argmax() + 1
         points = np.concatenate([points[:side][::-1], points[side:]])
+    if (height := np.ptp(points[:, 1])) > 2 * chord:
+        raise ValueError(
+            f"{path} is {height:g} high and {chord:g} long; check that x is its first column, and "
+            "for a mistyped number"
+        )
     gap = abs(points[-1] - points[0])
     if not chord or gap[0] > _MOST_MISSING * chord or gap[1] > _WIDEST_GAP * chord:
         raise ValueError(
             f"{path} does not close: it begins at {points[0].tolist()} and ends at "
             f"{points[-1].tolist()}. Check for a mistyped number, or for lines that were cut off"
         )
-    if abs(np.diff(points[:, 0])).sum() > 3 * chord or np.ptp(points[:, 1]) > 2 * chord:
+    if abs(np.diff(points[:, 0])).sum() > 3 * chord:
         raise ValueError(f"{path} is not one outline of x and y; check for a mistyped number")
     return points

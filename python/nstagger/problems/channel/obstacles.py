@@ -14,7 +14,7 @@ from nstagger_kernels.shapes import format_shape
 from ... import schema
 from ...limits import require_number, require_positive
 from ...placeholders import require_content
-from . import airfoils, pictures, placing, scenes, shapes, surfaces
+from . import airfoils, pictures, placing, scenes, shapes, surface_files, surfaces
 from .geometry import BODY, FLUID, FRAME, WALL
 from .placing import Pose
 from .scenes import Scene
@@ -115,7 +115,7 @@ def _read(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
             f"{hint}; or give a picture, an airfoil, a surface or a .npy mask that exists"
         )
     require_content(path)
-    if (suffix := path.suffix.lower()) in surfaces.SUFFIXES:
+    if (suffix := path.suffix.lower()) in surface_files.SUFFIXES:
         return surfaces.mask_from_surface(path, grid, pose)
     if suffix != ".npy":
         is_list = suffix in airfoils.SUFFIXES

@@ -25,11 +25,13 @@ def mask_from_picture(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
 
     colours, plane = _colours(path), grid[:2]
     proportion = colours.shape[0] / colours.shape[1] * plane[1] / plane[0]
-    solid, pale = _ink(colours, _paper(colours))
+    solid, pale = _ink(colours, paper := _paper(colours))
     is_scene = not pose.is_set and abs(proportion - 1) < 0.02
-    if not is_scene and (inside := _inside_frame(solid)) is not None:
+    has_walls = is_scene and (solid.shape == plane or _rim(solid).any())
+    if not has_walls and (inside := _inside_frame(solid, pale)) is not None:
         say(f"{path} has a frame, as a plot does; it was dropped, with all that lies outside it")
-        solid, pale = solid & inside, pale & inside
+        # The frame's black must not set the contrast that the body needs.
+        is_scene, (solid, pale) = False, _ink(np.where(inside[..., None], colours, paper), paper)
     elif not is_scene and _rim(solid).mean() > 0.9 and not solid.all():
         say(f"{path} has a dark border, so its light part is taken as the object")
         solid, pale = _ink(colours, np.median(_rim(colours), 0))
@@ -101,15 +103,21 @@ def _parts(solid: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:
     return labels, boxes, np.array([max(s.stop - s.start for s in box) for box in boxes])
 
 
-def _inside_frame(solid: np.ndarray) -> np.ndarray | None:
+def _inside_frame(solid: np.ndarray, pale: np.ndarray) -> np.ndarray | None:
     """If the longest part is a thin rectangle with something apart in it, what that encloses."""
-    labels, boxes, lengths = _parts(solid)
-    if len(boxes) < 2:
+    from scipy import ndimage
+
+    if not solid.any():
         return None
+    labels, boxes, lengths = _parts(solid)
     line = labels == (longest := lengths.argmax()) + 1
     inside = _filled(line) & ~line
-    is_frame = inside.sum() > 0.85 * line[boxes[longest]].size
-    return inside if is_frame and (inside & solid).any() else None
+    if inside.sum() <= 0.85 * line[boxes[longest]].size:
+        return None
+    inside = ndimage.minimum_filter(inside, 5)  # clear of the line's blurred edge
+    # A pale tint all over is the fill of an outlined body.
+    shown = (inside & solid).any() or 0.005 < pale[inside].mean() < 0.9
+    return inside if shown else None
 
 
 def _without_specks(path: Path, solid: np.ndarray, least: float | None) -> np.ndarray:
@@ -157,7 +165,7 @@ def _colours(path: Path) -> np.ndarray:
 
 def _on_white(path: Path, image: Any) -> Any:
     """What is opaque is the body, whatever its colour, unless it is a sheet with a drawing."""
-    from PIL import Image, ImageOps
+    from PIL import Image
 
     alpha = image.getchannel("A")
     half = alpha.getextrema()[1] / 2
@@ -174,4 +182,4 @@ def _on_white(path: Path, image: Any) -> Any:
         return shown
     if 0.05 < white < 1:
         say(f"the white parts of {path} are opaque, and so solid; if they are not, erase them")
-    return ImageOps.invert(opaque)
+    return alpha.point(lambda value: 255 - round(127.5 * value / half))

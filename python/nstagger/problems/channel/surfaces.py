@@ -4,19 +4,15 @@ That number is 1 inside and 0 outside, and passes smoothly between them across a
 triangles that stands for a concave face cancels where it overhangs.
 """
 
-import io
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...optional import optional
-from ...text import read_text
 from .placing import Pose, cells_around, placed, say
+from .surface_files import read_triangles
 
-SUFFIXES = (".stl", ".obj", ".ply", ".off")
-_MOST_BYTES = 1 << 28
 # In cells: how far to each side of a face the winding number is probed.
 _HAIR = 1e-3
 
@@ -42,31 +38,13 @@ def mask_from_surface(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
 
 def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Each vertex and each face once."""
-    if (length := path.stat().st_size) > _MOST_BYTES:
-        raise ValueError(
-            f"{path} has {length:,} bytes, and the limit for a surface is {_MOST_BYTES:,}; "
-            "simplify it"
-        )
-    trimesh, kind = optional("trimesh", "mesh", f"{path}, a surface,"), path.suffix[1:].lower()
-    data = path.read_bytes()
-    if kind in ("obj", "off") or re.search(rb"outer loop|format ascii", data[:512]):
-        data = read_text(path, _MOST_BYTES).encode()
-    try:
-        surface = trimesh.load_mesh(io.BytesIO(data), kind, skip_materials=True, process=False)
-        corners = surface.vertices[surface.faces] if hasattr(surface, "faces") else np.empty(0)
-    except Exception as error:  # each format's reader has failures of its own
-        raise ValueError(
-            f"{path} cannot be read as a surface ({error}); export it as STL"
-        ) from None
-    if not np.isfinite(corners).all():
-        raise ValueError(f"{path} has vertices that are not finite; repair it")
-    if corners.size:
-        scaled = (corners - corners.min((0, 1))) / (np.ptp(corners, (0, 1)).max() or 1)
-        surface = trimesh.Trimesh(**trimesh.triangles.to_kwargs(scaled))
-        surface.update_faces(surface.unique_faces() & (surface.area_faces > 0))
-        surface.remove_unreferenced_vertices()
-    if not corners.size or not len(surface.faces):
-        raise ValueError(f"{path} has no faces: it is cut short, or holds only points or lines")
+    trimesh, corners = optional("trimesh", "mesh", f"{path}, a surface,"), read_triangles(path)
+    scaled = (corners - corners.min((0, 1))) / (np.ptp(corners, (0, 1)).max() or 1)
+    surface = trimesh.Trimesh(**trimesh.triangles.to_kwargs(scaled))
+    surface.update_faces(surface.unique_faces() & (surface.area_faces > 0))
+    surface.remove_unreferenced_vertices()
+    if not len(surface.faces):
+        raise ValueError(f"{path} has no faces with any area; repair it")
     return np.array(surface.vertices), np.array(surface.faces)
 
 

@@ -137,6 +137,18 @@ def test_gmsh_with_all_elements_saved(tmp_path, encoding, newline):
     assert cells.tolist() == [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]
 
 
+@pytest.mark.parametrize("form", ["gmsh22", "gmsh"])
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_gmsh_file_that_is_cut_short_is_named(tmp_path, form, binary):
+    points, cells = square(3, 0)
+    meshio.write_points_cells(
+        path := tmp_path / "a.msh", points, [("triangle", cells)], file_format=form, binary=binary
+    )
+    path.write_bytes(path.read_bytes()[:-18])
+    with pytest.raises(ValueError, match="is cut short"):
+        MeshDiffusion.from_file(path)
+
+
 def test_meshes_as_generators_write_them(tmp_path):
     points, cells = square(3, 0)
     rounded = np.column_stack([points, 2 + 4e-16 * (np.arange(len(points)) % 2)])

@@ -229,6 +229,7 @@ def test_an_airfoil_in_any_form(tmp_path, style):
         (lambda lines: lines[:-12], "does not close"),
         (lambda lines: [*lines[:9], "0.5 ......", *lines[9:]], "line 10, column 2"),
         (lambda lines: [*lines[:9], "0.5 70.1", *lines[9:]], "mistyped"),
+        (lambda lines: [*lines[:9], "0.5 nan", *lines[9:]], r"\[0.5, nan\], which is not finite"),
         (lambda lines: lines[:1], "no coordinates"),
         (lambda lines: [lines[0], "ca. 1 0.001", *lines[1:]], "line 2"),
         (lambda lines: [*lines, "#REF! 0.001"], "#REF!"),

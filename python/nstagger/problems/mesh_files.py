@@ -70,6 +70,8 @@ def _without_entities(path: Path, scratch: Path) -> Path:
         if b"$MeshFormat" not in data[:4096].replace(b"\0", b""):
             return path
         data = read_text(path, _MOST_BYTES).encode()
+    if b"$EndElements" not in data:  # meshio would make a triangle of half a line
+        raise ValueError("it is cut short, before $EndElements")
     (copy := scratch / path.name).write_bytes(re.sub(rb"(?s)\$Entities.*?\$EndEntities", b"", data))
     return copy
 

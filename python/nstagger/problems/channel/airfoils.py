@@ -74,16 +74,19 @@ def read_outline(path: Path) -> np.ndarray:
     if len(rows) > 1 and [len(lines[n].split()) for n in rows[:2]] in ([4, 2], [5, 2]):
         del rows[0]  # XFOIL's and MSES's files may begin with the size of their grid
     if not rows:
+        sample = next(filter(None, lines[len(lines) // 2 :: -1]), "")
         raise ValueError(
-            f"{path} holds no coordinates, only lines such as {lines[len(lines) // 2]!r:.60}; an "
+            f"{path} holds no coordinates, only lines such as {sample!r:.60}; an "
             "airfoil has an x and a y on each line, and no column of words"
         )
     # Names above and remarks below are passed over, and the lines keep their numbers.
     points, _, notes = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path)
     if any("title" in note for note in notes):
         raise ValueError(f"{path}, line {rows[0] + 1}: {lines[rows[0]]!r} is not an x and a y")
-    if points.ndim != 2 or len(points) < 4 or not np.isfinite(points).all():
+    if points.ndim != 2 or len(points) < 4:
         raise ValueError(f"{path} is no airfoil, which has four lines or more of an x and a y")
+    if len(spoilt := points[~np.isfinite(points).all(1)]):
+        raise ValueError(f"{path} has the point {spoilt[0].tolist()}, which is not finite")
     points = _x_and_y(path, points, lines[rows[0] - 1] if rows[0] else "")
     counts, rest = points[0], points[1:]
     is_count = counts[1] > rest[:, 1].max() or counts.sum() == len(rest)

@@ -330,3 +330,11 @@ def test_a_virtual_array_is_not_passed_over_for_another(tmp_path):
         read_fields(tmp_path / "a.h5")
     with pytest.raises(ValueError, match="other files"):
         read_fields(tmp_path / "a.h5", "w")
+
+
+def test_a_compression_that_h5py_lacks_is_named(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        form = {"chunks": (4, 4), "compression": 400, "allow_unknown_filter": True}
+        file.create_dataset("w", (4, 4), "f4", **form).id.write_direct_chunk((0, 0), b"packed")
+    with pytest.raises(ValueError, match="filter 400"):
+        read_fields(tmp_path / "a.h5")

@@ -40,7 +40,11 @@ def open_hdf5(path: Path, matlab: bool) -> Container:
             if is_elsewhere:
                 raise Refused(f"{name!r} in {path} lies in other files; give one of those")
             with named_damage(path), h5py.File(path, "r") as file:
-                return file[name][index[::-1]].T if matlab else file[name][index]
+                try:
+                    return file[name][index[::-1]].T if matlab else file[name][index]
+                except OSError:
+                    _require_filters(h5py, path, file[name].id.get_create_plist())
+                    raise
 
         if node.dtype.kind in "fiu" and node.fillvalue == _UNWRITTEN.get(node.dtype.str[1:]):
             attributes.setdefault("_FillValue", node.fillvalue)
@@ -68,6 +72,15 @@ def open_hdf5(path: Path, matlab: bool) -> Container:
                 attributes[name] = [str(word) for words in said for word in np.ravel(words)]
     kind = "matlab" if matlab else "NetCDF" if "_NCProperties" in attributes else "hdf5"
     return Container(kind, arrays, attributes)
+
+
+def _require_filters(h5py: Any, path: Path, settings: Any) -> None:
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise Refused(
+                f"{path} is compressed by filter {code} ({name.decode(errors='replace')}), which "
+                "h5py lacks; point HDF5_PLUGIN_PATH at it, or save the file with gzip (zlib)"
+            )
 
 
 def _is_missing(fill: Any, attributes: dict[str, Any]) -> bool:

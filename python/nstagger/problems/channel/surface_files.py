@@ -6,7 +6,8 @@ and takes a damaged STL for an empty one.
 
 import io
 import re
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -44,29 +45,35 @@ def _rows(path: Path) -> Iterator[list[str]]:
     return filter(None, map(str.split, io.StringIO(text)))
 
 
-def _point(words: list[str]) -> list[float]:
+def _point(words: list[str]) -> tuple[float, float, float]:
     if len(words) < 3:
         raise ValueError(f"the vertex {' '.join(words)!r} lacks a coordinate")
-    return [float(word) for word in words[:3]]
+    return float(words[0]), float(words[1]), float(words[2])
 
 
-def _fans(points: list[list[float]], faces: list[list[int]]) -> np.ndarray:
-    fans = [(face[0], *face[n - 1 : n + 1]) for face in faces for n in range(2, len(face))]
-    numbers = np.array(fans, int).reshape(-1, 3)
+def _fans(points: list[tuple[float, float, float]], faces: Iterable[list[int]]) -> np.ndarray:
+    corners = array("q")
+    for face in faces:
+        for n in range(2, len(face)):
+            corners.extend((face[0], face[n - 1], face[n]))
+    numbers = np.reshape(corners, (-1, 3))
     if ((numbers < 0) | (numbers >= len(points))).any():
         raise ValueError(f"a face has a corner that is none of its {len(points):,} vertices")
     return np.array(points)[numbers]
 
 
 def _obj(path: Path) -> np.ndarray:
-    points, faces = [], []
-    for kind, *words in _rows(path):
-        if kind == "v":
-            points.append(_point(words))
-        elif kind == "f":  # negative numbers count back from the latest vertex
-            numbers = (int(word.partition("/")[0]) for word in words)
-            faces.append([n + len(points) if n < 0 else n - 1 for n in numbers])
-    return _fans(points, faces)
+    points: list[tuple[float, float, float]] = []
+
+    def faces() -> Iterator[list[int]]:
+        for kind, *words in _rows(path):
+            if kind == "v":
+                points.append(_point(words))
+            elif kind == "f":  # negative numbers count back from the latest vertex
+                numbers = [int(word.partition("/")[0]) for word in words]
+                yield [n + len(points) if n < 0 else n - 1 for n in numbers]
+
+    return _fans(points, faces())
 
 
 def _off(path: Path) -> np.ndarray:

@@ -50,10 +50,10 @@ bench: .venv/tools
 	$(BIN)/python -m bench.gpu_counts bench/results/gpu-counts.json
 	$(BIN)/python bench/report.py bench/results docs/results.md
 
-# Offline, with the Python and torch that the machine has. docs/backends.md lists the variables.
+# Offline, with the Python and torch that the machine has. docs/gpu.md lists the variables.
 test-gpu:
 	$(PYTHON) -m bench.gpu $(STAGE) $(if $(OUT),--out "$(OUT)") $(if $(WHEELS),--wheels "$(WHEELS)") \
-		$(if $(MINUTES),--minutes $(MINUTES)) $(if $(REHEARSE),--rehearse)
+		$(if $(MINUTES),--minutes $(MINUTES)) $(if $(filter-out 0,$(REHEARSE)),--rehearse)
 
 gpu-wheels:
 	$(PYTHON) -m pip download --no-deps --only-binary=:all: --dest "$(or $(WHEELS),.whl)" \

@@ -37,6 +37,14 @@ def pytest_benchmark_update_json(config, output_json):
         "packages": {name: found.version for name in names for found in distributions(name=name)},
         "allocator": "tuned" if os.environ.get("MALLOC_MMAP_MAX_") == "0" else "default",
     }
+    if chosen != "cpu":
+        is_own = os.environ.get("NSTAGGER_LAUNCH_TABLE")
+        output_json["machine_info"]["launch_settings"] = "tuned" if is_own else "shipped"
+    output_json["benchmarks"] = [
+        entry
+        for entry in output_json["benchmarks"]
+        if {"row", "label"} & entry["extra_info"].keys()
+    ]
     for entry in output_json["benchmarks"]:
         entry["params"] = None
         entry["stats"].pop("data", None)
@@ -100,7 +108,11 @@ def race(benchmark, device, rehearsal):
             if device.type == "cuda":
                 torch.cuda.synchronize()
 
-        benchmark.pedantic(finished, setup=rivals_turn, rounds=rounds * calls)
+        try:
+            benchmark.pedantic(finished, setup=rivals_turn, rounds=rounds * calls)
+        except KeyboardInterrupt:
+            benchmark.has_error = True  # or its empty statistics would cost the finished races too
+            raise
         seconds = {name: statistics.median(times) for name, times in samples.items()}
         seconds["ours"] = benchmark.stats.stats.median
         benchmark.extra_info.update(seconds=seconds)

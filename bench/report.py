@@ -140,6 +140,8 @@ def read(folder: Path) -> tuple[str, Results]:
         for entry in run.get("benchmarks", ()):
             machine = run["machine_info"]
             packages = " and ".join(" ".join(each) for each in machine["packages"].items())
+            if table := machine.get("launch_settings"):
+                packages += f", and the {table} launch settings"
             settings.add(f"{machine['hardware'].split(',')[0]}, with {packages}")
             tuned = ", tuned allocator" * (machine["allocator"] == "tuned")
             groups[entry["group"] + tuned].append(entry["extra_info"])

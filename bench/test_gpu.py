@@ -24,10 +24,11 @@ def recorded(work):
 
 
 @pytest.mark.parametrize("workload", USERS_SUITE, ids=str)
-@pytest.mark.parametrize("precision", ERRORS)
-def test_fno(race, benchmark, device, rehearsal, precision, workload):
+@pytest.mark.parametrize("setting", [*ERRORS, "compiled"])
+def test_fno(race, benchmark, device, rehearsal, setting, workload):
     """The peer has cuDNN's TF32 on. Its FFT takes no bfloat16, so there it has TF32 throughout."""
     pytest.importorskip("neuralop", reason="needs neuraloperator")
+    precision = "float32" if setting == "compiled" else setting
     if rehearsal and workload is not USERS_SUITE[0]:
         pytest.skip("a rehearsal has one shape")
     if rehearsal:
@@ -49,13 +50,14 @@ def test_fno(race, benchmark, device, rehearsal, precision, workload):
 
     ours, in_place = step(precision, model), step(precision, accelerated)
     rivals = {"eager": step("float32" if precision == "float32" else "tf32", peer)}
-    if precision == "float32" and not rehearsal:
+    if setting == "compiled":
         rivals["compiled"] = step(precision, torch.compile(peer, dynamic=False))
     with nk.without_tf32():
         expected = forward_backward(peer, x)
     error = max(relative_error(run(), expected) for run in (ours, in_place))
     assert error < ERRORS[precision]
     benchmark.group = f"users' suite, forward + backward, {precision}"
+    benchmark.group += ", with the peer compiled too" * (setting == "compiled")
     seconds = race(ours, accelerate=in_place, **rivals)
     fastest = min(seconds[name] for name in rivals)
     benchmark.extra_info["row"] = {

@@ -11,7 +11,7 @@ from .gated.ops import gated_block
 from .mac.ops import mac_loss, mac_residual
 from .network.ops import bind_fno, bind_unet
 from .pointwise.ops import pointwise_mlp
-from .precision import without_tf32
+from .precision import precision_in_force, without_tf32
 from .spectral.ops import fno_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
 from .torch_state import is_eager
@@ -35,6 +35,7 @@ __all__ = [
     "mac_loss",
     "mac_residual",
     "pointwise_mlp",
+    "precision_in_force",
     "reconstruct",
     "record_backends",
     "shapes",

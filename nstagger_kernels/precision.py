@@ -2,10 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
+
+from .torch_state import allows_tf32
 
 _HALVES = (torch.float16, torch.bfloat16)
 _SINGLE_OR_LESS = (torch.float32, *_HALVES)
@@ -65,17 +67,31 @@ def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+def precision_in_force(device: torch.device) -> tuple[Any, ...]:
+    """The settings that a CUDA graph would freeze: autocast's dtype, and where TF32 is allowed."""
+    is_on = torch.is_autocast_enabled(device.type)
+    cudnn = torch.backends.cudnn
+    convolutions = cudnn.conv.fp32_precision if hasattr(cudnn, "conv") else cudnn.allow_tf32
+    return is_on and torch.get_autocast_dtype(device.type), allows_tf32(), convolutions
+
+
 @contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
     """For comparing numbers: a GPU's products and convolutions keep float32's accuracy."""
-    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
-    switches: list[tuple[Any, str, Any]]
-    if hasattr(cudnn, "conv"):  # from torch 2.9 on, where the older flags may raise
-        switches = [(owner, "fp32_precision", "ieee") for owner in (matmul, cudnn.conv)]
-    else:
-        switches = [(owner, "allow_tf32", False) for owner in (matmul, cudnn)]
+    cudnn, mkldnn, owners = torch.backends.cudnn, cast(Any, torch.backends.mkldnn), []
+    # From torch 2.9 on there are two sets of flags, and reading the older raises if they disagree.
+    if hasattr(cudnn, "conv"):
+        owners = [torch.backends.cuda.matmul, mkldnn.matmul, cudnn.conv, cudnn.rnn]
     with contextlib.ExitStack() as undo:
-        for owner, name, off in switches:
-            undo.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, off)
+        for owner in owners:
+            undo.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+        with contextlib.suppress(RuntimeError):
+            if (matmul := torch.get_float32_matmul_precision()) != "highest":
+                undo.callback(torch.set_float32_matmul_precision, matmul)
+                torch.set_float32_matmul_precision("highest")
+        with contextlib.suppress(RuntimeError):
+            undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+            cudnn.allow_tf32 = False
+        for owner in owners:
+            owner.fp32_precision = "ieee"
         yield

@@ -43,6 +43,22 @@ def test_a_failing_or_endless_command_stops_no_other(tmp_path, monkeypatch):
     assert {"so far", "the end"} <= set((tmp_path / "check.log").read_text().splitlines())
 
 
+def test_an_interrupted_race_costs_no_finished_one(tmp_path):
+    shutil.copy(ROOT / "bench/conftest.py", tmp_path)
+    (tmp_path / "test_races.py").write_text(
+        "import signal, time\n"
+        "def test_finished(race, benchmark):\n"
+        "    race(lambda: time.sleep(0.1), rounds=1)\n"
+        "    benchmark.extra_info['row'] = {'ms': 1}\n"
+        "def test_stopped(race):\n"
+        "    race(lambda: time.sleep(0.1), rival=lambda: signal.raise_signal(signal.SIGINT))\n"
+    )
+    finish(start("-m", "pytest", tmp_path, "--benchmark-json", raw := tmp_path / "raw.json"), 2)
+    assert [entry["name"] for entry in json.loads(raw.read_text())["benchmarks"]] == [
+        "test_finished"
+    ]
+
+
 def test_a_crashed_device_process_starts_anew():
     process = DeviceProcess()
     with pytest.raises(ChildFailure, match="its process ended"):
@@ -59,14 +75,15 @@ def test_the_page_takes_its_gpu_section_from_the_results(tmp_path):
     assert "Nothing has run on a GPU" in markdown(folder)
     (folder / "gpu").mkdir()
     machine = {"hardware": "a made-up card", "packages": {"torch": "2.11"}, "allocator": "default"}
-    for layer, milliseconds in (("first", 1.25), ("second", 7.5)):
+    for layer, milliseconds in (("first", 9.0), ("first", 1.25), ("second", 7.5)):
         entry = {"group": "routes", "extra_info": {"row": {"layer": layer, "ms": milliseconds}}}
         part = tmp_path / "part.json"
         part.write_text(json.dumps({"machine_info": machine, "benchmarks": [entry]}))
-        results.add(folder / "gpu" / results.BENCHMARKS, part)
+        results.add(folder / "gpu" / results.BENCHMARKS, part, layer)
     page = markdown(folder)
     assert "Nothing has run on a GPU" not in page
     assert "a made-up card" in page
+    assert "9.00" not in page.partition("a made-up card")[2].partition("## Counts")[0]
     assert "| first | 1.25 |\n| second | 7.50 |" in page
 
 
@@ -79,7 +96,7 @@ def test_a_rehearsal_tunes_and_reports(tmp_path):
     assert (tmp_path / results.TABLE).exists()
     page = (tmp_path / "results.md").read_text()
     assert "These times mean nothing" in page
-    assert page.count("###") == 7
+    assert page.count("###") == 8
 
 
 def test_tf32_is_off_to_compare_and_on_to_time(monkeypatch):
@@ -100,3 +117,19 @@ def test_tf32_is_off_to_compare_and_on_to_time(monkeypatch):
     )
     throughput.quick_report(torch.device("cpu"))
     assert seen == {"comparing": False, "timing": True}
+
+
+def test_torchs_own_flags_stay_readable_without_tf32_and_come_back():
+    script = (
+        "import torch, nstagger_kernels as nk\n"
+        "flags = lambda: (torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32)\n"
+        "for asked in ('highest', 'high', 'medium'):\n"
+        "    torch.set_float32_matmul_precision(asked)\n"
+        "    before = nk.precision_in_force(torch.device('cpu'))\n"
+        "    with nk.without_tf32():\n"
+        "        assert flags() == ('highest', False)\n"
+        "        assert nk.precision_in_force(torch.device('cpu')) != before\n"
+        "    assert flags() == (asked, True)\n"
+        "    assert nk.precision_in_force(torch.device('cpu')) == before\n"
+    )
+    finish(start("-c", script))

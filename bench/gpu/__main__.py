@@ -34,6 +34,7 @@ BENCHMARKS = (
     ("bench/test_ops.py", "loss"),
     ("bench/test_gpu.py", "test_executors"),
     ("bench/test_gpu.py", "test_staggering"),
+    ("bench/test_gpu.py", "test_fno and compiled"),
 )
 PYTEST = "-m", "pytest", "-v", "--tb=short", "-rsfE", "-p", "no:cacheprovider"
 # The kernels of a real model, in each precision, and one of every other family.
@@ -112,8 +113,14 @@ def prepare(stage: Stage, wheels: Path) -> None:
     elif not _is_newer(SITE, found):
         flags = "--quiet", "--no-index", "--no-deps", "--no-compile", "--upgrade"
         stage.run("the peer", "-m", "pip", "install", *flags, "--target", SITE, *found)
-    built = ROOT / f"nstagger_kernels/_cpu_baseline{sysconfig.get_config_var('EXT_SUFFIX')}"
-    if not _is_newer(built, [*ROOT.glob("csrc/*/*"), ROOT / "CMakeLists.txt"]):
+    modules = "_cpu_baseline", *(["_cuda"] if shutil.which("nvcc") else [])
+    built = [
+        ROOT / f"nstagger_kernels/{name}{sysconfig.get_config_var('EXT_SUFFIX')}"
+        for name in modules
+    ]
+    if not all(
+        _is_newer(path, [*ROOT.glob("csrc/*/*"), ROOT / "CMakeLists.txt"]) for path in built
+    ):
         card = "9.0" if stage.rehearsal else "{}.{}".format(*torch.cuda.get_device_capability())
         build = "setup.py", "--quiet", "build_ext", "--inplace"
         stage.run("the extensions", *build, NSTAGGER_BUILD_CPU="1", TORCH_CUDA_ARCH_LIST=card)
@@ -151,29 +158,33 @@ def tune(stage: Stage) -> None:
 
 
 def report(stage: Stage) -> None:
+    """A second run begins with the groups that the first did not reach."""
     table, raw = stage.out / results.TABLE, stage.out / results.BENCHMARKS
     tuned = {"NSTAGGER_LAUNCH_TABLE": str(table)} if table.exists() else {}
-    stage.say(f"Launch settings: {'those that were tuned' if tuned else 'those that ship'}\n")
+    used = (os.environ | tuned).get("NSTAGGER_LAUNCH_TABLE")
+    stage.say(f"Launch settings: {Path(used).name if used else 'those that ship'}\n")
+    groups = sorted(BENCHMARKS, key=lambda group: group[1] in results.groups_in(raw))
     common = *PYTEST, "--device", "emulator" if stage.rehearsal else "cuda"
-    everything = *dict(BENCHMARKS), "-k", " or ".join(f"({tests})" for _, tests in BENCHMARKS)
-    parallel = "--numprocesses", stage.workers, "--benchmark-disable"
+    everything = *dict(groups), "-k", " or ".join(f"({tests})" for _, tests in groups)
+    parallel = "--numprocesses", stage.workers, "--dist", "worksteal", "--benchmark-disable"
     title = "compiling, in parallel and untimed"
-    stage.run(title, *common, *everything, *parallel, share=0.35, counts=False, **tuned)
-    raw.unlink(missing_ok=True)
+    stage.run(title, *common, *everything, *parallel, share=0.3, counts=False, **tuned)
     with tempfile.TemporaryDirectory() as folder:
-        for index, (file, tests) in enumerate(BENCHMARKS):
-            part = Path(folder, f"{index}.json")
+        for index, (file, tests) in enumerate(groups):
+            part, share = Path(folder, f"{index}.json"), min(0.95, 2.5 / (len(groups) - index))
             saving = "--benchmark-quiet", "--benchmark-json", part
-            stage.run(tests, *common, file, "-k", tests, *saving, share=0.5, **tuned)
-            results.add(raw, part)
-    stage.run("the page", "bench/report.py", "--gpu", stage.out)
+            stage.run(tests, *common, file, "-k", tests, *saving, share=share, **tuned)
+            results.add(raw, part, tests)
+    page = "bench/report.py", "--gpu", stage.out
+    if subprocess.run([sys.executable, *page], cwd=ROOT, check=False).returncode:
+        stage.failures.append("results.md could not be written")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("make test-gpu", description=__doc__)
     parser.add_argument("stages", nargs="*", help=f"of {', '.join(STAGES)}; by default all")
     parser.add_argument("--out", type=Path, help="the folder for the results")
-    parser.add_argument("--wheels", type=Path, default=ROOT / ".whl", help="the peer's wheels")
+    parser.add_argument("--wheels", type=Path, help="the peer's wheels")
     parser.add_argument("--minutes", type=float, default=8, help="for each stage")
     parser.add_argument("--workers", type=int, default=min(16, len(os.sched_getaffinity(0))))
     parser.add_argument("--rehearse", action="store_true", help="in the emulator, with no GPU")
@@ -186,7 +197,12 @@ def main() -> None:
         parser.error(f"torch {torch.__version__} sees no GPU; REHEARSE=1 runs in the emulator")
     usual = ROOT / ("build/rehearsal" if options.rehearse else "bench/results/gpu")
     options.out = (options.out or usual).resolve()
-    options.out.mkdir(parents=True, exist_ok=True)
+    if options.wheels and not any(options.wheels.glob("*.whl")):
+        parser.error(f"{options.wheels} has no wheels; `make gpu-wheels` fetches them")
+    try:
+        options.out.mkdir(parents=True, exist_ok=True)
+    except OSError as failure:
+        parser.error(f"the results need a folder: {failure}")
     paths = ROOT, ROOT / "python", SITE, *filter(None, [os.environ.get("PYTHONPATH")])
     os.environ.pop("TRITON_INTERPRET", None)
     os.environ.update(
@@ -198,7 +214,7 @@ def main() -> None:
     failures = []
     for name, run in zip(STAGES, (check, tune, report), strict=True):
         if name in (options.stages or STAGES):
-            prepare(stage := Stage(name, options), options.wheels.resolve())
+            prepare(stage := Stage(name, options), (options.wheels or ROOT / ".whl").resolve())
             run(stage)
             stage.say(f"== {name}: {'; '.join(stage.failures) or 'all passed'}\n")
             failures += stage.failures

@@ -2,13 +2,29 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 TRIALS, TABLE, BENCHMARKS = "trials.jsonl", "settings.csv", "benchmarks.json"
 
 
-def add(whole: Path, part: Path) -> None:
-    """Appends one of pytest-benchmark's files to another. A run that crashed left it empty."""
-    runs = [json.loads(p.read_bytes()) for p in (whole, part) if p.exists() and p.stat().st_size]
-    if runs:
-        entries = [entry for run in runs for entry in run["benchmarks"]]
-        whole.write_text(json.dumps(runs[0] | {"benchmarks": entries}, indent=1))
+def _read(path: Path) -> dict[str, Any] | None:
+    """A run that crashed left its file empty."""
+    return json.loads(path.read_bytes()) if path.exists() and path.stat().st_size else None
+
+
+def add(whole: Path, part: Path, group: str) -> None:
+    """Puts one of pytest-benchmark's files into another, in place of that group's earlier run.
+
+    Earlier runs on another machine, or with other launch settings, go.
+    """
+    if not (new := _read(part)):
+        return
+    old = _read(whole)
+    kept = old["benchmarks"] if old and old["machine_info"] == new["machine_info"] else []
+    entries = [entry for entry in kept if entry["selection"] != group]
+    entries += [entry | {"selection": group} for entry in new["benchmarks"]]
+    whole.write_text(json.dumps(new | {"benchmarks": entries}, indent=1))
+
+
+def groups_in(whole: Path) -> set[str]:
+    return {entry["selection"] for entry in (_read(whole) or {}).get("benchmarks", ())}

@@ -14,7 +14,7 @@ from unittest import mock
 
 import torch
 
-from nstagger_kernels import constants
+from nstagger_kernels import backends, constants
 from nstagger_kernels.triton_support import launch, settings
 from tests.gpu.process import DEVICE
 from tests.kernels import cases
@@ -35,9 +35,14 @@ class Trial(NamedTuple):
 
     @property
     def row(self) -> settings.Row:
-        """float16 takes the same instructions as bfloat16."""
+        """float16 takes the same instructions as bfloat16, and a stencil has no products."""
         precision = "*float16" if self.precision == "bfloat16" else self.precision
-        keys = self.architecture, self.kernel, precision, str(self.width or "*")
+        keys = (
+            self.architecture,
+            self.kernel,
+            precision if self.width else "*",
+            str(self.width or "*"),
+        )
         changes = {name: str(self.changes.get(name, "")) for name in settings.Settings._fields}
         return dict(zip(settings.KEYS, keys, strict=True)) | changes
 
@@ -94,7 +99,7 @@ def measure(trial: Trial) -> dict[str, float]:
 
     def noted(self: launch.Launch, *tensors: Any) -> None:
         call(self, *tensors)
-        if trial.is_about(self.kernel):
+        if trial.is_about(self.kernel) and not backends._choice.self_checking:
             calls.append(functools.partial(call, self, *tensors))
 
     truth = _truth(job)

@@ -90,7 +90,10 @@ class Sweep:
                     not wait([compiled], deadline - time.monotonic()).done
                     or time.monotonic() > deadline
                 ):
-                    print(f"Out of time: {len(planned) - done} of {len(planned)} are left untried")
+                    left = dict.fromkeys(
+                        f"{t.kernel} {t.precision} {t.width}" for t in planned[done:]
+                    )
+                    print(f"Out of time. Not wholly tried: {', '.join(left)}")
                     break
                 self._record(trial, self._outcome(trial))
         finally:

@@ -31,10 +31,12 @@ def backward(
     inner: bool,
     outer: bool,
     shifts: Sequence[int],
+    needs: Sequence[bool] = (True, True),
 ) -> list[Tensor]:
+    """``needs`` is for the gradients of ``x`` and the spectral weight."""
     x, weight, skip, _, *layers, gate = operands
     grad_z, *grad_layers, direct, grad_gate, grad_skip, grad_bias = pointwise.backward(
         grad, (z, *layers, x, gate), outer, True, inner, skip
     )
-    first = spectral.through_modes(grad_z, x, weight, spectra, shifts, (True, True), added=direct)
+    first = spectral.through_modes(grad_z, x, weight, spectra, shifts, needs, added=direct)
     return [*first, grad_skip, grad_bias, *grad_layers, grad_gate]

@@ -39,6 +39,8 @@ def bind_fno(
     """
     check_field(x)
     shifts = [0] * (x.dim() - 2) if shifts is None else shifts
+    like = x  # under autocast it may have half precision, as an earlier call's result has
+    (x,) = precision.widened([x]) if precision.autocasting(x) else (x,)
     if not (blocks and _fits_fno(x, lifting, blocks, head, shifts)):
         return None
     mlps = 2 + sum(bool(block[4]) for block in blocks)
@@ -60,7 +62,7 @@ def bind_fno(
             return kernels(x)
         return _RecordedFno.apply(_Call(kernels, plain, ops, backend), x, *weights)
 
-    return _checked(launch, x, ops, backend)
+    return _checked(launch, like, ops, backend)
 
 
 class _Call(NamedTuple):

@@ -1,13 +1,43 @@
 """A whole FNO as the launches of its ops, with no check, dispatch or autograd node between them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..gated import triton as gated
 from ..pointwise import triton as pointwise
 from ..spectral import triton as spectral
+
+
+class _Block(NamedTuple):
+    """``mlp`` is empty, or its layers and the gate."""
+
+    weight: Tensor
+    skip: Tensor
+    bias: Tensor
+    mlp: Sequence[Tensor]
+    activations: int
+    activate_mlp: bool
+
+    def forward(self, x: Tensor, shifts: Sequence[int], save: bool) -> tuple[Tensor, ...]:
+        """The result, the sum before GELU and the spectra."""
+        weight, skip, bias, mlp, activations, activate = self
+        if not mlp:
+            return spectral.forward(x, weight, skip, bias, activations, shifts, save)
+        return gated.forward((x, *self[:3], *mlp), bool(activations), activate, shifts, save)
+
+    def backward(
+        self, grad: Tensor, saved: Sequence[Tensor], shifts: Sequence[int], needs: Sequence[bool]
+    ) -> Sequence[Tensor]:
+        (x, z, spectra), (weight, skip, _, mlp, activations, activate) = saved, self
+        if not mlp:
+            before_gelu = z if activations else None
+            return spectral.backward(
+                grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs
+            )
+        settings = bool(activations), activate, shifts, needs[:2]
+        return gated.backward(grad, z, spectra, (x, *self[:3], *mlp), *settings)
 
 
 class Fno:
@@ -23,8 +53,8 @@ class Fno:
     ) -> None:
         self._lifting, self._head = ([*_aliases(mlp), None, None] for mlp in (lifting, head))
         self._blocks = [
-            (_aliases((weight, skip, bias, *(mlp or ()))), activations, activate)
-            for weight, skip, bias, activations, mlp, activate in blocks
+            _Block(weight.detach(), skip.detach(), bias.detach(), _aliases(mlp or ()), count, after)
+            for weight, skip, bias, count, mlp, after in blocks
         ]
         self._shifts = shifts
 
@@ -37,15 +67,9 @@ class Fno:
         return self._forward(x, saved), saved
 
     def _forward(self, x: Tensor, saved: list[Tensor] | None) -> Tensor:
-        x, save = pointwise.forward((x, *self._lifting), False), saved is not None
-        for weights, activations, activate in self._blocks:
-            if len(weights) > 3:
-                y, *kept = gated.forward(
-                    (x, *weights), bool(activations), activate, self._shifts, save
-                )
-            else:
-                weight, skip, bias = weights
-                y, *kept = spectral.forward(x, weight, skip, bias, activations, self._shifts, save)
+        x = pointwise.forward((x, *self._lifting), False)
+        for block in self._blocks:
+            y, *kept = block.forward(x, self._shifts, saved is not None)
             if saved is not None:
                 saved += x, *kept
             x = y
@@ -56,22 +80,30 @@ class Fno:
     def backward(
         self, grad: Tensor, x: Tensor, saved: Sequence[Tensor], needs: Sequence[bool]
     ) -> list[Tensor | None]:
-        """The gradients of ``x``, the lifting, the head and each block, ordered as ``needs`` is."""
-        grad, *of_head, _, _ = pointwise.backward(grad, (saved[-1], *self._head), False, True)
-        of_blocks: list[Tensor] = []
-        for index, (weights, activations, activate) in reversed(list(enumerate(self._blocks))):
-            given, z, spectra = saved[3 * index : 3 * index + 3]
-            if len(weights) > 3:
-                settings = bool(activations), activate, self._shifts
-                grad, *found = gated.backward(grad, z, spectra, (given, *weights), *settings)
-            else:
-                grad, *found = spectral.backward(
-                    grad, given, weights[0], weights[1], z if activations else None, spectra,
-                    activations, self._shifts, (True,) * 4,
-                )  # fmt: skip
-            of_blocks[:0] = found
-        grad_x, *of_lifting, _, _ = pointwise.backward(grad, (x, *self._lifting), False, needs[0])
-        return [grad_x, *of_lifting, *of_head, *of_blocks]
+        """The gradients of ``x``, the lifting, the head and each block, ordered as ``needs`` is.
+
+        It goes no further back than the first layer that needs one.
+        """
+        found: list[Tensor | None] = [None] * len(needs)
+        lifting, head, end = slice(0, 5), slice(5, 9), len(needs)
+
+        def goes_on() -> bool:
+            return any(needs[lifting]) or any(needs[head.stop : end])
+
+        grad, *found[head], _, _ = pointwise.backward(
+            grad, (saved[-1], *self._head), False, goes_on()
+        )
+        for index, block in reversed(list(enumerate(self._blocks))):
+            if not goes_on():
+                return found
+            own = slice(end - 3 - len(block.mlp), end)
+            end, kept = own.start, saved[3 * index : 3 * index + 3]
+            grad, *found[own] = block.backward(
+                grad, kept, self._shifts, (goes_on(), *needs[own][:3])
+            )
+        if goes_on():
+            found[lifting] = pointwise.backward(grad, (x, *self._lifting), False, needs[0])[:5]
+        return found
 
 
 def _aliases(weights: Sequence[Tensor]) -> list[Any]:

@@ -119,6 +119,8 @@ def _mixing(
     (modes, rows, depth, columns), settings = sizes, target.settings("mixing", width)
     down, across = tile(rows, settings.rows), tile(columns, settings.columns)
     step = tile(depth, settings.step)
+    # Its sums of operands would cost lower precisions a rounding more.
+    gauss = min(sizes[1:]) >= _FEWEST_FOR_GAUSS and target.precision in ("float32", "float64")
     steps = {
         f"{name}_{axis}": stride
         for name, own in zip("abc", strides, strict=True)
@@ -127,8 +129,7 @@ def _mixing(
     return Launch(
         kernels.mixing_kernel, (modes * tiles_in(rows, down) * tiles_in(columns, across),),
         rows=rows, depth=depth, columns=columns, SIGN_A=signs[0], SIGN_B=signs[1],
-        MOST_DEPTH=step * tiles_in(depth, step), GAUSS=min(sizes[1:]) >= _FEWEST_FOR_GAUSS and
-        target.precision in ("float32", "float64"), ROWS=down, COLUMNS=across, STEP=step,
+        MOST_DEPTH=step * tiles_in(depth, step), GAUSS=gauss, ROWS=down, COLUMNS=across, STEP=step,
         PRECISION=target.on_spectra, **steps, **target.options(settings),
     )  # fmt: skip
 
@@ -257,6 +258,8 @@ def through_modes(
     added: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
     """From a channels-last gradient, those of ``x``, plus ``added``, and of the weight."""
+    if not any(needs[:2]):
+        return _or_empty(x, None, None)
     weight, spectra, grad_x, grad_weight = readable(weight), spectra.contiguous(), None, None
     with native.on_device(x):
         layer = _plan(x, weight, shifts, 0)

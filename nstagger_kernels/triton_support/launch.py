@@ -7,8 +7,9 @@ from typing import Any
 import torch
 import triton
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
-from .. import torch_state
+from .. import native, torch_state
 from .settings import Settings, settings_for
 
 Operand = Tensor | tuple[Tensor, ...] | None
@@ -71,9 +72,11 @@ def tile(size: int, most: int) -> int:
 
 
 def _specialised(operands: tuple[Any, ...]) -> tuple[Any, ...]:
-    """All that Triton compiles into a kernel of its tensors."""
+    """All that Triton compiles into a kernel of its tensors. A null address is a kind apart."""
     return tuple([
-        t if t is None else _specialised(t) if type(t) is tuple else (t.dtype, t.data_ptr() % 16)
+        t if t is None
+        else _specialised(t) if type(t) is tuple
+        else (address := t.data_ptr()) and (t.dtype, address % 16)
         for t in operands
     ])  # fmt: skip
 
@@ -91,6 +94,8 @@ class Launch:
         if run := self._loaded.get(key := _specialised(tensors)):
             run(tensors)
             return
+        # This refuses freed storage. Triton's launcher checks every address but null.
+        native.addresses(*[t for t in tree_leaves(tensors) if t is not None and not t.is_meta])
         compiled = self.kernel[self.grid](*tensors, **self.fixed)
         if getattr(compiled, "function", None) is not None:  # not interpreted, or merely compiled
             self._loaded[key] = self._direct(compiled)

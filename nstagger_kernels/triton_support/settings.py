@@ -102,6 +102,8 @@ def read_table(path: Path) -> list[Row]:
 
 def _faults(row: Row) -> Iterator[tuple[str, str]]:
     """Each bad cell's column, and what it may hold."""
+    if not row["architecture"].startswith(("sm_", "gfx", "interpreter", "*")):
+        yield "architecture", "a name such as sm_90 or gfx942, or a pattern with *"
     for name, known in _NAMES.items():
         if not fnmatch.filter(known, row[name]):
             yield name, f"one of {', '.join(known)}, or a pattern with *"

@@ -5,9 +5,10 @@ import sys
 
 import pytest
 
-from .process import ChildFailure, DeviceProcess
+from .process import DEVICE, ChildFailure, DeviceProcess
 
-_process = DeviceProcess()
+# A kernel that hangs on a GPU must leave time for the others.
+_process = DeviceProcess(seconds=150 if DEVICE == "cuda" else 900)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -21,6 +22,12 @@ def pytest_pyfunc_call(pyfuncitem):
     except ChildFailure as failure:
         raise pytest.fail.Exception(str(failure), pytrace=False) from None
     return True
+
+
+def pytest_runtest_logreport(report):
+    """At once, since a run that is stopped may never reach its summary."""
+    if report.failed and report.nodeid.startswith("tests/gpu/"):
+        print(f"\n{report.nodeid}\n{report.longreprtext}", flush=True)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -103,6 +103,15 @@ def test_a_planned_launch_serves_any_alignment():
             assert torch.equal(nk.decompose(field, (1, 1))[:, 0], field)
 
 
+def test_a_freed_weight_reaches_no_kernel():
+    x, w1, *others = CASES["mlp"].inputs(torch.float32, DEVICE)
+    with nk.use_backend("triton"), torch.no_grad():
+        CASES["mlp"].function(x, w1, *others)
+        w1.untyped_storage().resize_(0)
+        with pytest.raises(RuntimeError, match="its storage was freed"):
+            CASES["mlp"].function(x, w1, *others)
+
+
 @needs_peer
 @pytest.mark.parametrize("route", ["convert", "accelerate"])
 def test_a_peers_model_takes_the_kernels_where_tf32_is_allowed(route):

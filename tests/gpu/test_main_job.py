@@ -45,7 +45,10 @@ def job(backend, config, data, start, folder):
     options = [
         word for key, value in settings.items() for word in ("--set", f"{key}={json.dumps(value)}")
     ]
-    with nk.use_backend(backend), nk.without_tf32(), nk.record_backends() as calls:
+    # A GPU takes Triton by itself, and the commands set up on the CPU.
+    unforced = backend == "triton" and DEVICE == "cuda"
+    chosen = contextlib.nullcontext() if unforced else nk.use_backend(backend)
+    with chosen, nk.without_tf32(), nk.record_backends() as calls:
         command("train", config, "--out", folder / "run", *options)
         files = command("simulate", folder / "run", *start, "--steps", 4, "--out", folder / "out")
     losses = [json.loads(line)["loss"] for line in (folder / "run/metrics.jsonl").open()]
@@ -55,9 +58,10 @@ def job(backend, config, data, start, folder):
 def assert_agrees(config, data, start, folder, ops):
     losses, frames, calls = job("triton", config, data, start, folder / "triton")
     expected_losses, expected, _ = job("reference", config, data, start, folder / "reference")
-    elsewhere = {op for op, backend in calls if backend != "triton"}
+    expected_backends = {"triton", "cpu"} if DEVICE == "cuda" else {"triton"}
+    elsewhere = {op for op, backend in calls if backend not in expected_backends}
     assert all(op.startswith(IN_TORCH) for op in elsewhere), elsewhere
-    assert {op for op, _ in calls} - elsewhere >= {"decompose", "reconstruct", *ops}, calls
+    assert all(calls[op, "triton"] for op in ("decompose", "reconstruct", *ops)), calls
     torch.testing.assert_close(losses, expected_losses, rtol=1e-4, atol=0)
     change = expected - expected[:, :1]
     assert (frames - expected).norm() < 1e-3 * change.norm(), (frames - expected).norm()

@@ -51,9 +51,10 @@ def test_later_rows_change_only_what_they_name(own_table, saved):
         (SHIPPED + "*,mpl,*,*,64,,,,,,,", "utf-8", "kernel is 'mpl'"),
         (SHIPPED + "*,mlp,bf16,*,64,,,,,,,", "utf-8", "precision is 'bf16'"),
         (SHIPPED + "*,mlp,*,48,64,,,,,,,", "utf-8", "width is '48'"),
+        (SHIPPED + "H100,mlp,*,*,64,,,,,,,", "utf-8", "architecture is 'H100'"),
         (SHIPPED.splitlines()[0], "utf-8", "no rows, columns"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_bad_table_names_its_fault(own_table, text, encoding, message):
     own_table(text, encoding)

@@ -93,6 +93,34 @@ def test_a_whole_fno(case):
     assert set(nodes_under(y)) == {"_RecordedFnoBackward", "torch::autograd::AccumulateGrad"}
 
 
+@pytest.mark.parametrize("case", cases.FNOS, ids=repr)
+@pytest.mark.parametrize("trained", [-1, -5, 5, 1])
+def test_a_frozen_fno_goes_back_only_as_far_as_it_must(case, trained, monkeypatch):
+    from nstagger_kernels.triton_support.launch import Launch
+
+    def gradient(backend, inputs):
+        with nk.use_backend(backend):
+            loss = case.function(*inputs).square().sum()
+        launches.clear()
+        return torch.autograd.grad(loss, inputs[trained])[0], len(launches)
+
+    launches, launch = [], Launch.__call__
+    monkeypatch.setattr(Launch, "__call__", lambda *given: launches.append(launch(*given)))
+    frozen = [t.detach() for t in case.inputs(device=DEVICE)]
+    frozen[trained].requires_grad_()
+    found, count = gradient("triton", frozen)
+    torch.testing.assert_close(found, gradient("reference", frozen)[0])
+    assert count == 2 if trained == -1 else count > 2  # the head's weights come last
+
+
+def test_a_half_input_under_autocast_is_one_node_too():
+    case = cases.FNOS[1]
+    x, *weights = case.inputs(torch.float32, DEVICE)
+    with nk.use_backend("triton"), cases.precision("bfloat16", DEVICE):
+        y = case.function(x.detach().bfloat16(), *weights)
+    assert y.grad_fn.name() == "_RecordedFnoBackward"
+
+
 @pytest.mark.parametrize("route", [nstagger.convert, nstagger.accelerate])
 def test_a_default_fno_runs_wholly_in_triton(route):
     peer = pytest.importorskip("neuralop.models").FNO((4, 4), 2, 1, 6, n_layers=2).to(DEVICE)

@@ -68,6 +68,17 @@ def test_a_graph_is_captured_once_and_replayed_on_new_lanes(tiny_solver, lanes):
     assert cuda.unordered == cuda.syncs == []
 
 
+def test_a_graph_is_not_replayed_at_another_precision():
+    weight, x = torch.randn(8, 8, requires_grad=True), torch.randn(2, 8)
+    with RecordingCuda() as cuda, torch.no_grad():
+        step = GraphReplay(lambda x: x @ weight, cuda)
+        for _ in range(3):
+            with torch.autocast("cpu"):
+                assert step(x).dtype == torch.bfloat16
+            assert step(x).dtype == torch.float32
+    assert len(cuda.graphs) == 2
+
+
 @pytest.mark.parametrize("optimizer", ["adam", "soap"])
 def test_training_by_graphs_follows_the_weights_the_batches_and_the_rate(monkeypatch, optimizer):
     def losses(**options):

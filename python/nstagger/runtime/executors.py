@@ -1,11 +1,14 @@
 """Ways to run the subsolvers of one call, and to replay whole calls."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+import nstagger_kernels as nk
 
 from .. import schema
 from ..stepping.stepper import Executor, Stepper
@@ -79,7 +82,7 @@ class Streams:
 
 
 class GraphReplay:
-    """Captures a function of tensors as a CUDA graph, once per shape, and then replays it.
+    """Captures a function of tensors as a CUDA graph, once per shape and precision, to replay.
 
     Its other arguments must be hashable, or lists. The first calls run as they are, on the stream
     of the capture: self-checks, compilation and an optimiser's start cannot be captured.
@@ -96,8 +99,9 @@ class GraphReplay:
             (a.shape, a.dtype) if isinstance(a, Tensor) else tuple(a) if isinstance(a, list) else a
             for a in arguments
         )
+        key += nk.precision_in_force(device := arguments[0].device)
         self._calls[key] = self._calls.get(key, 0) + 1
-        with self._cuda.device(arguments[0].device):
+        with self._cuda.device(device), _uncached_casts():
             self._stream = self._stream or self._cuda.Stream()
             if self._calls[key] <= self._warm_up_calls:
                 return self._warm_up(arguments)
@@ -120,6 +124,17 @@ class GraphReplay:
         caller.wait_event(self._stream.record_event())
         # Its memory belongs to the other stream, which waits for this one before it is used again.
         return _copied(result)
+
+
+@contextlib.contextmanager
+def _uncached_casts() -> Iterator[None]:
+    """Autocast frees the weights that it has cast when its block ends, and a graph outlives it."""
+    previous = torch.is_autocast_cache_enabled()
+    torch.set_autocast_cache_enabled(False)
+    try:
+        yield
+    finally:
+        torch.set_autocast_cache_enabled(previous)
 
 
 def _copied(value: Any) -> Any:

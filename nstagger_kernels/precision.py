@@ -78,7 +78,8 @@ def precision_in_force(device: torch.device) -> tuple[Any, ...]:
 @contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
     """For comparing numbers: a GPU's products and convolutions keep float32's accuracy."""
-    cudnn, mkldnn, owners = torch.backends.cudnn, cast(Any, torch.backends.mkldnn), []
+    cudnn, mkldnn = torch.backends.cudnn, cast(Any, torch.backends.mkldnn)
+    owners: list[Any] = []
     # From torch 2.9 on there are two sets of flags, and reading the older raises if they disagree.
     if hasattr(cudnn, "conv"):
         owners = [torch.backends.cuda.matmul, mkldnn.matmul, cudnn.conv, cudnn.rnn]

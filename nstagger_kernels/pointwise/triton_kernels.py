@@ -146,9 +146,9 @@ def _through_hidden(
             if TILES[1] < HIDDEN:
                 to_x += tl.load(so_far + at, inside & (0 * row + start > 0), 0.0)
                 if so_far.dtype != grad_x.dtype:
-                    is_last = 0 * row + start + TILES[1] >= HIDDEN
-                    tl.store(so_far + at, to_x, inside & ~is_last)
-                    inside &= is_last
+                    done = 0 * row + start + TILES[1]
+                    tl.store(so_far + at, to_x, inside & (done < HIDDEN))
+                    inside &= done >= HIDDEN
             store(grad_x + at, to_x, inside)
     tl.store(for_w1 + h * IN + i, to_w1, (h < HIDDEN) & (i < IN))
     tl.store(for_w1 + HIDDEN * IN + h, to_b1, h < HIDDEN)

@@ -11,10 +11,7 @@ _INTERPRETED = tl.constexpr(os.environ.get("TRITON_INTERPRET") == "1")
 
 @triton.jit
 def widened(value: tl.tensor) -> tl.tensor:
-    if value.dtype.primitive_bitwidth == 16:
-        return value.to(tl.float32)
-    else:
-        return value
+    return value.to(tl.float64 if value.dtype == tl.float64 else tl.float32)
 
 
 @triton.jit
@@ -43,8 +40,8 @@ def _rounded(value: tl.tensor, DROPPED: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _narrowed(value: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
-    if _INTERPRETED and dtype == tl.bfloat16:
-        value = _rounded(widened(value), 16)
+    if _INTERPRETED:
+        value = _rounded(widened(value), 16) if dtype == tl.bfloat16 else value
     return value.to(dtype)
 
 

@@ -18,6 +18,8 @@ struct Runs {
   T* data;
   Index outer, inner;
   T* at(Index i, Index j) const { return data + i * outer + j * inner; }
+  Runs from(Index i, Index j) const { return {at(i, j), outer, inner}; }
+  Runs transposed() const { return {data, inner, outer}; }
 };
 
 namespace detail {
@@ -33,53 +35,71 @@ NS_INLINE Vec<T> rearranged(Vec<T> v) {
   return rearranged<T, Keep, Flip>(v, std::make_integer_sequence<int, kWidth<T>>{});
 }
 
-// out[n] (+)= the sum over k < K of passing[n][k] held[k], number by number, for n < count.
+// The real or the imaginary part of each number, twice. These two are plain loads on x86.
+template <class T, int Part>
+NS_INLINE Vec<T> repeated(Vec<T> v) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) return Part ? _mm512_movehdup_ps(v) : _mm512_moveldup_ps(v);
+#elif defined(__AVX2__)
+  if constexpr (sizeof(T) == 4) return Part ? _mm256_movehdup_ps(v) : _mm256_moveldup_ps(v);
+#endif
+  return rearranged<T, ~1, Part>(v);
+}
+
+// out[r][c] (+)= the sum over k of left[r][k] right[k][c], number by number along each run.
 template <class T>
 struct LaneProduct {
-  Index length, count;
-  Rows<const T> held;
-  Runs<const T> passing;
-  Rows<T> out;
-  T sign;      // -1 conjugates `held`
-  Index lead;  // how far ahead in `held` to fetch
+  Index length, depth;
+  Runs<const T> left, right;
+  Runs<T> out;
+  T sign;  // -1 conjugates `right`
+  bool adds;
+  Index lead;  // how far ahead in `right` to fetch; 0 for not at all
 };
 
-template <class T, int K, bool Adds>
-void multiply_lanes(const LaneProduct<T>& given) {
+template <class T, int R, int C>
+void multiply_lane_tile(const LaneProduct<T>& given, Index row, Index column) {
   const LaneProduct<T> p = given;
   Vec<T> signs;
   NS_UNROLLED (i, kWidth<T>) signs[i] = i % 2 ? p.sign : -p.sign;
+  const Index lead = row ? 0 : p.lead;
   each_vector<T>(0, p.length, [&](Index m, auto read, auto write) NS_ALWAYS {
-    Vec<T> real[K], imaginary[K];
-    NS_UNROLLED (k, K) {
-      __builtin_prefetch(p.held[k] + m + p.lead);
-      const Vec<T> both = read(p.held[k] + m);
-      real[k] = rearranged<T, ~1, 0>(both), imaginary[k] = rearranged<T, ~1, 1>(both);
-    }
-    const T* passing = p.passing.data + m;
-    T* out = p.out.data + m;
-    for (Index n = p.count; n > 0; --n, passing += p.passing.outer, out += p.out.stride) {
-      Vec<T> straight = Adds ? read(out) : Vec<T>{}, crossed;
-      NS_UNROLLED (k, K) {
-        const Vec<T> operand = in_register(read(passing + k * p.passing.inner));
-        straight += operand * real[k];
-        crossed = k ? crossed + operand * imaginary[k] : operand * imaginary[k];
+    const T *left = opaque(p.left.at(row, 0) + m), *right = opaque(p.right.at(0, column) + m);
+    Vec<T> total[R][C][2];
+    NS_UNROLLED (r, R)
+      NS_UNROLLED (c, C) total[r][c][0] = total[r][c][1] = Vec<T>{};
+    for (Index k = p.depth; k > 0; --k, left += p.left.inner, right += p.right.outer) {
+      Vec<T> operand[R];
+      NS_UNROLLED (r, R) operand[r] = in_register(read(left + r * p.left.outer));
+      NS_UNROLLED (c, C) {
+        const T* own = right + c * p.right.inner;
+        if (lead) __builtin_prefetch(own + lead, 0, 2);
+        const Vec<T> real = in_register(repeated<T, 0>(read(own)));
+        NS_UNROLLED (r, R) total[r][c][0] += operand[r] * real;
+        const Vec<T> imaginary = in_register(repeated<T, 1>(read(opaque(own))));
+        NS_UNROLLED (r, R) total[r][c][1] += operand[r] * imaginary;
       }
-      write(out, straight + signs * rearranged<T, ~0, 1>(crossed));
     }
+    NS_UNROLLED (r, R)
+      NS_UNROLLED (c, C) {
+        T* const out = opaque(p.out.at(row + r, column + c) + m);
+        const Vec<T> value = total[r][c][0] + signs * rearranged<T, ~0, 1>(total[r][c][1]);
+        write(out, p.adds ? value + read(out) : value);
+      }
   });
 }
 
-constexpr Index kLaneDepth = 4;
-
 template <class T>
-void multiply_lanes(Index depth, bool adds, const LaneProduct<T>& p) {
-  static constexpr void (*kernels[kLaneDepth][2])(const LaneProduct<T>&) = {
-      {multiply_lanes<T, 1, false>, multiply_lanes<T, 1, true>},
-      {multiply_lanes<T, 2, false>, multiply_lanes<T, 2, true>},
-      {multiply_lanes<T, 3, false>, multiply_lanes<T, 3, true>},
-      {multiply_lanes<T, 4, false>, multiply_lanes<T, 4, true>}};
-  kernels[std::min(depth, kLaneDepth) - 1][adds](p);
+void multiply_lanes(Index rows, Index columns, const LaneProduct<T>& p) {
+  static constexpr void (*tiles[3][2])(const LaneProduct<T>&, Index, Index) = {
+      {multiply_lane_tile<T, 1, 1>, multiply_lane_tile<T, 1, 2>},
+      {multiply_lane_tile<T, 2, 1>, multiply_lane_tile<T, 2, 2>},
+      {multiply_lane_tile<T, 3, 1>, multiply_lane_tile<T, 3, 2>}};
+  for (Index column = 0; column < columns; column += 2)
+    for (Index row = 0, height; row < rows; row += height) {
+      height = rows - row == 4 ? 2 : std::min<Index>(3, rows - row);
+      tiles[height - 1][column + 1 < columns](p, row, column);
+    }
 }
 
 }  // namespace detail
@@ -96,7 +116,7 @@ class InterleavedMixer {
   InterleavedMixer(Index corners, Index modes, Index batch, Index in, Index out, int threads)
       : corners_(corners), modes_(modes), in_(in), out_(out) {
     const Index cached = kCachedBytes / (2 * sizeof(T) * rows(batch) * std::max(in, out));
-    const Index most = std::clamp<Index>(cached, 16, kFirstLevelModes / rows(batch));
+    const Index most = std::clamp<Index>(cached, 16, kMostNumbers / rows(batch));
     const Index pieces = std::max(ceil_div(modes, most), ceil_div(threads, corners));
     piece_ = ceil_div(modes, 8 * pieces) * 8;
   }
@@ -121,52 +141,35 @@ class InterleavedMixer {
   // y = x w. The spectra begin at the piece, and the weight at its corner.
   void forward(const Piece& p, Runs<const T> x, const T* weight, Runs<T> y) const {
     const Runs<const T> w = runs(weight, p);
-    for (Index i = 0; i < in_; i += kDepth)
-      for (Index o = 0; o < out_; ++o)
-        detail::multiply_lanes<T>(in_ - i, i > 0,
-                                  {p.length,
-                                   p.rows,
-                                   {w.at(i, o), w.outer},
-                                   {x.at(0, i), x.outer, x.inner},
-                                   {y.at(0, o), y.outer},
-                                   T(1),
-                                   ceil_div(kLead, p.length) * w.inner});
+    // Few samples wait for memory, which serves a few streams best.
+    const Index depth = p.rows <= 2 ? kDepth / 4 : p.rows <= 6 ? kDepth / 2 : kDepth;
+    for (Index i = 0; i < in_; i += depth)
+      detail::multiply_lanes<T>(p.rows, out_,
+                                {p.length, std::min(depth, in_ - i), x.from(0, i), w.from(i, 0), y,
+                                 T(1), i > 0, 2 * ceil_div(kLead, p.length) * w.inner});
   }
 
   // grad_x = grad w^H
   void backward(const Piece& p, Runs<const T> grad, const T* weight, Runs<T> grad_x) const {
-    const Runs<const T> w = runs(weight, p);
-    for (Index i = 0; i < in_; ++i)
-      for (Index o = 0; o < out_; o += kDepth)
-        detail::multiply_lanes<T>(out_ - o, o > 0,
-                                  {p.length,
-                                   p.rows,
-                                   {w.at(i, o), w.inner},
-                                   {grad.at(0, o), grad.outer, grad.inner},
-                                   {grad_x.at(0, i), grad_x.outer},
-                                   T(-1),
-                                   kDepth * ceil_div(kLead, p.length) * w.inner});
+    const Runs<const T> w = runs(weight, p).transposed();
+    const Index depth = p.rows <= 2 ? kDepth / 4 : kDepth;
+    for (Index i = 0; i < in_; i += 2)
+      for (Index o = 0; o < out_; o += depth)
+        detail::multiply_lanes<T>(p.rows, std::min<Index>(2, in_ - i),
+                                  {p.length, std::min(depth, out_ - o), grad.from(0, o),
+                                   w.from(o, i), grad_x.from(0, i), T(-1), o > 0, depth * w.outer});
   }
 
   // grad_weight = x^H grad, added to that of earlier samples.
   void weight_gradient(const Piece& p, Runs<const T> x, Runs<const T> grad, T* grad_weight) const {
-    const Runs<T> w = runs(grad_weight, p);
-    for (Index o = 0; o < out_; o += kDepth)
-      for (Index i = 0; i < in_; ++i)
-        for (Index b = 0; b < p.rows; b += kDepth)
-          detail::multiply_lanes<T>(p.rows - b, p.sample + b > 0,
-                                    {p.length,
-                                     std::min(kDepth, out_ - o),
-                                     {x.at(b, i), x.outer},
-                                     {grad.at(b, o), grad.inner, grad.outer},
-                                     {w.at(i, o), w.inner},
-                                     T(-1),
-                                     x.inner});
+    detail::multiply_lanes<T>(out_, in_,
+                              {p.length, p.rows, grad.transposed(), x,
+                               runs(grad_weight, p).transposed(), T(-1), p.sample > 0, 0});
   }
 
  private:
-  static constexpr Index kRows = 8, kDepth = detail::kLaneDepth, kLead = 256;
-  static constexpr Index kCachedBytes = 192 << 10, kFirstLevelModes = 512;
+  static constexpr Index kRows = 33, kDepth = 16, kLead = 256;
+  static constexpr Index kCachedBytes = 384 << 10, kMostNumbers = 4096;
 
   template <class U>
   Runs<U> runs(U* weight, const Piece& p) const {

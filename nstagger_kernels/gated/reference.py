@@ -1,4 +1,4 @@
-"""The gated block, from the references of its two halves."""
+"""The gated block, from its two halves, in a form that can be differentiated again."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..pointwise.reference import pointwise_mlp
-from ..spectral.reference import fno_block
+from ..spectral.composed import fno_block
 
 
 def gated_block(*operands: Any, inner: bool, outer: bool, shifts: Sequence[int]) -> Tensor:

@@ -64,7 +64,7 @@ class Fno:
         blocks: Sequence[Any],
         head: Sequence[Tensor],
         shifts: Sequence[int],
-        kinds: Sequence[str] = ("gelu",) * 3,
+        kinds: Sequence[str],
     ) -> None:
         first = blocks[0][0]
         *modes, _, _, width = planar_shape(first)

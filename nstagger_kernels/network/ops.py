@@ -9,11 +9,13 @@ from torch import Tensor
 
 from .. import backends, precision, registration, torch_state
 from ..convolution.ops import covers
+from ..pointwise.ops import covering
 from ..shapes import check_field, check_operands, mode_capacity
 from ..spectral import routes
+from ..spectral.layout import Weight, parts_of, planar_shape
 from . import cpu, reference
 
-Block = tuple[Tensor, Tensor, Tensor, int, Sequence[Tensor] | None, bool]
+Block = tuple[Weight, Tensor, Tensor, int, Sequence[Tensor] | None, bool]
 Network = Callable[[Tensor], Tensor]
 _Shapes = Iterator[tuple[Any, tuple[int, ...]]]
 
@@ -25,6 +27,7 @@ def bind_fno(
     head: Sequence[Tensor],
     *,
     shifts: Sequence[int] | None = None,
+    activations: Sequence[str] = ("gelu", "gelu", "gelu"),
 ) -> Network | None:
     """A function that runs a whole FNO on inputs like ``x`` as one autograd node.
 
@@ -33,9 +36,12 @@ def bind_fno(
     and Triton kernels, or unless the blocks have one shape.
 
     Args:
-        lifting, head: ``w1``, ``b1``, ``w2`` and ``b2``.
+        lifting, head: ``w1``, ``b1``, ``w2`` and ``b2``, or nothing.
         blocks: Each is ``(weight, skip, bias, activations, mlp, activate_mlp)``. Its ``mlp`` is
-            None, or those four and the gate.
+            None, or those four and the gate. A weight may be a tuple of the original scripts'
+            ``weights1``, ``weights2`` and so on, as real ``(in, out, *modes, 2)``.
+        activations: Those of the lifting, the blocks and the head, as :func:`pointwise_mlp` names
+            them. A block with an MLP takes GELU.
     """
     check_field(x)
     shifts = [0] * (x.dim() - 2) if shifts is None else shifts
@@ -43,18 +49,22 @@ def bind_fno(
     (x,) = precision.widened([x]) if precision.autocasting(x) else (x,)
     if not (blocks and _fits_fno(x, lifting, blocks, head, shifts)):
         return None
-    mlps = 2 + sum(bool(block[4]) for block in blocks)
-    backend = backends.choose("spectral", routes.covering(x, blocks[0][0].shape[:-3]), x)
-    others = ("pointwise", "gated")[: 1 + (mlps > 2)]
-    if backend not in ("cpu", "triton") or any(
-        backends.choose(family, (backend,), x) != backend for family in others
-    ):
+    gated = sum(bool(block[4]) for block in blocks)
+    backend = backends.choose("spectral", routes.covering(x, planar_shape(blocks[0][0])[:-3]), x)
+    if backend not in covering(*activations) or (gated and activations[1] != "gelu"):
         return None
-    kernels = registration.kernels_of("network", backend).Fno(x, lifting, blocks, head, shifts)
-    ops = [*["fno_block"] * len(blocks), *["pointwise_mlp"] * mlps]
-    weights = [*lifting, *head, *(t for b in blocks for t in (*b[:3], *(b[4] or ())))]
+    others = ("pointwise", "gated")[: 1 + bool(gated)]
+    if any(backends.choose(family, (backend,), x) != backend for family in others):
+        return None
+    launcher = registration.kernels_of("network", backend)
+    kernels = launcher.Fno(x, lifting, blocks, head, shifts, activations)
+    ops = ["fno_block"] * len(blocks) + ["pointwise_mlp"] * (bool(lifting) + bool(head) + gated)
+    weights = [t for b in blocks for t in (*parts_of(b[0]), b[1], b[2], *(b[4] or ()))]
+    weights[:0] = *lifting, *head
+    corners = 0 if isinstance(blocks[0][0], Tensor) else len(blocks[0][0])
     settings = [(b[3], bool(b[4]), b[5]) for b in blocks]
-    plain = partial(reference.fno, blocks=settings, shifts=shifts)
+    design = reference.Design((len(lifting), len(head)), corners, settings, shifts, activations)
+    plain = partial(reference.fno, design)
 
     def launch(x: Tensor) -> Tensor:
         (x,) = precision.for_backend(backend, (x,), ())[1]
@@ -172,7 +182,10 @@ def _fits_fno(
     head: Sequence[Tensor],
     shifts: Sequence[int],
 ) -> bool:
-    grid, modes = x.shape[2:], blocks[0][0].shape[:-3]
+    forms = {0 if isinstance(block[0], Tensor) else len(block[0]) for block in blocks}
+    if forms not in ({0}, {2 ** (x.dim() - 3)}):
+        return False
+    grid, modes = x.shape[2:], planar_shape(blocks[0][0])[:-3]
     return (
         _fits(x, _fno_shapes(x.shape[1], modes, lifting, blocks, head))
         and len(modes) == len(grid) == len(shifts)
@@ -194,16 +207,19 @@ def _mlp_shapes(mlp: Sequence[Tensor], first: int, last: int, gated: bool = Fals
 
 def _fno_shapes(
     inputs: int,
-    modes: torch.Size,
+    modes: Sequence[int],
     lifting: Sequence[Tensor],
     blocks: Sequence[Block],
     head: Sequence[Tensor],
 ) -> _Shapes:
-    width = _width(lifting[3])
-    yield from _mlp_shapes(lifting, inputs, width)
-    yield from _mlp_shapes(head, width, _width(head[3]))
+    width = _width(lifting[3]) if lifting else inputs
+    yield from _mlp_shapes(lifting, inputs, width) if lifting else ()
+    yield from _mlp_shapes(head, width, _width(head[3])) if head else ()
+    corner = width, width, *(m // 2 for m in modes[:-1]), *modes[-1:], 2
     for weight, skip, bias, _, mlp, _ in blocks:
-        yield from ((weight, (*modes, 2, width, width)), (skip, (width, width)), (bias, (width,)))
+        expected = (*modes, 2, width, width) if isinstance(weight, Tensor) else corner
+        yield from ((part, expected) for part in parts_of(weight))
+        yield from ((skip, (width, width)), (bias, (width,)))
         yield from _mlp_shapes(mlp, width, width, gated=True) if mlp else ()
 
 

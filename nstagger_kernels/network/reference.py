@@ -1,31 +1,49 @@
-"""A whole FNO in plain PyTorch."""
+"""A whole FNO op by op, in a form that can be differentiated again."""
 
 from collections.abc import Sequence
 from itertools import islice
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..pointwise.reference import pointwise_mlp
-from ..spectral.reference import fno_block
+from ..spectral.composed import fno_block
+from ..spectral.layout import joined
 
 
-def fno(
-    x: Tensor, *weights: Tensor, blocks: Sequence[tuple[int, bool, bool]], shifts: Sequence[int]
-) -> Tensor:
-    """The weights are the lifting's, the head's, then each block's.
-
-    Args:
-        blocks: For each, how often GELU follows its first half, whether it has an MLP, and whether
-            GELU follows that.
+class Design(NamedTuple):
     """
-    w1, b1, w2, b2 = weights[:4]
-    x, rest = pointwise_mlp(x, w1, b1, w2, b2, None, None, False), iter(weights[8:])
-    for activations, has_mlp, activate in blocks:
-        weight, skip, bias = islice(rest, 3)
-        y = fno_block(x, weight, skip, bias, activations=activations, shifts=shifts)
+    Attributes:
+        ends: How many tensors the lifting and the head have: 4 or 0.
+        corners: Of each spectral weight, or 0 if it is one tensor.
+        blocks: For each, how often the activation follows its first half, whether it has an MLP,
+            and whether the activation follows that.
+        kinds: The activations of the lifting, the blocks and the head.
+    """
+
+    ends: tuple[int, int]
+    corners: int
+    blocks: Sequence[tuple[int, bool, bool]]
+    shifts: Sequence[int]
+    kinds: Sequence[str]
+
+
+def fno(design: Design, x: Tensor, *weights: Tensor) -> Tensor:
+    """The weights are the lifting's, the head's, then each block's."""
+
+    def end(x: Tensor, layers: Sequence[Tensor], kind: str) -> Tensor:
+        operands: Any = *layers, None, None, False, kind
+        return pointwise_mlp(x, *operands) if layers else x
+
+    rest = iter(weights)
+    lifting, head = (list(islice(rest, count)) for count in design.ends)
+    x = end(x, lifting, design.kinds[0])
+    for activations, has_mlp, activate in design.blocks:
+        weight = joined(list(islice(rest, design.corners))) if design.corners else next(rest)
+        skip, bias = islice(rest, 2)
+        y = fno_block(x, weight, skip, bias, activations, design.shifts, design.kinds[1])
         if has_mlp:
             w1, b1, w2, b2, gate = islice(rest, 5)
             y = pointwise_mlp(y, w1, b1, w2, b2, x, gate, activate)
         x = y
-    w1, b1, w2, b2 = weights[4:8]
-    return pointwise_mlp(x, w1, b1, w2, b2, None, None, False)
+    return end(x, head, design.kinds[2])

@@ -8,36 +8,53 @@ from torch import Tensor
 from ..gated import triton as gated
 from ..pointwise import triton as pointwise
 from ..spectral import triton as spectral
+from ..spectral.layout import Weight, parts_of
 
 
 class _Block(NamedTuple):
     """``mlp`` is empty, or its layers and the gate."""
 
-    weight: Tensor
+    weight: Weight
     skip: Tensor
     bias: Tensor
     mlp: Sequence[Tensor]
     activations: int
     activate_mlp: bool
 
+    def _planar(self) -> Tensor:
+        weight = self.weight
+        return weight if isinstance(weight, Tensor) else spectral.from_corners(weight)
+
     def forward(self, x: Tensor, shifts: Sequence[int], save: bool) -> tuple[Tensor, ...]:
         """The result, the sum before GELU and the spectra."""
-        weight, skip, bias, mlp, activations, activate = self
+        weight, (_, skip, bias, mlp, activations, activate) = self._planar(), self
         if not mlp:
             return spectral.forward(x, weight, skip, bias, activations, shifts, save)
-        return gated.forward((x, *self[:3], *mlp), bool(activations), activate, shifts, save)
+        return gated.forward(
+            (x, weight, skip, bias, *mlp), bool(activations), activate, shifts, save
+        )
 
     def backward(
         self, grad: Tensor, saved: Sequence[Tensor], shifts: Sequence[int], needs: Sequence[bool]
-    ) -> Sequence[Tensor]:
-        (x, z, spectra), (weight, skip, _, mlp, activations, activate) = saved, self
-        if not mlp:
+    ) -> Sequence[Any]:
+        """``needs`` is for the input, each part of the weight, the skip and the bias."""
+        (x, z, spectra), (given, skip, bias, mlp, activations, activate) = saved, self
+        weight, count = self._planar(), len(parts_of(given))
+        needs = needs[0], any(needs[1 : 1 + count]), *needs[1 + count : 3 + count]
+        if mlp:
+            settings = bool(activations), activate, shifts, needs[:2]
+            found = gated.backward(grad, z, spectra, (x, weight, skip, bias, *mlp), *settings)
+        else:
             before_gelu = z if activations else None
-            return spectral.backward(
-                grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs
-            )
-        settings = bool(activations), activate, shifts, needs[:2]
-        return gated.backward(grad, z, spectra, (x, *self[:3], *mlp), *settings)
+            found = [
+                *spectral.backward(
+                    grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs
+                )
+            ]
+        if isinstance(given, Tensor):
+            return found
+        corners = spectral.to_corners(found[1], given[0].shape) if needs[1] else [None] * count
+        return [found[0], *corners, *found[2:]]
 
 
 class Fno:
@@ -50,10 +67,11 @@ class Fno:
         blocks: Sequence[Any],
         head: Sequence[Tensor],
         shifts: Sequence[int],
+        _: Sequence[str],
     ) -> None:
-        self._lifting, self._head = ([*_aliases(mlp), None, None] for mlp in (lifting, head))
+        self._lifting, self._head = _aliases(lifting), _aliases(head)
         self._blocks = [
-            _Block(weight.detach(), skip.detach(), bias.detach(), _aliases(mlp or ()), count, after)
+            _Block(_alias(weight), skip.detach(), bias.detach(), _aliases(mlp or ()), count, after)
             for weight, skip, bias, count, mlp, after in blocks
         ]
         self._shifts = shifts
@@ -67,15 +85,15 @@ class Fno:
         return self._forward(x, saved), saved
 
     def _forward(self, x: Tensor, saved: list[Tensor] | None) -> Tensor:
-        x = pointwise.forward((x, *self._lifting), False)
+        x = _end(x, self._lifting)
         for block in self._blocks:
             y, *kept = block.forward(x, self._shifts, saved is not None)
             if saved is not None:
                 saved += x, *kept
             x = y
         if saved is not None:
-            saved.append(x)
-        return pointwise.forward((x, *self._head), False)
+            saved.append(x if self._head else x.new_empty(0))
+        return _end(x, self._head)
 
     def backward(
         self, grad: Tensor, x: Tensor, saved: Sequence[Tensor], needs: Sequence[bool]
@@ -85,25 +103,34 @@ class Fno:
         It goes no further back than the first layer that needs one.
         """
         found: list[Tensor | None] = [None] * len(needs)
-        lifting, head, end = slice(0, 5), slice(5, 9), len(needs)
+        lifting, end = slice(0, 1 + len(self._lifting)), len(needs)
+        head = slice(lifting.stop, lifting.stop + len(self._head))
 
         def goes_on() -> bool:
             return any(needs[lifting]) or any(needs[head.stop : end])
 
-        grad, *found[head], _, _ = pointwise.backward(
-            grad, (saved[-1], *self._head), False, goes_on()
-        )
+        grad, *found[head] = _end_backward(grad, saved[-1], self._head, goes_on())
         for index, block in reversed(list(enumerate(self._blocks))):
             if not goes_on():
                 return found
-            own = slice(end - 3 - len(block.mlp), end)
+            own = slice(end - 2 - len(parts_of(block.weight)) - len(block.mlp), end)
             end, kept = own.start, saved[3 * index : 3 * index + 3]
-            grad, *found[own] = block.backward(
-                grad, kept, self._shifts, (goes_on(), *needs[own][:3])
-            )
+            grad, *found[own] = block.backward(grad, kept, self._shifts, (goes_on(), *needs[own]))
         if goes_on():
-            found[lifting] = pointwise.backward(grad, (x, *self._lifting), False, needs[0])[:5]
+            found[lifting] = _end_backward(grad, x, self._lifting, needs[0])
         return found
+
+
+def _end(x: Tensor, mlp: Sequence[Tensor]) -> Tensor:
+    return pointwise.forward((x, *mlp, None, None), False) if mlp else x
+
+
+def _end_backward(grad: Tensor, x: Tensor, mlp: Sequence[Tensor], needs_x: bool) -> Sequence[Any]:
+    return pointwise.backward(grad, (x, *mlp, None, None), False, needs_x)[:5] if mlp else [grad]
+
+
+def _alias(weight: Weight) -> Weight:
+    return weight.detach() if isinstance(weight, Tensor) else _aliases(weight)
 
 
 def _aliases(weights: Sequence[Tensor]) -> list[Any]:

@@ -23,6 +23,7 @@ def pointwise_mlp(
     residual: Tensor | None = None,
     gate: Tensor | None = None,
     activate: bool = False,
+    activation: str = "gelu",
 ) -> Tensor:
     """``w2 @ GELU(w1 @ x + b1) + b2 + gate * residual`` at each point, then GELU if ``activate``.
 
@@ -33,19 +34,38 @@ def pointwise_mlp(
         w1: ``(hidden, in)``.
         w2: ``(out, hidden)``.
         residual: ``(B, out, *grid)``; given together with ``gate``, ``(out,)``.
+        activation: In place of GELU: ``relu``, ``leaky_relu``, ``tanh`` or ``silu``. Only the C++
+            kernels have these.
     """
     check_field(x)
-    backend = backends.choose("pointwise", ("cpu", "triton") if x.shape[0] > 0 else (), x)
+    backend = backends.choose("pointwise", covering(activation) if x.shape[0] > 0 else (), x)
     dtype, (x, residual), (*layers, gate) = precision.for_backend(
         backend, (x, residual), (w1, b1, w2, b2, gate)
     )
     operands = x, *layers, residual, gate
     if backend != "reference":
-        return precision.narrow(_forward(*operands, activate, backend), dtype)
+        return precision.narrow(_forward(*operands, activate, backend, activation), dtype)
     _check(operands)
     backends.record("pointwise_mlp", backend)
     x, w1, b1, w2, b2, residual, gate = operands
-    return reference.pointwise_mlp(x, w1, b1, w2, b2, residual, gate, activate).to(dtype)
+    return reference.pointwise_mlp(x, w1, b1, w2, b2, residual, gate, activate, activation).to(
+        dtype
+    )
+
+
+def covering(*activations: str) -> tuple[str, ...]:
+    """The back ends that have all of these built in."""
+    for name in activations:
+        if name not in reference.BUILT_IN:
+            raise ValueError(f"activation must be one of {reference.BUILT_IN}; got {name!r}")
+    return ("cpu", "triton") if all(name == "gelu" for name in activations) else ("cpu",)
+
+
+def _kind(backend: str, activation: str) -> tuple[str, ...]:
+    """As a launcher's last arguments."""
+    if backend not in covering(activation):
+        raise ValueError(f"the {backend} kernels have no {activation}")
+    return () if activation == "gelu" else (activation,)
 
 
 def _check(operands: Sequence[Any]) -> tuple[int, ...]:
@@ -75,10 +95,10 @@ def _check(operands: Sequence[Any]) -> tuple[int, ...]:
 
 
 def _run_forward(*arguments: Any) -> Tensor:
-    *operands, activate, backend = arguments
+    *operands, activate, backend, activation = arguments
     _check(operands)
     kernels = registration.launcher("pointwise", "pointwise_mlp", backend, operands[0])
-    return kernels.forward(operands, activate)
+    return kernels.forward(operands, activate, *_kind(backend, activation))
 
 
 def _fake_forward(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, *_: Any) -> Tensor:
@@ -86,14 +106,14 @@ def _fake_forward(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, *_: Any) -> Ten
 
 
 def _run_backward(grad: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    *operands, activate, needs_x, backend = arguments
+    *operands, activate, needs_x, backend, activation = arguments
     check_operands(operands[0], grad=(grad, _check(operands)))
     kernels = registration.launcher("pointwise", "pointwise_mlp_backward", backend, grad)
-    return kernels.backward(grad, operands, activate, needs_x)
+    return kernels.backward(grad, operands, activate, needs_x, *_kind(backend, activation))
 
 
 def _fake_backward(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    *layers, _, gate, _, needs_x, _ = arguments
+    *layers, _, gate, _, needs_x, _, _ = arguments
     return (
         registration.fake_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0),
         *[t.new_empty(t.shape) for t in layers],
@@ -103,7 +123,7 @@ def _fake_backward(grad: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ..
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    *operands, ctx.activate, ctx.backend = inputs
+    *operands, ctx.activate, ctx.backend, ctx.kind = inputs
     ctx.save_for_backward(*operands)
 
 
@@ -112,24 +132,26 @@ def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     if torch.is_grad_enabled():
         gradients = registration.reference_gradients(
             "pointwise_mlp",
-            partial(reference.pointwise_mlp, activate=ctx.activate),
+            partial(reference.pointwise_mlp, activate=ctx.activate, kind=ctx.kind),
             operands,
             (grad,),
         )
     else:
         needs = ctx.needs_input_grad[:7]
-        found = _backward(grad, *operands, ctx.activate, needs[0], ctx.backend)
+        found = _backward(grad, *operands, ctx.activate, needs[0], ctx.backend, ctx.kind)
         gradients = registration.selected(found, needs)
-    return *gradients, None, None
+    return *gradients, None, None, None
 
 
 _OPERANDS = "Tensor x, Tensor w1, Tensor b1, Tensor w2, Tensor b2, Tensor? residual, Tensor? gate"
 _forward = registration.Op(
-    f"pointwise_mlp({_OPERANDS}, bool activate, str backend) -> Tensor", _run_forward, _fake_forward
+    f"pointwise_mlp({_OPERANDS}, bool activate, str backend, str activation) -> Tensor",
+    _run_forward,
+    _fake_forward,
 )
 _backward = registration.Op(
-    f"pointwise_mlp_backward(Tensor grad, {_OPERANDS}, bool activate, bool needs_x, str backend) "
-    "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f"pointwise_mlp_backward(Tensor grad, {_OPERANDS}, bool activate, bool needs_x, str backend, "
+    "str activation) -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
     _run_backward,
     _fake_backward,
 )

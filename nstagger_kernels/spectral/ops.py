@@ -12,7 +12,7 @@ from .. import backends, precision, registration
 from ..pointwise.reference import block_epilogue
 from ..self_check import Probe
 from ..shapes import check_field, check_operands, format_shape, mode_capacity
-from . import portable, reference, routes
+from . import composed, portable, reference, routes
 from .layout import readable
 
 
@@ -33,7 +33,7 @@ def spectral_conv(
         shifts: Per axis, -1, 0 or 1: the result of frequency ``k`` is written to ``k + shift``.
             Only for reproducing neuraloperator 2.0.0 on odd axes; 0 on the last axis.
         grid: Another size for the result. As in neuraloperator, the end of each axis of the
-            spectrum is cut or filled with zeros. Only the reference does this.
+            spectrum is cut or filled with zeros.
     """
     if grid is None:
         return fno_block(x, weight, None, None, activations=0, shifts=shifts)
@@ -42,9 +42,13 @@ def spectral_conv(
     check_block(x, weight, None, None, 0, shifts := shifts or [0] * (x.dim() - 2))
     if len(grid) != x.dim() - 2 or min(grid) < 1:
         raise ValueError(f"grid needs a positive size for each of {x.dim() - 2} axes; got {grid}")
-    backends.record("spectral_conv", "reference")
+    is_plain = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x) == "reference"
+    if is_plain:
+        backends.record("spectral_conv", "reference")
     with precision.full_precision(x):
-        return reference.spectral_conv(x, weight, shifts, grid).to(dtype)
+        return (
+            (reference if is_plain else composed).spectral_conv(x, weight, shifts, grid).to(dtype)
+        )
 
 
 def fno_block(
@@ -203,7 +207,7 @@ def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | Non
     if torch.is_grad_enabled():
         gradients = registration.reference_gradients(
             "fno_block",
-            partial(reference.fno_block, activations=ctx.activations, shifts=ctx.shifts),
+            partial(composed.fno_block, activations=ctx.activations, shifts=ctx.shifts),
             (x, weight, skip, bias),
             (grad,),
         )

@@ -5,6 +5,7 @@ channels-last data each axis's result is, as it lies in memory, the next one's i
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -12,14 +13,20 @@ from torch import Tensor
 from ..constants import constant
 
 
-def _turns(points: int, modes: int, lowest: int) -> tuple[Tensor, Tensor]:
-    """Cosine and sine ``(modes, points)``, exactly zero where they should be."""
-    frequency = torch.arange(lowest, lowest + modes, device="cpu")
-    steps = frequency[:, None] * torch.arange(points, device="cpu") % points
-    angle = steps.double() * (2 * math.pi / points)
-    return angle.cos() * (4 * steps % (2 * points) != points), angle.sin() * (
-        2 * steps % points != 0
+def waves(points: int, frequencies: Sequence[int], is_real: bool) -> Tensor:
+    """``(2, modes, points)``, or with twice the columns if the points are complex. In float64."""
+    steps = (
+        torch.tensor(frequencies, device="cpu")[:, None]
+        * torch.arange(points, device="cpu")
+        % points
     )
+    angle = steps.double() * (2 * math.pi / points)
+    # Exactly zero where they should be.
+    cosine = angle.cos() * (4 * steps % (2 * points) != points)
+    sine = angle.sin() * (2 * steps % points != 0)
+    if is_real:
+        return torch.stack([cosine, -sine])
+    return torch.stack([torch.stack([cosine, sine], 2), torch.stack([-sine, cosine], 2)]).flatten(2)
 
 
 @constant
@@ -35,12 +42,8 @@ def table(
 
     ``shift`` is None on the last axis, where the points are real.
     """
-    if shift is None:
-        cosine, sine = _turns(points, modes, 0)
-        matrix = torch.stack([cosine, -sine])
-        if inverse:  # a mode stands for its conjugate too
-            matrix *= 1 + (2 * torch.arange(modes, device="cpu") % points != 0)[:, None]
-    else:
-        cosine, sine = _turns(points, modes, shift - modes // 2)
-        matrix = torch.stack([torch.stack([cosine, sine], 2), torch.stack([-sine, cosine], 2)])
+    lowest = 0 if shift is None else shift - modes // 2
+    matrix = waves(points, range(lowest, lowest + modes), shift is None)
+    if shift is None and inverse:  # a mode stands for its conjugate too
+        matrix *= 1 + (2 * torch.arange(modes, device="cpu") % points != 0)[:, None]
     return (matrix / (points if inverse else 1)).reshape(2 * modes, -1).to(device, dtype)

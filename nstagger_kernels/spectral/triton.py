@@ -17,7 +17,7 @@ from ..constants import constant
 from ..triton_support.launch import Launch, Target, kind_of, tile, tiles_in
 from ..triton_support.totals import Totals
 from . import triton_kernels as kernels
-from .layout import readable
+from .layout import planar_shape, readable
 from .tables import table
 
 # Smaller products wait for their weights, not for arithmetic.
@@ -134,14 +134,47 @@ def _mixing(
     )  # fmt: skip
 
 
-def _transposing(target: Target, rows: int, columns: int) -> Launch:
+def _transposing(target: Target, rows: int, columns: int, runs: tuple[int, int] = (0, 0)) -> Launch:
     settings = target.settings("transpose")
     return Launch(
         kernels.transpose_kernel,
         (tiles_in(rows, settings.rows) * tiles_in(columns, settings.columns),),
         rows=rows, columns=columns, ROWS=settings.rows, COLUMNS=settings.columns,
-        **target.options(settings),
+        SOURCE_RUN=runs[0], TARGET_RUN=runs[1], **target.options(settings),
     )  # fmt: skip
+
+
+@constant
+def _corner_plan(shape: torch.Size, *kind: Any) -> tuple[Launch, Launch, list[int]]:
+    """To the planar weight and back, and where in that each corner begins."""
+    target, channels, rows = Target(*kind), shape[:2].numel(), shape[2:].numel()
+    run = shape[3:].numel() if len(shape) == 6 else 0
+    starts = [2 * rows + run, run, 2 * rows, 0] if run else [rows, 0][5 - len(shape) :]
+    there, back = (0, run), (run, 0)
+    launches = (
+        _transposing(target, channels, rows, there),
+        _transposing(target, rows, channels, back),
+    )
+    return *launches, [start * channels for start in starts]
+
+
+def from_corners(corners: Sequence[Tensor]) -> Tensor:
+    """The planar weight, by one pass over corners that are read where they lie."""
+    weight = corners[0].new_empty(planar_shape(corners))
+    with native.on_device(weight):
+        launch, _, starts = _corner_plan(corners[0].shape, *kind_of(weight))
+        for corner, start in zip(corners, starts, strict=True):
+            launch(corner.contiguous(), weight.view(-1)[start:])
+    return weight
+
+
+def to_corners(weight: Tensor, shape: torch.Size) -> list[Tensor]:
+    with native.on_device(weight):
+        _, launch, starts = _corner_plan(shape, *kind_of(weight))
+        corners = [weight.new_empty(shape) for _ in starts]
+        for corner, start in zip(corners, starts, strict=True):
+            launch(weight.view(-1)[start:], corner)
+    return corners
 
 
 def _swapped(strides: _Strides) -> _Strides:

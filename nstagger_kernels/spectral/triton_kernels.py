@@ -137,8 +137,15 @@ def epilogue_backward_kernel(
 @triton.jit
 def transpose_kernel(
     source: tl.tensor, target: tl.tensor, rows: tl.tensor, columns: tl.tensor, ROWS: tl.constexpr,
-    COLUMNS: tl.constexpr,
+    COLUMNS: tl.constexpr, SOURCE_RUN: tl.constexpr, TARGET_RUN: tl.constexpr,
 ) -> None:  # fmt: skip
+    """With a ``RUN``, each run of so many rows of that side is followed by a gap of as many."""
     _, row, column = _place(rows, columns, ROWS, COLUMNS)
     inside = (row < rows) & (column < columns)
-    tl.store(target + column * rows + row, tl.load(source + row * columns + column, inside), inside)
+    read, written = row, column
+    if SOURCE_RUN:
+        read = row + row // SOURCE_RUN * SOURCE_RUN
+    if TARGET_RUN:
+        written = column + column // TARGET_RUN * TARGET_RUN
+    values = tl.load(source + read * columns + column, inside)
+    tl.store(target + written * rows + row, values, inside)

@@ -172,8 +172,9 @@ def _along(axis: int, matrix: Tensor, z: Tensor) -> Tensor:
 
 
 def _transform(x: Tensor, box: Box, grid: list[int], adjoint: bool) -> Tensor:
+    # These are the spectral layer's kernels, so its check on a GPU is theirs.
     covered = x.numel() > 0 and dft_covers(grid, span(box))
-    backend = backends.choose("truncated", ("cpu",) if covered else (), x)
+    backend = backends.choose("spectral", ("cpu", "triton") if covered else (), x)
     if backend == "reference":
         backends.record("truncated_irdft" if adjoint else "truncated_rdft", backend)
         if not x.numel():  # FFT libraries refuse it
@@ -182,7 +183,7 @@ def _transform(x: Tensor, box: Box, grid: list[int], adjoint: bool) -> Tensor:
         return reference.adjoint(x, box, grid) if adjoint else reference.dft(x, box)
     settings = grid, [len(kept) for kept in box], [k for kept in box for k in kept]
     if adjoint:
-        return _op(torch.view_as_real(x), *settings, True, backend)
+        return _op(torch.view_as_real(x.resolve_conj()), *settings, True, backend)
     return torch.view_as_complex(_op(x, *settings, False, backend))
 
 

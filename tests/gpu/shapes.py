@@ -7,6 +7,8 @@ SAMPLE = {
     "stagger": cases.stagger(2, 3, (3, 2, 5), (2, 3, 4)),
     "gated": cases.gated(2, 64, 64, 32, (6, 20), (4, 5)),
     "block": cases.block(2, 64, 64, (40,), (9,), 2, modes_last=True),
+    "transform": cases.transform((1, 20, 6, 20), (2, 3), ((0, 1, -3), (4, 0, 10)), inverse=True),
+    "corners": cases.cornered(1, 5, (4, 5, 4), (2, 2, 2)),
     "mlp": cases.mlp(1, 20, 70, 3, (150,)),
     "vorticity": cases.vorticity(2, 3, (5, 7), (3, 2), "walls", True),
     "mac": cases.mac(1, 3, (5, 9), (3, 2), True),

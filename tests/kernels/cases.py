@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 import nstagger_kernels as nk
 from nstagger_kernels.activation import ops as activation_ops
 from nstagger_kernels.pointwise import reference as pointwise
+from nstagger_kernels.spectral.layout import joined
 
 EPSILON = torch.finfo(torch.float32).eps
 FEW = 64
@@ -163,6 +164,34 @@ def _network(name, operands):
         return bound(operands[0]) if bound else op_by_op(*operands)
 
     return Case(name, function, list(filter(torch.is_tensor, leaves)))
+
+
+def transform(shape, axes, frequencies, inverse):
+    sizes, chosen = [shape[axis] for axis in axes], dict(zip(axes, frequencies, strict=True))
+    kept = [len(chosen[axis]) if axis in chosen else n for axis, n in enumerate(shape)]
+
+    def function(x):
+        if inverse:
+            return nk.truncated_irdft(torch.view_as_complex(x), axes, frequencies, sizes)
+        return torch.view_as_real(nk.truncated_rdft(x, axes, frequencies))
+
+    name = f"transform{shape, axes, frequencies, inverse}"
+    return Case(name, function, randoms((*kept, 2) if inverse else shape))
+
+
+def cornered(batch, width, grid, modes):
+    """Two blocks as one call, with no lifting or head, and with their weight in corners."""
+    x, _, skip, bias = block(batch, width, width, grid, modes).operands
+    corners = randoms(*[(width, width, *modes, 2)] * 2 ** (len(grid) - 1))
+
+    def function(x, skip, bias, *corners):
+        if bound := nk.bind_fno(x, (), [(corners, skip, bias, n, None, False) for n in (1, 0)], ()):
+            return bound(x)
+        y = nk.fno_block(x, weight := joined(corners), skip, bias)
+        return nk.fno_block(y, weight, skip, bias, activations=0)
+
+    operands = [x, skip, bias, *(corner / width**0.5 for corner in corners)]
+    return Case(f"cornered{batch, width, grid, modes}", function, operands)
 
 
 def convolution(batch, inputs, outputs, grid):
@@ -401,6 +430,10 @@ CONVOLUTIONS = [convolution(2, 2, 3, (3, 4)), convolution(1, 2, 1, (2, 1, 3))]
 FNOS = [fno(2, (3, 4), (2, 2), 2, gated_blocks) for gated_blocks in (False, True)]
 SMALL = STAGGERS + SPECTRALS + BLOCKS + MLPS + VORTICITIES + MACS
 SEVERAL_TILES = [
+    transform((2, 9, 6, 5), (2, 3), ((0, 1, -3), (2, 0)), inverse=False),
+    transform((3, 4, 2, 7, 4), (0, 2, 4, 3), ((1, -1), (0,), (-2, 1), (0, 3)), inverse=True),
+    cornered(1, 2, (7,), (3,)),
+    cornered(2, 3, (5, 4), (2, 3)),
     stagger(2, 3, (11, 9), (3, 1)),
     block(2, 35, 33, (5, 9), (3, 2)),
     block(1, 2, 3, (1100,), (4,)),

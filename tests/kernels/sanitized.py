@@ -32,6 +32,7 @@ def check_cpu():
     check()
     test_network.test_an_fno_equals_its_ops()
     test_network.test_a_unet_equals_its_module()
+    test_network.test_a_run_with_corners_any_ends_and_any_activations()
     test_truncated.test_any_shape_and_thread_count()
     test_truncated.test_a_field_is_made_contiguous()
     test_inputs.test_surroundings()

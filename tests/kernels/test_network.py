@@ -12,6 +12,9 @@ import nstagger
 import nstagger_kernels as nk
 from nstagger_kernels import native
 from nstagger_kernels.network import cpu as network_cpu
+from nstagger_kernels.pointwise import reference as pointwise
+from nstagger_kernels.spectral import reference as spectral
+from nstagger_kernels.spectral.layout import joined
 
 from . import cases
 
@@ -186,3 +189,56 @@ def test_no_saved_tensor_reaches_native_code_unchecked(spoil):
     with torch.autograd.graph.saved_tensors_hooks(*hooks), nk.record_backends() as counted:
         torch.testing.assert_close(model_gradients(model, x), expected, rtol=1e-4, atol=1e-5)
     assert ("fno_block_backward", "cpu") not in counted
+
+
+def run_of_blocks(batch, grid, modes, width, ends, kinds, last_activations):
+    """With its weights in corners, against the same in plain PyTorch."""
+    x, lifting, _, head = cases.fno_operands(batch, grid, modes, width, False)
+    lifting, head = lifting * ends[0], head * ends[1]
+    corners = cases.randoms(*[(width, width, *modes, 2)] * 2 ** (len(grid) - 1))
+    x, skip, bias = (
+        x if lifting else cases.randoms((batch, width, *grid))[0],
+        *cases.randoms((width, width), (width,)),
+    )
+    operands = [t.double().requires_grad_() for t in (x, skip / width, bias, *lifting, *head)]
+    corners = [(t.double() / width).requires_grad_() for t in corners]
+    x, skip, bias, *layers = operands
+    lifting, head = layers[: len(lifting)], layers[len(lifting) :]
+    blocks = [(corners, skip, bias, count, None, False) for count in (1, last_activations)]
+    bound = nk.bind_fno(x, lifting, blocks, head, activations=kinds)
+    y = pointwise.pointwise_mlp(x, *lifting, None, None, False, kinds[0]) if lifting else x
+    for *_, count, _, _ in blocks:
+        mixed = spectral.spectral_conv(y, joined(corners), [0] * len(grid))
+        y = pointwise.block_epilogue(mixed, y, skip, bias, count, kinds[1])
+    y = pointwise.pointwise_mlp(y, *head, None, None, False, kinds[2]) if head else y
+    with torch.no_grad():
+        torch.testing.assert_close(bound(x), y)
+    return [(z, *torch.autograd.grad(z.square().sum(), operands + corners)) for z in (bound(x), y)]
+
+
+@given(
+    batch=st.sampled_from([1, 2, 3, 11]),
+    modes=st.lists(st.integers(1, 4), min_size=1, max_size=3) | st.just([9, 17]),
+    width=st.sampled_from([1, 3, 10, 33]),
+    ends=st.tuples(st.booleans(), st.booleans()),
+    kinds=st.tuples(*[st.sampled_from(pointwise.BUILT_IN)] * 3),
+    last_activations=st.integers(0, 1),
+    threads=st.integers(1, 3),
+)
+def test_a_run_with_corners_any_ends_and_any_activations(modes, threads, **options):
+    with on_threads(threads):
+        grid = [2 * m + axis for axis, m in enumerate(modes)]
+        torch.testing.assert_close(*run_of_blocks(grid=grid, modes=modes, **options))
+
+
+@pytest.mark.parametrize("kind", pointwise.BUILT_IN[1:])
+def test_an_activation_keeps_its_digits_at_any_size(kind):
+    x = torch.logspace(-20, 3, 999)
+    x = torch.cat([x, -x, torch.tensor([0, torch.nan])]).view(1, 1, -1).requires_grad_()
+    one, zero = torch.ones(1, 1), torch.zeros(1)
+    found = nk.pointwise_mlp(x, one, zero, one, zero, activation=kind)
+    expected = pointwise.activated(kind, x.double()).float()
+    small = 1e-10 * (kind == "silu")
+    torch.testing.assert_close(found, expected, rtol=4e-7, atol=small, equal_nan=True)
+    slopes = (torch.autograd.grad(y.sum(), x)[0][..., :-1] for y in (found, expected))
+    torch.testing.assert_close(*slopes, rtol=0, atol=4e-7)

@@ -52,19 +52,6 @@ def test_both_transforms_equal_numpys(backend, selection, norm):
     np.testing.assert_allclose(found, np.fft.irfftn(whole, sizes, axes, norm), atol=1e-11)
 
 
-def transform(shape, axes, frequencies, inverse):
-    sizes, chosen = [shape[axis] for axis in axes], dict(zip(axes, frequencies, strict=True))
-    kept = [len(chosen[axis]) if axis in chosen else n for axis, n in enumerate(shape)]
-
-    def function(x):
-        if inverse:
-            return nk.truncated_irdft(torch.view_as_complex(x), axes, frequencies, sizes)
-        return torch.view_as_real(nk.truncated_rdft(x, axes, frequencies))
-
-    name = f"transform{shape, axes, frequencies, inverse}"
-    return cases.Case(name, function, cases.randoms((*kept, 2) if inverse else shape))
-
-
 def product(batch, inputs, outputs, modes):
     def function(*pairs):
         return torch.view_as_real(mode_product(*map(torch.view_as_complex, pairs)))
@@ -79,14 +66,15 @@ def linear(batch, inputs, outputs, points):
 
 
 TRANSFORMS = [
-    transform((2, 3, 6, 5), (2, 3), ((0, 1, -3), (2, 0)), inverse) for inverse in (False, True)
+    cases.transform((2, 3, 6, 5), (2, 3), ((0, 1, -3), (2, 0)), inverse)
+    for inverse in (False, True)
 ]
 SMALL = [*TRANSFORMS, product(2, 3, 2, (2, 3)), linear(2, 3, 2, 5)]
 WIDTHS = st.integers(1, 40)
 
 
 @given(
-    st.builds(lambda drawn, inverse: transform(*drawn, inverse), selections(), st.booleans())
+    st.builds(lambda drawn, inverse: cases.transform(*drawn, inverse), selections(), st.booleans())
     | st.builds(product, st.integers(1, 19), WIDTHS, WIDTHS, st.tuples(st.integers(1, 150)))
     | st.builds(linear, st.integers(1, 3), WIDTHS, WIDTHS, st.integers(1, 400)),
     st.integers(1, 3),

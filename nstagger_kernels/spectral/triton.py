@@ -147,8 +147,8 @@ def _transposing(target: Target, rows: int, columns: int, runs: tuple[int, int] 
 @constant
 def _corner_plan(shape: torch.Size, *kind: Any) -> tuple[Launch, Launch, list[int]]:
     """To the planar weight and back, and where in that each corner begins."""
-    target, channels, rows = Target(*kind), shape[:2].numel(), shape[2:].numel()
-    run = shape[3:].numel() if len(shape) == 6 else 0
+    target, channels, rows = Target(*kind), shape[0] * shape[1], math.prod(shape[2:])
+    run = math.prod(shape[3:]) if len(shape) == 6 else 0
     starts = [2 * rows + run, run, 2 * rows, 0] if run else [rows, 0][5 - len(shape) :]
     there, back = (0, run), (run, 0)
     launches = (

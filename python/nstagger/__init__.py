@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from . import nn, problems
     from .analysis.evaluation import evaluate
     from .io.fields import read_fields
-    from .nn import Stagger, StaggerFNO, accelerate, convert
+    from .nn import Stagger, StaggerFNO, accelerate, convert, restore
     from .report import Report
     from .runtime.loading import load
     from .runtime.solver import OutOfRangeWarning, RolloutError, Solver
@@ -35,6 +35,7 @@ __all__ = [
     "nn",
     "problems",
     "read_fields",
+    "restore",
     "train",
 ]
 
@@ -46,7 +47,7 @@ _HOMES = {
     "load": "runtime.loading",
     "Stepper": "stepping",
     "train": "training.run",
-    **dict.fromkeys(("Stagger", "StaggerFNO", "accelerate", "convert"), "nn"),
+    **dict.fromkeys(("Stagger", "StaggerFNO", "accelerate", "convert", "restore"), "nn"),
     **dict.fromkeys(("OutOfRangeWarning", "RolloutError", "Solver"), "runtime.solver"),
 }
 

@@ -1,3 +1,5 @@
+"""``accelerate`` on neuraloperator's models, which have recipes."""
+
 import copy
 import inspect
 import pickle
@@ -6,16 +8,18 @@ from unittest import mock
 import pytest
 import torch
 from hypothesis import given, settings
+from neuralop.layers.fno_block import FNOBlocks
 from neuralop.layers.spectral_convolution import SpectralConv
+from neuralop.models import FNO
 from torch import nn
-from torch.nn import functional as F
 from torch.nn.utils import parametrizations, prune
+from torch.utils.checkpoint import checkpoint
 
 import nstagger
 import nstagger_kernels as nk
 from nstagger_kernels import native
 
-from .peers import Corners, Script, assert_close, option_sets, peer, results
+from .peers import assert_close, option_sets, peer, results
 
 
 def pair(model):
@@ -64,7 +68,12 @@ def test_the_model_stays_itself_and_says_what_was_done(capsys):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"use_channel_mlp": False}, {"factorization": "tucker", "rank": 0.5}]
+    "options",
+    [
+        {},
+        {"factorization": "tucker", "rank": 0.5},
+        {"use_channel_mlp": False, "non_linearity": torch.tanh},
+    ],
 )
 def test_neuraloperators_fno_is_one_native_call_each_way(options):
     plain, fast = pair(peer(**options))
@@ -127,73 +136,84 @@ def test_a_layer_that_is_changed_afterwards_is_called(path, change):
     assert_same(*models, torch.randn(2, 2, 8, 8))
 
 
-def test_a_layer_is_known_by_what_it_computes():
-    class Noisy(SpectralConv):
+def test_a_users_own_layer_gets_no_recipe(capsys):
+    class Scaled(SpectralConv):
+        factor = 1
+
         def forward(self, x, output_shape=None):
-            return super().forward(x, output_shape) * (1.01 if self.training else 1)
+            return super().forward(x, output_shape) * self.factor
 
-    class Flipped(Corners):
-        def forward(self, x):
-            return super().forward(x.flip(2))
-
-    plain, fast = pair(peer(conv_module=Noisy).train())
-    used = assert_same(plain, fast, torch.randn(1, 2, 8, 8))
-    assert {op.removesuffix("_backward") for op in used} == {"pointwise_mlp", "gelu"}
-    with pytest.warns(RuntimeWarning, match="nothing to speed up.*no kernel agrees with them: 0"):
-        nstagger.accelerate(nn.Sequential(Flipped(2, 2)))
+    plain, fast = pair(peer(conv_module=Scaled, n_layers=1))
+    Scaled.factor = 2
+    assert "pointwise_mlp" in assert_same(plain, fast, torch.randn(1, 2, 8, 8))
+    layer = SpectralConv(2, 2, (4, 4))
+    layer.register_buffer("mask", torch.ones(1))
+    with pytest.warns(RuntimeWarning, match="nothing to speed up.*no recipe accounts for its mask"):
+        nstagger.accelerate(layer)
     with pytest.warns(RuntimeWarning, match="nothing to speed up in Linear"):
         nstagger.accelerate(nn.Linear(1, 1))
 
 
-@pytest.mark.parametrize("grid", [(12, 9), (4, 4)], ids=["roomy", "overlapping corners"])
-@pytest.mark.parametrize("padding", [0, 1])
-def test_a_script_inside_a_larger_model(grid, padding):
-    plain, fast = pair(nn.Sequential(nn.Tanh(), Script(F.relu, padding)))
-    ops = assert_same(plain, fast, torch.randn(2, *grid, 2))
-    assert ("spectral_conv" in ops) == (grid != (4, 4))
+@pytest.mark.parametrize("fault", ["a term that starts at zero", "a gradient alone"])
+def test_a_proof_sees_past_the_present_weights(fault, monkeypatch, capsys):
+    own, layer = SpectralConv.forward, SpectralConv(2, 2, (4, 4))
+    nn.init.zeros_(layer.bias)
+
+    def forward(self, x, output_shape=None):
+        extra = self.bias - self.bias.detach() if fault == "a gradient alone" else self.bias**2
+        return own(self, x, output_shape) + extra
+
+    monkeypatch.setattr(SpectralConv, "forward", forward)
+    nstagger.accelerate(nn.Sequential(layer, peer().lifting))
+    assert "left 0, since no kernel agrees with it" in capsys.readouterr().err
 
 
-def test_code_around_a_layer_may_view_its_result():
-    class Flattening(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.layer, self.skip = Corners(3, 2), nn.Conv1d(3, 3, 1)
+def test_a_hook_may_view_what_it_gets():
+    models = pair(peer(channel_mlp_dropout=0.1))
+    for model in models:
+        for part in (model.fno_blocks.channel_mlp[0], model.fno_blocks):
+            part.register_forward_hook(lambda _, x, y: y + x[0].view(-1).mean() * y.view(-1).mean())
+    assert "fno_block" in assert_same(*models, torch.randn(2, 2, 8, 8))
 
+
+def test_a_subclass_with_its_own_checkpoints():
+    class Thrifty(FNO):
         def forward(self, x):
-            y = self.layer(x)
-            return (y + self.skip(y.view(2, 3, -1)).view_as(y)).view(2, -1)
+            x = checkpoint(self.lifting, x, use_reentrant=False)
+            for index in range(self.n_layers):
+                x = checkpoint(self.fno_blocks, x, index, use_reentrant=False)
+            return self.projection(x)
 
-    plain, fast = pair(Flattening())
-    assert "spectral_conv" in assert_same(plain, fast, x := torch.randn(2, 3, 6, 6))
-    assert fast.layer(x).is_contiguous()
+    models = pair(peer(cls=Thrifty, positional_embedding=None))
+    assert "fno_block_backward" in assert_same(*models, torch.randn(1, 2, 8, 8))
+
+
+def test_blocks_that_wait_for_an_embedding():
+    plain, fast = pair(FNOBlocks(3, 3, (4, 4), norm="ada_in", ada_in_features=2))
+    assert fast.norm[0].embedding is None
+    for model in (plain, fast):
+        model.set_ada_in_embeddings(torch.ones(2))
+    assert "pointwise_mlp" in assert_same(plain, fast, torch.randn(2, 3, 8, 8))
+
+
+@pytest.mark.parametrize("factorization", ["tucker", "cp", "tt"])
+def test_one_sample_leaves_a_weight_in_its_factors(factorization):
+    rank = [1, 2, 2, 3, 1] if factorization == "tt" else 0.1
+    models = pair(peer((26, 26), n_layers=1, factorization=factorization, rank=rank))
+    x = torch.randn(1, 2, 27, 26)
+    assert "truncated_rdft" in assert_same(*models, x)
+    assert_close(nstagger.convert(models[0])(x), models[0](x))
+
+
+def test_autocast_gives_the_dtype_that_it_gave():
+    models, x = pair(peer()), torch.randn(2, 2, 8, 8)
+    with torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(*(model(x) for model in models), rtol=0.05, atol=0.02)
 
 
 def test_compiled_and_checkpointed():
     plain, fast = pair(peer(positional_embedding=None))
-    x = torch.randn(2, 2, 8, 8)
-    assert "fno_block" in assert_same(plain, torch.compile(fast, backend="aot_eager"), x)
-    y = torch.utils.checkpoint.checkpoint(fast, x.requires_grad_(), use_reentrant=False)
+    x, compiled = torch.randn(2, 2, 8, 8), torch.compile(fast, backend="aot_eager", fullgraph=True)
+    assert "fno_block" in assert_same(plain, compiled, x)
+    y = checkpoint(fast, x.requires_grad_(), use_reentrant=False)
     assert_close(*(torch.autograd.grad(z.sum(), x)[0] for z in (y, plain(x))))
-
-
-@pytest.mark.parametrize("meddling", [None, "in place", "hook"])
-def test_a_scripts_head_is_fused_unless_its_hidden_layer_is_touched(meddling):
-    hooked = []
-
-    def meddle(module, inputs):
-        if meddling == "in place":
-            inputs[0].mul_(2)
-        elif meddling == "hook":
-            inputs[0].register_hook(hooked.append)
-
-    theirs, ours = pair(Script())
-    x = torch.randn(2, 8, 8, 2)
-    for model in (theirs, ours):
-        model.fc2.register_forward_pre_hook(meddle)
-        with nk.record_backends() as calls:
-            model(x).square().sum().backward()
-    assert calls["pointwise_mlp_backward", "cpu"] == (meddling is None)
-    assert calls["gelu", "cpu"] == 4
-    assert len(hooked) == 2 * (meddling == "hook")
-    for found, expected in zip(ours.parameters(), theirs.parameters(), strict=True):
-        assert_close(found.grad, expected.grad)

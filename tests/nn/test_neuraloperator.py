@@ -286,3 +286,40 @@ def test_training_and_resuming_in_their_trainer(tmp_path, make):
                 loader, {}, optimiser, schedule, training_loss=loss, **folder
             )
         assert loss(model(x), 2 * x) < 0.3 * before
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"norm": "group_norm", "fno_skip": "soft-gating", "channel_mlp_skip": "linear"}, {}),
+        ({"norm": "batch_norm", "factorization": "tucker", "rank": 0.5}, {}),
+        ({"separable": True, "fno_skip": "identity", "use_channel_mlp": False}, {}),
+        (
+            {"norm": "instance_norm", "positional_embedding": None},
+            {"norm": "instance_norm", "appends_positions": False},
+        ),
+    ],
+)
+def test_a_state_without_metadata(options, said):
+    theirs = peer(**options)
+    state = {key: value for key, value in theirs.state_dict().items() if key != "_metadata"}
+    with pytest.raises(ValueError, match="pass n_modes="):
+        nstagger.convert(state)
+    with pytest.warns(UserWarning, match="no metadata"):
+        ours = nstagger.convert(state, n_modes=np.array([6, 6]), activation="gelu", **said)
+    assert_equal_models(theirs, ours.eval(), (9, 8))
+
+
+@pytest.mark.parametrize("array", [np.array, torch.tensor])
+def test_modes_may_be_an_array(array, tmp_path):
+    model = StaggerFNO(array([6, 6]), 2, 3, 4, max_n_modes=array([6, 4]))
+    model.n_modes = array([4, 4])
+    model.save_checkpoint(tmp_path, "a")
+    assert StaggerFNO.from_checkpoint(tmp_path, "a").n_modes == (4, 4)
+    assert nstagger.nn.SpectralConv(1, 1, array([4, 4])).n_modes == [4, 3]
+    theirs = peer(np.array([6, 6]))
+    assert_equal_models(theirs, nstagger.convert(theirs), (8, 8))
+    torch.save(theirs.state_dict(), tmp_path / "b.pt")
+    with pytest.raises(ValueError, match=r"NumPy array.*n_modes="):
+        nstagger.convert(tmp_path / "b.pt")
+    assert_equal_models(theirs, nstagger.convert(tmp_path / "b.pt", n_modes=array([6, 6])), (8, 8))

@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import erf
+from torch.nn import functional as F
 
 import nstagger
 
-from .peers import Script
+from .peers import Corners, Script
 
 WIDTH, MODES, DEPTH = 6, (3, 2, 3), 3
 LIFTS = [f"spec_encoder.lift_network.{i}.conv" for i in (0, 2)]
@@ -245,3 +246,85 @@ def test_a_truncated_checkpoint_is_named(tmp_path):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(ValueError, match="damaged"):
         nstagger.convert(path)
+
+
+class Listed(torch.nn.Module):
+    """With the names and the arithmetic of PINO's models."""
+
+    def __init__(self, pad_ratio):
+        super().__init__()
+        self.pad_ratio = pad_ratio
+        for index, widths in enumerate([(3, 4), (4, 8), (8, 4), (4, 1)]):
+            self.add_module(f"fc{index}", torch.nn.Linear(*widths))
+        self.sp_convs = torch.nn.ModuleList(Corners(4, 2) for _ in range(2))
+        self.ws = torch.nn.ModuleList(torch.nn.Conv1d(4, 4, 1) for _ in range(2))
+
+    def forward(self, x):
+        (top, bottom), (left, right) = (
+            [round(r * n) for r in self.pad_ratio] for n in x.shape[1:3]
+        )
+        h = F.pad(self.fc0(x).movedim(-1, 1), (left, right, top, bottom))
+        for index, (spectral, skip) in enumerate(zip(self.sp_convs, self.ws, strict=True)):
+            h = h.tanh() if index else h
+            h = spectral(h) + skip(h.flatten(2)).reshape(h.shape)
+        h = h.narrow(2, top, x.shape[1]).narrow(3, left, x.shape[2]).movedim(1, -1)
+        return self.fc3(self.fc2(self.fc1(h).tanh()).tanh())
+
+
+@pytest.mark.parametrize("pad_ratio", [(0, 0), (0, 0.0625), (0.2, 0.2)])
+def test_pino(pad_ratio):
+    source, x = Listed(pad_ratio), torch.randn(2, 32, 17, 3)
+    models = [nstagger.convert(source)]
+    if not pad_ratio[0]:
+        models.append(
+            nstagger.convert(source.state_dict(), padding=pad_ratio[1], activation="tanh")
+        )
+    for model in models:
+        torch.testing.assert_close(model(x.movedim(-1, 1)), source(x).movedim(-1, 1))
+
+
+class Arena(torch.nn.Module):
+    """With the names and the arithmetic of PDEArena's FNO."""
+
+    padding = 9
+
+    def __init__(self):
+        super().__init__()
+        for name, widths in {"in1": (6, 4), "in2": (4, 4), "out1": (4, 4), "out2": (4, 3)}.items():
+            self.add_module(f"conv_{name}", torch.nn.Conv2d(*widths, 1))
+        self.layers = torch.nn.ModuleList(torch.nn.Sequential(torch.nn.Module()) for _ in range(2))
+        for (block,), half in itertools.product(self.layers, "12"):
+            block.add_module(f"fourier{half}", Corners(4, 2))
+            block.add_module(f"conv{half}", torch.nn.Conv2d(4, 4, 1))
+
+    def forward(self, x):
+        h = F.pad(F.gelu(self.conv_in2(F.gelu(self.conv_in1(x.flatten(1, 2))))), (0, 9, 0, 9))
+        for (block,) in self.layers:
+            h = F.gelu(block.fourier1(h) + block.conv1(h))
+            h = F.gelu(block.fourier2(h) + block.conv2(h))
+        return self.conv_out2(F.gelu(self.conv_out1(h[..., :-9, :-9])))[:, None]
+
+
+def test_pdearena():
+    source, x = Arena(), torch.randn(2, 2, 3, 8, 7)
+    saved = {"state_dict": {f"model.{key}": value for key, value in source.state_dict().items()}}
+    for model in (nstagger.convert(source), nstagger.convert(saved, activation="gelu")):
+        torch.testing.assert_close(model(x.flatten(1, 2)), source(x)[:, 0])
+
+
+def test_a_state_is_found_under_any_key(tmp_path):
+    first, second, x = Script(), Script(), torch.randn(1, 8, 8, 2)
+
+    def check(saved, source, **choice):
+        torch.save(saved, tmp_path / "a.pt")
+        model = nstagger.convert(tmp_path / "a.pt", padding=0, activation="gelu", **choice)
+        torch.testing.assert_close(model(x.movedim(-1, 1)), source(x).movedim(-1, 1))
+
+    optimiser = torch.optim.Adam(first.parameters()).state_dict()
+    check({"opt": optimiser, "best": {"G": first.state_dict()}, "model": {"width": 6}}, first)
+    check([first.state_dict(), optimiser, 7], first)
+    both = {"ema": second.state_dict(), "model": first.state_dict()}
+    check(both, first)
+    check(both, second, prefix="ema.")
+    with pytest.raises(ValueError, match=r"prefix=.*'a\.', 'b\.'"):
+        check({"a": first.state_dict(), "b": second.state_dict()}, first)

@@ -1,6 +1,6 @@
 """Networks."""
 
-from .acceleration import accelerate
+from .acceleration import accelerate, restore
 from .architecture import Architecture
 from .compact_unet import CompactUNet
 from .conversion.converter import convert
@@ -22,4 +22,5 @@ __all__ = [
     "accelerate",
     "convert",
     "register_network",
+    "restore",
 ]

@@ -7,6 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from nstagger_kernels.pointwise.reference import BUILT_IN
+
+from .hooks import is_plain
+
 Activation = Callable[[Tensor], Tensor]
 
 # The name of one that is not in the table. The model holds it, and a checkpoint cannot.
@@ -19,6 +23,7 @@ ACTIVATIONS: dict[str, Activation] = {
     "sigmoid": torch.sigmoid,
     "sin": torch.sin,
 }
+_MODULES = dict(zip(BUILT_IN, (nn.GELU, nn.ReLU, nn.LeakyReLU, nn.Tanh, nn.SiLU), strict=True))
 
 
 def name_of(activation: Activation | str) -> str:
@@ -38,11 +43,18 @@ def name_of(activation: Activation | str) -> str:
     return next(same, CUSTOM)
 
 
-def is_gelu(activation: Activation | str) -> bool:
-    """Quick enough for each call. The fused ops have this activation built in."""
-    if type(activation) is nn.GELU:
-        return activation.approximate == "none"
-    return activation is functional.gelu or activation == "gelu"
+def built_in(activation: Activation | str) -> str | None:
+    """Its name, if the kernels have it and calling it does no more. Quick enough for each call."""
+    if isinstance(activation, str):
+        return activation if activation in BUILT_IN else None
+    if not isinstance(activation, nn.Module):
+        return next((name for name in BUILT_IN if activation is ACTIVATIONS[name]), None)
+    for name, kind in _MODULES.items():
+        if type(activation) is kind and is_plain(activation, kind):
+            is_usual = getattr(activation, "approximate", "none") == "none"
+            is_usual &= getattr(activation, "negative_slope", 0.01) == 0.01
+            return name if is_usual and not getattr(activation, "inplace", False) else None
+    return None
 
 
 def activate(activation: Activation | str, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from .. import schema
 from ..limits import require_count, require_memory, require_positive
 from .activations import ACTIVATIONS, CUSTOM
 from .factorization import factor_shapes
+from .modes import mode_counts
 
 Skip = Literal["linear", "soft-gating", "identity", None]
 
@@ -47,6 +48,7 @@ class Architecture:
         one_sided_padding, lower_odd_modes: As neuraloperator pads, and places an odd number of
             modes, before version 2.0.
         activate_before_last_mlp: As its version 0.3 does.
+        activate_ends: The activation also follows the lifting and the last block, as in PDEArena.
     """
 
     n_modes: tuple[int, ...]
@@ -81,6 +83,7 @@ class Architecture:
     stabilizer: Literal["tanh", None] = _keyword(None)
     preactivation: bool = _keyword(False)
     separable: bool = _keyword(False)
+    activate_ends: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -120,7 +123,9 @@ class Architecture:
 
     def with_modes(self, n_modes: Sequence[int]) -> "Architecture":
         """With other modes in use, of the same stored weight."""
-        return dataclasses.replace(self, n_modes=tuple(n_modes), max_n_modes=self.stored_modes)
+        return dataclasses.replace(
+            self, n_modes=mode_counts(n_modes), max_n_modes=self.stored_modes
+        )
 
     @property
     def dims(self) -> int:

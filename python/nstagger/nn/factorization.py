@@ -19,6 +19,8 @@ from .. import schema
 from ..limits import require_count, require_positive
 
 Rank = float | int | str | Sequence[int]
+# A weight of fewer entries is formed in less time than the further calls would take.
+_SMALL = 1 << 15
 
 
 def factorization_name(name: str | None) -> Any:
@@ -108,10 +110,39 @@ def multiply_out(kind: str, factors: Sequence[Tensor]) -> Tensor:
         return functools.reduce(lambda a, b: torch.tensordot(a, b, ([0], [1])), factors)
     if kind == "tt":
         return functools.reduce(lambda a, b: torch.tensordot(a, b, 1), factors)[0, ..., 0]
-
-    def outer(matrices: Sequence[Tensor]) -> Tensor:
-        return functools.reduce(lambda a, b: a[..., None, :] * b, matrices)
-
     scales, *matrices = factors
     half = len(matrices) // 2
-    return torch.tensordot(outer(matrices[:half]) * scales, outer(matrices[half:]), ([-1], [-1]))
+    return torch.tensordot(_outer(matrices[:half]) * scales, _outer(matrices[half:]), ([-1], [-1]))
+
+
+def applying_pays(kind: str, factors: Sequence[Tensor], batch: int) -> bool:
+    """Whether :func:`apply` takes fewer products at each mode than :func:`multiply_out` does."""
+    if math.prod([factor.shape[-2] for factor in factors[kind != "tt" :]]) < _SMALL:
+        return False
+    if kind == "tt":
+        (inputs, rank), (_, outputs, next_rank) = factors[0].shape[1:], factors[1].shape
+        return batch * rank * (inputs + outputs * next_rank) < inputs * outputs * next_rank
+    inputs, outputs = len(factors[1]), len(factors[2])
+    return batch * (inputs + outputs) < inputs * outputs
+
+
+def apply(kind: str, factors: Sequence[Tensor], z: Tensor) -> Tensor:
+    """The weight on spectra ``(B, in, *modes)``, with its channels left in their factors."""
+    modes = z.shape[2:]
+    if kind == "tt":
+        at_modes = functools.reduce(lambda a, b: torch.tensordot(a, b, 1), factors[2:]).flatten(1)
+        reduced = (factors[0][0].T @ z.flatten(2))[:, :, None] * at_modes
+        return (factors[1].transpose(0, 1).flatten(1) @ reduced.flatten(1, 2)).unflatten(2, modes)
+    first, into, back, *matrices = factors
+    reduced = z.flatten(2).permute(2, 0, 1).contiguous() @ into
+    if kind == "cp":
+        reduced = reduced * (_outer(matrices) * first).view(-1, 1, len(first))
+    else:
+        # Each product takes the last axis and leaves it first, so no copy moves the core.
+        core = functools.reduce(lambda a, b: b @ a.reshape(-1, b.shape[1]).T, matrices[::-1], first)
+        reduced = reduced @ core.view(-1, *first.shape[:2])
+    return (reduced @ back.T).permute(1, 2, 0).unflatten(2, modes)
+
+
+def _outer(matrices: Sequence[Tensor]) -> Tensor:
+    return functools.reduce(lambda a, b: a[..., None, :] * b, matrices)

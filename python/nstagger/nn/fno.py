@@ -13,12 +13,13 @@ from torch.nn import functional
 import nstagger_kernels as nk
 from nstagger_kernels.layout import with_contiguous_gradient
 
-from .activations import Activation, activate, is_gelu
+from .activations import Activation, activate
 from .architecture import Architecture
 from .binding import Bound, in_one_call
-from .block import Parts, bind_network, normalised, run_block
+from .block import run_block, run_mlp
+from .fusion import Mlp, Parts, bind_network, mlp_of
 from .hooks import is_plain
-from .modes import acting_weight, odd_axis_shifts, scaled_grid
+from .modes import odd_axis_shifts, scaled_grid
 from .spectral_layer import SpectralLayer
 
 
@@ -34,19 +35,12 @@ class Pointwise(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise(widths))
         self.activation, self.dropout = activation, dropout
 
-    def operands(self) -> list[Any] | None:
-        """For ``pointwise_mlp``; None where that op would not do what the layers do."""
-        if len(self.layers) != 2 or not is_gelu(self.activation):
-            return None
-        first, second = self.layers
-        if (self.dropout and self.training) or not all(is_plain(x, nn.Linear) for x in self.layers):
-            return None
-        operands = [first.weight, first.bias, second.weight, second.bias]
-        return None if any(operand is None for operand in operands) else operands
+    def fused(self) -> Mlp | None:
+        return mlp_of(self.layers, self.activation, bool(self.dropout and self.training))
 
     def forward(self, x: Tensor) -> Tensor:
-        if operands := self.operands():
-            return nk.pointwise_mlp(x, *operands)
+        if mlp := self.fused():
+            return run_mlp(x, mlp)
         x = x.movedim(1, -1)
         for remaining, layer in enumerate(self.layers, 1 - len(self.layers)):
             x = activate(self.activation, layer(x)) if remaining else layer(x)
@@ -55,9 +49,14 @@ class Pointwise(nn.Module):
         return x.movedim(-1, 1)
 
 
-def fusable_operands(mlp: nn.Module) -> list[Any] | None:
-    """The operands of a :class:`Pointwise`, unless it has been hooked or replaced."""
-    return mlp.operands() if is_plain(mlp, Pointwise) else None  # type: ignore[operator]
+def _fused(mlp: nn.Module) -> Mlp | None:
+    """That of a :class:`Pointwise`, unless it has been hooked or replaced."""
+    return mlp.fused() if is_plain(mlp, Pointwise) else None  # type: ignore[operator]
+
+
+def fusable_operands(mlp: nn.Module) -> Sequence[Tensor] | None:
+    """Those of ``pointwise_mlp``, if it stands for this MLP with its usual GELU."""
+    return found.operands if (found := _fused(mlp)) and found.activation == "gelu" else None
 
 
 def gated_mlp(mlp: nn.Module, x: Tensor, residual: Tensor, gate: Tensor) -> Tensor:
@@ -84,7 +83,8 @@ class Block(SpectralLayer):
     def __init__(self, design: Architecture, index: int, custom: Activation | None) -> None:
         super().__init__()
         width = design.hidden_channels
-        self.architecture, self.index, self.activate = design, index, index < design.n_layers - 1
+        self.architecture, self.index = design, index
+        self.activate = index < design.n_layers - 1 or design.activate_ends
         if custom is not None:
             self.custom_activation = custom
         channels = (width,) if design.separable else (width, width)
@@ -130,33 +130,27 @@ class Block(SpectralLayer):
         return f"n_modes={design.n_modes}, channels={design.hidden_channels}"
 
     def forward(self, x: Tensor, output_shape: Sequence[int] | None = None) -> Tensor:
-        parts = self.parts(x.shape[2:], output_shape)
-        if self.architecture.block != "spectral_mlp":
-            return run_block(x, parts)
-        first_norm, second_norm = parts.norms or (None, None)
-        y = nk.spectral_conv(normalised(first_norm, x), parts.weight, shifts=parts.shifts)
-        skipped = functional.linear(x.movedim(1, -1), self.skip, self.bias).movedim(-1, 1)
-        y = self.mlp(normalised(second_norm, y)) + skipped
-        return activate(parts.activation, y) if self.activate else y
+        return run_block(x, self.parts(x, output_shape))
 
-    def parts(self, grid: Sequence[int], output_shape: Sequence[int] | None = None) -> Parts:
-        design = self.architecture
+    def parts(self, x: Tensor, output_shape: Sequence[int] | None = None) -> Parts:
+        design, grid = self.architecture, x.shape[2:]
         gated, scaling = design.block == "gated", design.resolution_scaling_factor
         inner = self.activate or design.activate_before_last_mlp
         return Parts(
-            acting_weight(self.whole_weight(), design.kept_modes, grid, design.lower_odd_modes),
+            self.weight_for(x, design.kept_modes, design.lower_odd_modes),
             self.bias,
             odd_axis_shifts(grid) if design.odd_axis_shift else None,
             self._skip(design.fno_skip, "skip"),
             getattr(self, "custom_activation", design.activation),
             (int(inner), int(self.activate and design.block != "plain")),
-            self.mlp if gated else None,
-            fusable_operands(self.mlp) if gated else None,
+            self.mlp if design.has_block_mlp else None,
+            _fused(self.mlp) if design.has_block_mlp else None,
             self._skip(design.channel_mlp_skip, "gate") if gated else None,
             list(self.norms) if design.norm else (),
             design.stabilizer == "tanh",
             design.preactivation,
             scaled_grid(grid, scaling[self.index] if scaling else None, output_shape),
+            design.block == "spectral_mlp",
         )
 
     def _skip(self, kind: str | None, name: str) -> Tensor | None:
@@ -219,12 +213,17 @@ class FNO(nn.Module):
         if not padded and output_shapes is None and (y := in_one_call(self._bind, x)) is not None:
             return y
         x = self.lifting(x)
+        if design.activate_ends:
+            x = activate(self.lifting.activation, x)
         if padded:
             amounts = [0, 0] + [side for sides in reversed(padding) for side in sides]
             x = functional.pad(x.movedim(1, -1), amounts).movedim(-1, 1)
         before = x.shape[2:]
-        for index, block in enumerate(self.blocks):
-            x = block(x) if output_shapes is None else block(x, output_shapes[index])
+        if output_shapes is None and (y := in_one_call(self._bind_blocks, x)) is not None:
+            x = y
+        else:
+            for index, block in enumerate(self.blocks):
+                x = block(x) if output_shapes is None else block(x, output_shapes[index])
         for axis, sides in enumerate(padding if padded else ()):
             scale = x.shape[axis + 2] / before[axis]
             if design.resolution_scaling_factor and output_shapes is None:
@@ -234,11 +233,15 @@ class FNO(nn.Module):
         return self.projection(x)
 
     def _bind(self, x: Tensor) -> Bound:
+        lifting, head = _fused(self.lifting), _fused(self.projection)
+        has_ends = lifting and head and not self.architecture.activate_ends
+        return self._bind_blocks(x, lifting, head) if has_ends else None
+
+    def _bind_blocks(self, x: Tensor, lifting: Mlp | None = None, head: Mlp | None = None) -> Bound:
         design = self.architecture
-        if design.block == "spectral_mlp" or design.factorization or design.separable:
+        if design.factorization or design.separable:  # the weights might be formed twice
             return None
-        lifting, head = fusable_operands(self.lifting), fusable_operands(self.projection)
-        if not (lifting and head and self.blocks and all(is_plain(b, Block) for b in self.blocks)):
+        if not (self.blocks and all(is_plain(block, Block) for block in self.blocks)):
             return None
-        parts = [block.parts(x.shape[2:]) for block in self.blocks]  # type: ignore[operator]
+        parts = [block.parts(x) for block in self.blocks]  # type: ignore[operator]
         return bind_network(x, lifting, parts, head)

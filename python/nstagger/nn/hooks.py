@@ -1,5 +1,6 @@
 """Whether a layer's weights may be read in place of calling it."""
 
+import itertools
 from typing import Any
 
 from torch import nn
@@ -18,6 +19,15 @@ def is_hooked(layer: nn.Module) -> bool:
         or layer._backward_pre_hooks
         or any(_GLOBAL_HOOKS)
     )
+
+
+def hooks_inside(module: nn.Module) -> list[Any]:
+    """Those that its ``forward`` may run: the global ones, and those of the modules below it."""
+    found = [hook for hooks in _GLOBAL_HOOKS for hook in hooks.values()]
+    for layer in itertools.islice(module.modules(), 1, None):
+        if is_hooked(layer):
+            found += [hook for name in HOOKS for hook in getattr(layer, name).values()]
+    return found
 
 
 def is_plain(layer: Any, kind: type[nn.Module]) -> bool:

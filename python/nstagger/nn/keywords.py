@@ -11,6 +11,7 @@ from ..limits import require_count, require_positive
 from .activations import Activation, name_of
 from .architecture import Architecture
 from .factorization import Rank, factorization_name, ranks_for
+from .modes import mode_counts
 
 # Fields of the architecture that are keywords as they stand.
 _FIELDS = {f.name: f.default for f in dataclasses.fields(Architecture) if f.metadata.get("keyword")}
@@ -56,8 +57,7 @@ def architecture_from(
     """
     for name in fields.keys() - _FIELDS.keys():
         raise TypeError(str(schema.unknown("keyword", name, keywords())))
-    if not isinstance(n_modes, Sequence):
-        raise ValueError(f"n_modes needs one entry per grid axis, such as (16, 16): {n_modes!r}")
+    n_modes = mode_counts(n_modes)
     unsupported = {
         "n_modes": len(n_modes) > 3 and tuple(n_modes),
         "complex_data": complex_data,
@@ -84,7 +84,8 @@ def architecture_from(
     if isinstance(domain_padding, (int, float)):
         domain_padding = [domain_padding] * dims
     activation = name_of(non_linearity)
-    stored = (max_n_modes,) if isinstance(max_n_modes, int) else tuple(max_n_modes or ())
+    max_n_modes = () if max_n_modes is None else max_n_modes
+    stored = (max_n_modes,) if isinstance(max_n_modes, int) else mode_counts(max_n_modes)
     kind, ranks = factorization_name(factorization), ()
     if kind:
         channels = (width,) if fields.get("separable") else (width, width)

@@ -1,6 +1,8 @@
 """Spectral weights: their layouts, and which of their modes act on a grid."""
 
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,9 +24,17 @@ def planar(weight: Tensor, channel_axes: int = 2) -> Tensor:
     return parts.permute(*range(channel_axes, parts.dim()), *range(channel_axes))
 
 
+def mode_counts(n_modes: Any) -> tuple[int, ...]:
+    """From a sequence, an array or a tensor."""
+    counts = n_modes.tolist() if hasattr(n_modes, "tolist") else n_modes
+    if not isinstance(counts, Sequence):
+        raise ValueError(f"n_modes needs one entry per grid axis, such as (16, 16): {n_modes!r}")
+    return tuple(count.item() if hasattr(count, "item") else count for count in counts)
+
+
 def kept_modes(n_modes: int | Sequence[int]) -> list[int]:
     """How many entries neuraloperator's ``n_modes`` stand for on each axis."""
-    return mode_capacity([n_modes] if isinstance(n_modes, int) else list(n_modes))
+    return mode_capacity(mode_counts([n_modes] if isinstance(n_modes, Integral) else n_modes))  # type: ignore[arg-type]
 
 
 def acting_weight(
@@ -44,14 +54,6 @@ def acting_weight(
         if lower_odd_modes and axis < last and weight.shape[axis] % 2 and not grid[axis] % 2:
             weight = functional.pad(weight, (0, 0) * (weight.dim() - 1 - axis) + (0, 1))
     return weight.diag_embed() if weight.dim() == len(grid) + 2 else weight
-
-
-def joined_corners(corners: Sequence[Tensor]) -> Tensor:
-    """The original scripts' ``weights1, weights2, ...`` as one complex weight."""
-    parts = [as_complex(corner) for corner in corners]
-    for axis in range(2, parts[0].dim() - 1):
-        parts = [torch.cat(pair, axis) for pair in zip(parts[1::2], parts[::2], strict=True)]
-    return parts[0]
 
 
 def odd_axis_shifts(grid: Sequence[int]) -> list[int]:

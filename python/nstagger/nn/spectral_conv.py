@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nstagger_kernels.layout import with_contiguous_gradient
+from nstagger_kernels.layout import contiguous, taken_over
 from nstagger_kernels.shapes import check_field
 
-from .block import Parts, spectral_part
+from .block import spectral_part
 from .conversion.weights import spectral_tensors
 from .factorization import Rank, factorization_name, ranks_for
-from .modes import acting_weight, kept_modes, odd_axis_shifts, resampled, scaled_grid
+from .fusion import Parts
+from .modes import kept_modes, mode_counts, odd_axis_shifts, resampled, scaled_grid
 from .spectral_layer import SpectralLayer
 
 # Each of these is accepted at the values given here alone.
@@ -76,7 +77,7 @@ class SpectralConv(SpectralLayer):
         self.in_channels, self.out_channels, self.fft_norm = in_channels, out_channels, fft_norm
         self.n_modes = n_modes
         stored = [max_n_modes] if isinstance(max_n_modes, int) else max_n_modes
-        self.max_n_modes = list(stored or self._n_modes)
+        self.max_n_modes = list(self._n_modes if stored is None else mode_counts(stored))
         if isinstance(resolution_scaling_factor, (int, float)):
             resolution_scaling_factor = [resolution_scaling_factor] * len(self._n_modes)
         self.resolution_scaling_factor = resolution_scaling_factor
@@ -123,10 +124,10 @@ class SpectralConv(SpectralLayer):
         resized = scaled_grid(grid, self.resolution_scaling_factor, output_shape)
         if resized and self.fft_norm != "forward":
             raise ValueError(f"a change of grid needs fft_norm='forward', not {self.fft_norm!r}")
-        weight = acting_weight(self.whole_weight(), self._n_modes, grid)
+        weight = self.weight_for(x, self._n_modes)
         shifts = odd_axis_shifts(grid) if self.odd_axis_shift else None
         parts = Parts(weight, self.bias, shifts, None, "gelu", (0, 0), grid=resized)
-        return spectral_part(with_contiguous_gradient(x), parts).contiguous()
+        return contiguous(spectral_part(taken_over(x), parts))
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from . import factorization as factorized
-from .modes import as_complex, planar
+from .fusion import Mixing, factorised
+from .modes import acting_weight, as_complex, planar
 
 
 class SpectralLayer(nn.Module):
@@ -41,6 +42,16 @@ class SpectralLayer(nn.Module):
             return self.weight
         factors = [as_complex(factor) for factor in self.factors]
         return planar(factorized.multiply_out(self.factorization, factors), len(self.channels))
+
+    def weight_for(
+        self, x: Tensor, active: Sequence[int], lower_odd_modes: bool = False
+    ) -> Tensor | Mixing:
+        """The modes that act on this field."""
+        if kind := self.factorization:
+            factors = [as_complex(factor) for factor in self.factors]
+            if mixing := factorised(kind, factors, active, x, lower_odd_modes):
+                return mixing
+        return acting_weight(self.whole_weight(), active, x.shape[2:], lower_odd_modes)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *rest: Any, **named: Any) -> Any:
         """``to(memory_format=...)`` takes any tensor of 4 or 5 axes for an image or a kernel."""

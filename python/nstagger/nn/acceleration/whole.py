@@ -1,64 +1,82 @@
-"""The recipe for neuraloperator's whole FNO, which runs as one autograd node."""
+"""The recipe for neuraloperator's whole FNO, whose fields stay channels-last throughout."""
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
-import nstagger_kernels as nk
+from nstagger_kernels.layout import with_contiguous_gradient
 
-from ..block import bind_network
+from ..block import run_mlp, run_network
 from ..hooks import is_plain
 from ..probing import probe
-from .blocks import FnoBlocks, mlp_operands
-from .layout import Owner, handed_on, is_stock
-from .replacement import Probes, Recipe, recipe_of
+from .blocks import FnoBlocks, as_a_layer_gives, mlp_of
+from .proof import Probes, Proven
+from .replacement import installed, recipe_of
+from .spectral import suits
+
+_HELPERS = "positional_embedding", "domain_padding"
 
 
-@dataclass(frozen=True)
-class WholeFno(Owner):
-    """A call that it cannot run at once goes through the layers."""
+class WholeFno(Proven):
+    """Without padding or norms it is one autograd node."""
 
-    guarded: bool = False
+    holdings = frozenset({"lifting", "fno_blocks", "projection", "non_linearity", *_HELPERS})
 
     def probes(self, module: Any) -> Probes:
-        embedding, grid = module.positional_embedding, [2 * n for n in module.n_modes]
+        helpers = {name: getattr(module, name) for name in _HELPERS if hasattr(module, name)}
         try:
-            # It keeps its last grid, on the device that the model is on now.
-            module.positional_embedding = copy.deepcopy(embedding)
-            x = probe(module.lifting.fcs[0].weight, 1, module.in_channels, *grid)
-            if _in_one_call(module, x) is None:
-                raise NotImplementedError("a probe through the layers would prove nothing")
-            yield (x,)
+            for name, helper in helpers.items():  # each remembers its last grid
+                setattr(module, name, copy.deepcopy(helper))
+            grid = [2 * n for n in module.n_modes]
+            yield (probe(module.lifting.fcs[0].weight, 2, module.in_channels, *grid),)
         finally:
-            module.positional_embedding = embedding
+            for name, helper in helpers.items():
+                setattr(module, name, helper)
 
-    def run(self, module: Any, *arguments: Any, **named: Any) -> Any:
+    def entering(self, x: Tensor) -> Tensor:
+        return with_contiguous_gradient(x)  # the lifting reads its few channels as they lie
+
+    def compute(self, module: Any, x: Tensor, *others: Any, **named: Any) -> Tensor | None:  # type: ignore[override]
         # neuraloperator's trainer also passes the target, which the model ignores.
-        given = [*arguments, *(value for name, value in named.items() if name != "y")]
-        y = _in_one_call(module, *given) if len(given) == 1 and named.keys() <= {"x", "y"} else None
-        return super().run(module, *arguments, **named) if y is None else handed_on(y)
-
-
-def _in_one_call(module: Any, x: Any) -> Tensor | None:
-    if not (nk.is_eager() and type(x) is Tensor and 3 <= x.dim() <= 5):
-        return None
-    lifting, head = mlp_operands(module.lifting), mlp_operands(module.projection)
-    stack, recipe = module.fno_blocks, recipe_of(module.fno_blocks)
-    if not (lifting and head and isinstance(recipe, FnoBlocks) and module.domain_padding is None):
-        return None
-    if (embedding := module.positional_embedding) is not None:
-        # It runs again if the rest does not fit, which no hook or user's code may notice.
-        kind = type(embedding)
-        if kind.__module__ != "neuralop.layers.embeddings" or not is_plain(embedding, kind):
+        if others or not named.keys() <= {"y"} or type(x) is not Tensor or not 3 <= x.dim() <= 5:
             return None
-        x = embedding(x)
-    lifted = x.new_empty(()).expand(len(x), len(lifting[3]), *x.shape[2:])
-    parts: list[Any] = [recipe.parts(stack, lifted, i, None) for i in range(module.n_layers)]
-    network = bind_network(x, lifting, parts, head) if parts and all(parts) else None
-    return None if network is None else network(x)
+        lifting, head = mlp_of(module.lifting), mlp_of(module.projection)
+        stack, recipe = module.fno_blocks, recipe_of(module.fno_blocks)
+        embedding, padding = (getattr(module, name, None) for name in _HELPERS)
+        # They run again if the rest does not fit, which no hook or user's code may notice.
+        for helper in (embedding, padding):
+            if helper is not None and not (_is_stock(helper) and is_plain(helper, type(helper))):
+                return None
+        if not (lifting and head and isinstance(recipe, FnoBlocks) and module.n_layers):
+            return None
+        if not suits(x, len(module.n_modes), lifting.operands[0]):
+            return None
+        x = x if embedding is None else embedding(x)
+        if x.shape[1] != lifting.operands[0].shape[1]:
+            return None
+        if padding is None:
+            lifted = x.new_empty(()).expand(len(x), len(lifting.operands[3]), *x.shape[2:])
+        else:
+            x = lifted = padding.pad(run_mlp(x, lifting))
+        parts: list[Any] = [recipe.parts(stack, lifted, i, None) for i in range(module.n_layers)]
+        if not all(parts) or any(each.grid for each in parts):
+            return None
+        if padding is None:
+            return as_a_layer_gives(run_network(x, lifting, parts, head))
+        return as_a_layer_gives(run_mlp(padding.unpad(run_network(x, None, parts, None)), head))
 
 
-def recipes(module: nn.Module) -> list[Recipe]:
-    return [WholeFno()] if is_stock(module) else []
+def _is_stock(helper: nn.Module) -> bool:
+    return type(helper).__module__.startswith("neuralop.layers.")
+
+
+def is_fno(module: nn.Module) -> bool:
+    forward = getattr(type(module), "forward", None)
+    return getattr(forward, "__module__", None) == "neuralop.models.fno"
+
+
+def recipes(module: nn.Module) -> list[Proven]:
+    """If it is their FNO, with its blocks and both ends replaced."""
+    parts = (getattr(module, name, module) for name in ("lifting", "fno_blocks", "projection"))
+    return [WholeFno()] if is_fno(module) and all(map(installed, parts)) else []

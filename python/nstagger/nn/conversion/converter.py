@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -24,7 +25,7 @@ def convert(
     *,
     spatial_factors: Sequence[int] | None = None,
     temporal_factor: int = 1,
-    padding: int | Sequence[int] | None = None,
+    padding: float | Sequence[float] | None = None,
     appends_positions: bool = True,
     odd_axis_shift: bool | None = None,
     activation: Activation | str | None = None,
@@ -32,7 +33,7 @@ def convert(
     n_modes: Sequence[int] | None = None,
     prefix: str | None = None,
 ) -> StaggerFNO:
-    """Convert an FNO of neuraloperator 0.3 to 2.0, of the original scripts or of PhysicsNeMo.
+    """Convert an FNO of neuraloperator, the original scripts, PINO, PDEArena or PhysicsNeMo.
 
     The result takes ``(batch, channel, *grid)``, whatever the source took. A live module is run
     beside the result, and a difference is an error. A file cannot be run, so a warning names what
@@ -41,34 +42,40 @@ def convert(
     Args:
         source: A live module, its state dict, or a checkpoint file or folder.
         spatial_factors: Turns staggering on. Outputs are equal only without it.
-        padding: Original scripts only: the cells that ``forward`` pads on the high side, for all
-            axes or for each.
-        appends_positions: Original scripts only: false if the data holds the coordinates.
+        padding: Not for neuraloperator or PhysicsNeMo: the cells that ``forward`` pads on the high
+            side, or a share of the length below 1, for all axes or for each.
+        appends_positions: False if the data holds the coordinates, where the source does not say.
         odd_axis_shift: neuraloperator only: whether to reproduce 2.0.0's fault on odd axes.
         activation: A name such as ``"relu"``, or the function.
-        norm: The later scripts only: ``"instance_norm"`` or None.
-        n_modes: neuraloperator only: the modes in use, if they changed after construction.
+        norm: ``"instance_norm"`` or None, where the source does not say.
+        n_modes: neuraloperator only: the modes in use, if they changed after construction or the
+            state has no metadata.
         prefix: Which FNO to take where there are several, such as ``"ema."``.
     """
     module = source if isinstance(source, nn.Module) else None
     if isinstance(source, nn.Module | Mapping):
-        state = unwrap(source.state_dict() if isinstance(source, nn.Module) else source)
+        state = unwrap(source.state_dict() if isinstance(source, nn.Module) else source, prefix)
         options = state.get("_metadata", {})
     else:
-        state, options = read_file(Path(source))
+        state, options = read_file(Path(source), prefix)
     prefix, state, strangers = locate(state, prefix)
+    options = options or state.get("_metadata", {})
     inner = None if module is None else live.submodule(module, prefix)
-    cells = None if padding is None else (padding,) if isinstance(padding, int) else tuple(padding)
+    cells = None if padding is None else np.atleast_1d(padding).tolist()
+    script, ways = corner_weights.script_of(state), [live.channels_first]
+    is_bare = neuraloperator.recognises(state) and inner is None and not options
 
     # What the source does not tell: the values to try on a live one, and what to say of a file.
     doubts: list[live.Doubt] = []
-    if corner_weights.is_original(state):
+    if script:
+        ways[:0] = [live.as_frames if script.activate_ends else live.channels_last]
+        appends_positions &= script.may_append
         if inner is not None and live.takes_grid(inner) and appends_positions:
             appends_positions = False
             message = "forward takes the grid, so give the coordinates as the last input channels"
             warnings.warn(f"the source's {message}", stacklevel=2)
-        design, weights = corner_weights.read_original(state, cells, appends_positions)
-        if cells is None:
+        design, weights = corner_weights.read_script(state, script, cells, appends_positions)
+        if cells is None and (inner is not None or script.padding is None):
             doubts.append(live.padding_doubt(inner, design.dims))
         if activation is None:
             doubts.append(live.ACTIVATION)
@@ -76,12 +83,17 @@ def convert(
             design = dataclasses.replace(design, norm=norm)  # type: ignore[arg-type]
         elif design.block == "spectral_mlp":
             doubts.append(live.NORM)
-    elif padding is not None or not appends_positions or norm is not _NOT_SAID:
+    elif padding is not None or (not is_bare and (not appends_positions or norm is not _NOT_SAID)):
         raise ValueError("padding, norm and appends_positions apply to the original scripts only")
     elif neuraloperator.recognises(state):
         options = dict(options if inner is None else neuraloperator.live_options(inner, options))
-        given = {"n_modes": n_modes, "non_linearity": activation}
-        options["current"] = options.get("current", {}) | {k: v for k, v in given.items() if v}
+        given: dict[str, Any] = {"n_modes": n_modes, "non_linearity": activation}
+        given = {name: value for name, value in given.items() if value is not None}
+        if is_bare:
+            given |= {} if norm is _NOT_SAID else {"norm": norm}
+            given |= {} if appends_positions else {"positional_embedding": None}
+            doubts.append(neuraloperator.NO_METADATA)
+        options["current"] = options.get("current", {}) | given
         design, weights, activation = neuraloperator.read(state, options)
         doubts += neuraloperator.doubts(design, options)
     else:
@@ -97,7 +109,7 @@ def convert(
 
     runnable = None if module is None else live.runnable(module, inner)
     if runnable is not None:
-        design = live.settle(runnable, design, doubts, build, corner_weights.is_original(state))
+        design = live.settle(runnable, design, doubts, build, ways)
     else:
         _report(doubts, strangers)
     if odd_axis_shift is not None:

@@ -1,48 +1,91 @@
-"""The original FNO scripts and PhysicsNeMo, which keep one weight per corner of the spectrum."""
+"""The original FNO scripts, PINO, PDEArena and PhysicsNeMo: a weight per corner of the spectrum."""
 
-from collections.abc import Mapping
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from nstagger_kernels.spectral.layout import joined
 
 from ..activations import ACTIVATIONS
 from ..architecture import Architecture
-from ..modes import joined_corners, planar
+from ..modes import as_complex
 from .weights import Transfer, refuse
 
 
-def is_original(state: Mapping[str, Any]) -> bool:
-    return "conv0.weights1" in state
+class Script(NamedTuple):
+    """The names of a script's layers.
+
+    Attributes:
+        blocks: The spectral layer's and the skip's, and the two of an MLP between them, if any.
+        may_append: Whether its ``forward`` may add the coordinates to the data.
+        padding: The cells that its ``forward`` pads, if that is fixed.
+    """
+
+    lifting: Sequence[str]
+    blocks: Sequence[Sequence[str]]
+    projection: Sequence[str]
+    may_append: bool = True
+    activate_ends: bool = False
+    padding: int | None = None
 
 
-def read_original(
-    state: Mapping[str, Any], padding: tuple[int, ...] | None, positions: bool
+def script_of(state: Mapping[str, Any]) -> Script | None:
+    layers = range(Transfer(state).count("conv{}.weights1"))
+    if layers and "p.weight" in state:
+        blocks = [(f"conv{i}", f"w{i}", f"mlp{i}.mlp1", f"mlp{i}.mlp2") for i in layers]
+        return Script(["p"], blocks, ["q.mlp1", "q.mlp2"])
+    if layers:
+        return Script(["fc0"], [(f"conv{i}", f"w{i}") for i in layers], ["fc1", "fc2"])
+    if layers := range(Transfer(state).count("sp_convs.{}.weights1")):  # PINO
+        head = ["fc1", "fc2", "fc3"][: 2 + ("fc3.weight" in state)]
+        return Script(["fc0"], [(f"sp_convs.{i}", f"ws.{i}") for i in layers], head, False)
+    matches = (re.fullmatch(r"layers\.(\d+)\.(\d+)\.fourier(\d)\.weights1", key) for key in state)
+    if places := sorted(tuple(map(int, match.groups())) for match in matches if match):  # PDEArena
+        pairs = [(f"layers.{a}.{b}.fourier{c}", f"layers.{a}.{b}.conv{c}") for a, b, c in places]
+        return Script(["conv_in1", "conv_in2"], pairs, ["conv_out1", "conv_out2"], False, True, 9)
+    return None
+
+
+def padding_fields(padding: Sequence[float], dims: int) -> dict[str, Any]:
+    """On the high side of all axes or of each: whole cells, or a share of the length."""
+    padding = (*padding,) * dims if len(padding) == 1 else tuple(padding)
+    if all(side >= 1 or side == 0 for side in padding):
+        return {"padding_cells": tuple(map(int, padding))}
+    return {"padding_fraction": padding, "one_sided_padding": True}
+
+
+def read_script(
+    state: Mapping[str, Any], script: Script, padding: Sequence[float] | None, positions: bool
 ) -> tuple[Architecture, dict[str, Tensor]]:
     # The scripts declare batch norms that their forward pass never calls.
     if any(key.endswith("num_batches_tracked") and value.any() for key, value in state.items()):
         raise refuse("batch_norm", "in use")
     transfer = Transfer({key: value for key, value in state.items() if not key.startswith("bn")})
-    later = "p.weight" in transfer
-    lifting = transfer.layers("lifting", ["p" if later else "fc0"])
-    projection = transfer.layers("projection", ["q.mlp1", "q.mlp2"] if later else ["fc1", "fc2"])
-    depth, mlp_width = transfer.count("conv{}.weights1"), 1
-    for index in range(depth):
-        modes = _block(transfer, index, f"conv{index}", f"w{index}")
-        if later:
-            sources = [f"mlp{index}.mlp1", f"mlp{index}.mlp2"]
-            mlp_width = transfer.layers(f"blocks.{index}.mlp", sources)[1]
-    padding = padding or (0,)
+    lifting = transfer.layers("lifting", script.lifting)
+    projection = transfer.layers("projection", script.projection)
+    mlp_width, each = 0, []
+    for index, (spectral, skip, *mlp) in enumerate(script.blocks):
+        each.append(modes := _block(transfer, index, spectral, skip))
+        if mlp:
+            mlp_width = transfer.layers(f"blocks.{index}.mlp", mlp)[1]
+    if len(set(each)) > 1:
+        raise refuse("modes that differ by layer", each)
     architecture = Architecture(
         modes,
         lifting[0] - len(modes) * positions,
         projection[-1],
         lifting[-1],
-        depth,
-        projection=(projection[1],),
-        block="spectral_mlp" if later else "plain",
-        block_mlp_channels=mlp_width,
+        len(script.blocks),
+        lifting=tuple(lifting[1:-1]),
+        projection=tuple(projection[1:-1]),
+        block="spectral_mlp" if mlp_width else "plain",
+        block_mlp_channels=mlp_width or 1,
         positions="closed" if positions else "none",
-        padding_cells=padding * len(modes) if len(padding) == 1 else padding,
+        activate_ends=script.activate_ends,
+        **padding_fields(padding or (script.padding or 0,), len(modes)),
     )
     return architecture, transfer.finish()
 
@@ -95,12 +138,12 @@ def read_physicsnemo(
 
 def _block(transfer: Transfer, index: int, spectral: str, skip: str) -> tuple[int, ...]:
     """Join a layer's corners, negative frequencies first. Returns its ``n_modes``."""
-    first = transfer.remaining[f"{spectral}.weights1"]
-    dims = first.dim() - (2 if first.is_complex() else 3)
+    corners = [transfer.take(f"{spectral}.weights1")]
+    dims = corners[0].dim() - (2 if corners[0].is_complex() else 3)
     if not 1 <= dims <= 3:
         raise refuse("dimension", dims)
-    count = 2 ** (dims - 1)
-    weight = joined_corners([transfer.take(f"{spectral}.weights{n + 1}") for n in range(count)])
+    corners += [transfer.take(f"{spectral}.weights{n + 1}") for n in range(1, 2 ** (dims - 1))]
+    weight = joined([torch.view_as_real(as_complex(corner)) for corner in corners])
     tensors = {"skip": transfer.matrix(f"{skip}.weight"), "bias": transfer.take(f"{skip}.bias")}
-    transfer.put(f"blocks.{index}.", {"weight": planar(weight), **tensors})
-    return *weight.shape[2:-1], max(1, 2 * (weight.shape[-1] - 1))
+    transfer.put(f"blocks.{index}.", {"weight": weight, **tensors})
+    return *weight.shape[: dims - 1], max(1, 2 * (weight.shape[dims - 1] - 1))

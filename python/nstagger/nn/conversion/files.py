@@ -18,13 +18,15 @@ from ...placeholders import require_content
 
 WRAPPERS = ("module", "_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 _NESTS = ("model_state_dict", "state_dict", "model", "model_state", "net", "module")
+_DEEPEST = 8
 # A key that each kind of FNO has; what stands before it is the prefix.
 _ANCHOR = re.compile(
-    r"(|.*\.)(fno_blocks\.convs\.|conv0\.weights1$|spec_encoder\.spconv_layers\.0\.weights1$)"
+    r"(|.*\.)(fno_blocks\.convs\.|"
+    r"(conv0|sp_convs\.0|layers\.0\.0\.fourier1|spec_encoder\.spconv_layers\.0)\.weights1$)"
 )
 
 
-def read_file(path: Path) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+def read_file(path: Path, prefix: str | None = None) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
     """The state, and the constructor's arguments if the file has them."""
     if path.is_dir():
         found = sorted(path.glob("*_state_dict.pt")) or sorted(path.glob("*.mdlus"))
@@ -43,7 +45,7 @@ def read_file(path: Path) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
             weights, arguments = _members(path, "model.pt", "args.json")
             return _load_tensors(weights), json.loads(arguments)["__args__"]
         saved = _load_tensors(path.read_bytes())
-        state = {} if isinstance(saved, _StandIn) else unwrap(saved)
+        state = {} if isinstance(saved, _StandIn) else unwrap(saved, prefix)
         if not any(isinstance(value, torch.Tensor) for value in state.values()) and (
             isinstance(saved, _StandIn) or any(isinstance(v, _StandIn) for v in state.values())
         ):
@@ -63,17 +65,50 @@ def read_file(path: Path) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         raise ValueError(f"{path} is damaged, or is not a checkpoint: {error}") from None
 
 
-def unwrap(saved: object) -> Mapping[str, Any]:
-    """The state inside a training checkpoint, without the prefixes of DDP and torch.compile."""
+def unwrap(saved: object, prefix: str | None = None) -> Mapping[str, Any]:
+    """The state inside a training checkpoint, without the prefixes of DDP and torch.compile.
+
+    Of several FNOs, one under a usual key is taken. Otherwise, or if ``prefix`` begins with one's
+    key, each gets its keys as a prefix.
+    """
+    found = _states(saved)
+    usual = sorted(
+        (path for path in found if set(path) <= set(_NESTS)),
+        key=lambda path: [_NESTS.index(key) for key in path],
+    )
+    names = {path: "".join(f"{key}." for key in path) for path in found}
+    is_named = any(name and (prefix or "").startswith(name) for name in names.values())
+    if not is_named and (usual or len(found) == 1):
+        return _plain(found[(usual or [*found])[0]])
+    if found:
+        return {names[p] + key: v for p, state in found.items() for key, v in _plain(state).items()}
     if not isinstance(saved, Mapping):
         raise ValueError(f"expected a state dict, found {type(saved).__name__}")
-    for key in _NESTS:
-        if isinstance(saved.get(key), Mapping):
-            return unwrap(saved[key])
+    nested = (saved[key] for key in _NESTS if isinstance(saved.get(key), Mapping))
+    return _plain(next(nested, saved))
+
+
+def _plain(state: Mapping[Any, Any]) -> dict[str, Any]:
     return {
         ".".join(part for part in str(key).split(".") if part not in WRAPPERS): value
-        for key, value in saved.items()
+        for key, value in state.items()
     }
+
+
+def _states(saved: object) -> dict[tuple[str, ...], Mapping[Any, Any]]:
+    """Those that hold an FNO, by the keys or indices that lead to them."""
+    found, seen = {}, set()
+    waiting: list[tuple[tuple[str, ...], Any]] = [((), saved)]
+    for path, value in waiting:
+        if id(value) in seen or not isinstance(value, (Mapping, list, tuple)):
+            continue
+        seen.add(id(value))
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        if isinstance(value, Mapping) and any(map(_ANCHOR.match, _plain(value))):
+            found[path] = value
+        elif len(path) < _DEEPEST:
+            waiting += [((*path, str(k)), v) for k, v in items if not isinstance(v, (int, float))]
+    return found
 
 
 def locate(state: Mapping[str, Any], prefix: str | None) -> tuple[str, dict[str, Any], list[str]]:
@@ -81,8 +116,9 @@ def locate(state: Mapping[str, Any], prefix: str | None) -> tuple[str, dict[str,
     found = sorted({match[1] for key in state if (match := _ANCHOR.match(key))})
     if not found:
         raise ValueError(
-            "this is not an FNO of neuraloperator, the original scripts or PhysicsNeMo; its keys "
-            f"begin {list(state)[:4]}. nstagger.accelerate and nstagger.Stagger take any module"
+            "this is not an FNO of neuraloperator, the original scripts, PINO, PDEArena or "
+            f"PhysicsNeMo; its keys begin {list(state)[:4]}. nstagger.accelerate and "
+            "nstagger.Stagger take any module"
         )
     if prefix is None and len(found) == 1:
         prefix = found[0]

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -44,11 +45,18 @@ def padding_doubt(module: nn.Module | None, dims: int) -> Doubt:
     declared = getattr(module, "padding", 0)
     cells = declared if isinstance(declared, int) else 0
     layouts = dict.fromkeys([(cells,) * dims, (0,) * (dims - 1) + (cells,), (0,) * dims])
+    changes: list[dict[str, Any]] = [{"padding_cells": layout} for layout in layouts]
+    ratios = getattr(module, "pad_ratio", 0)
+    low, high = ratios if isinstance(ratios, Sequence) else (ratios, ratios)
+    if high:  # PINO's
+        shares = dict.fromkeys([(high,) * dims, (0,) * (dims - 1) + (high,)])
+        changes = [{"padding_fraction": each, "one_sided_padding": not low} for each in shares]
     return Doubt(
-        [{"padding_cells": layout} for layout in layouts],
+        changes,
         "the original FNO's weights do not say whether it pads; pass padding=0 (Navier-Stokes, "
-        "Burgers), padding=9 (Darcy) or padding=(0, 0, 6) (3D), as in your script's forward()",
-        refuses=module is None or hasattr(module, "padding"),
+        "Burgers), padding=9 (Darcy) or padding=(0, 0, 6) (3D), as in your script's forward(). "
+        "For PINO's pad_ratio=[0, 0.0625] in 3D, pass padding=(0, 0, 0.0625)",
+        refuses=module is None or hasattr(module, "padding") or bool(high),
     )
 
 
@@ -78,12 +86,19 @@ def takes_grid(module: nn.Module) -> bool:
     return any(p.name == "grid" and p.default is p.empty for p in others)
 
 
-def _run(source: nn.Module, x: Tensor, dims: int, channels_last: bool) -> Tensor:
-    if not channels_last:
-        return source(x)
-    x = x.movedim(1, -1)
+def channels_first(source: nn.Module, x: Tensor) -> Tensor:
+    return source(x)
+
+
+def channels_last(source: nn.Module, x: Tensor) -> Tensor:
+    x, dims = x.movedim(1, -1), x.dim() - 2
     y = source(*x.tensor_split([-dims], -1)) if takes_grid(source) else source(x)
     return y.reshape(*x.shape[:-1], -1).movedim(-1, 1)  # some scripts add or drop an axis of one
+
+
+def as_frames(source: nn.Module, x: Tensor) -> Tensor:
+    """PDEArena's ``(batch, time, channel, *grid)``, whose times and channels it merges."""
+    return source(x[:, None]).flatten(1, 2)
 
 
 def settle(
@@ -91,19 +106,26 @@ def settle(
     design: Architecture,
     doubts: Sequence[Doubt],
     build: Callable[[Architecture], nn.Module],
-    channels_last: bool,
+    ways: Sequence[Callable[[nn.Module, Tensor], Tensor]],
 ) -> Architecture:
-    """The first candidate that gives the source's outputs, on an even and an odd grid."""
+    """The first candidate that gives the source's outputs, on an even and an odd grid.
+
+    Args:
+        ways: How the source might be called on a field.
+    """
     like, name = next(source.parameters()), type(source).__name__
     even = [2 * (n // 2) + 4 for n in (*design.stored_modes[:-1], 2 * design.stored_modes[-1])]
+    # A share of the length must come to a cell or more.
+    tried = [change.get("padding_fraction", ()) for doubt in doubts for change in doubt.changes]
+    if share := max(itertools.chain(design.padding_fraction, *tried), default=0):
+        even[-1] = max(even[-1], 2 * min(math.ceil(0.5 / share), 64))
     cases, failure = [], None
     with probing(source):
         for grid in (even, [n + 1 for n in even]):
             x = 3 * probe(like, 2, design.in_channels, *grid)
-            # Some copies of the scripts take channels first, and some are built for one grid.
-            for last in dict.fromkeys((channels_last, False)):
+            for way in ways:  # some are built for one grid
                 try:
-                    cases.append((x, _run(source, x, design.dims, last)))
+                    cases.append((x, way(source, x)))
                     break
                 except Exception as error:  # the user's own code
                     failure = failure or error

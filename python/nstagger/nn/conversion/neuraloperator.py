@@ -11,6 +11,7 @@ from ..activations import ACTIVATIONS, CUSTOM, Activation, name_of
 from ..architecture import Architecture
 from ..factorization import ranks_of
 from ..keywords import architecture_from, keywords
+from ..modes import as_complex, mode_counts
 from .live import ODD_AXES, Doubt
 from .weights import Transfer, refuse, spectral_tensors
 
@@ -31,6 +32,12 @@ _RENAMED_SINCE_0_3 = {
 }
 # These follow from the tensors.
 _SHOWN = ("factorization", "rank", "fixed_rank_modes", "max_n_modes", "use_channel_mlp")
+NO_METADATA = Doubt(
+    [{}],
+    "it has no metadata, so what its weights do not show is taken to be as by default in 0.3 or "
+    "2.0: GELU, a grid embedding, no padding, no instance norm and no other order of layers; pass "
+    "activation=, appends_positions=False or norm= where that is not so",
+)
 
 
 def recognises(keys: Iterable[str]) -> bool:
@@ -50,7 +57,7 @@ def live_options(model: Any, metadata: Mapping[str, Any]) -> dict[str, Any]:
     if hasattr(blocks, "channel_mlp_skip"):  # from 1.0 on
         now |= {name: getattr(blocks, name) for name in ("channel_mlp_skip", "channel_mlp_dropout")}
         *leading, last = blocks.convs[0].n_modes
-        if (given := tuple(model.n_modes))[:-1] != (*leading,) or given[-1] // 2 + 1 != last:  # type: ignore[arg-type]
+        if (given := mode_counts(model.n_modes))[:-1] != (*leading,) or given[-1] // 2 + 1 != last:  # type: ignore[arg-type]
             given = (*leading, 2 * last - 1)
         now |= {
             "n_modes": given,
@@ -78,13 +85,39 @@ def _with_current_keys(state: Mapping[str, Any]) -> dict[str, Any]:
     return renamed
 
 
+def _shown(state: Mapping[str, Any], dims: int) -> dict[str, Any]:
+    """The options that the tensors themselves show."""
+    keys = _with_current_keys(state)
+
+    def first(prefix: str) -> Any:
+        return next((v for k, v in keys.items() if k.startswith(f"fno_blocks.{prefix}")), None)
+
+    def skip(name: str) -> str:
+        weight = first(f"{name}s.0.")
+        if weight is None:
+            return "identity"
+        return "soft-gating" if weight.shape[0] == 1 < weight.shape[1] else "linear"
+
+    found: dict[str, Any] = {name: skip(name) for name in ("fno_skip", "channel_mlp_skip")}
+    if first("norm.") is not None:
+        found["norm"] = "group_norm" if first("norm.0.norm.") is None else "batch_norm"
+    weight = {k.partition(".weight.")[2]: v for k, v in keys.items() if ".convs.0.weight." in k}
+    axes = (
+        as_complex(weight["tensor"]).dim()
+        if "tensor" in weight
+        else sum("factor_" in k for k in weight)
+    )
+    return found | {"separable": axes == dims + 1}
+
+
 def _options(state: Mapping[str, Any], metadata: Mapping[str, Any]) -> dict[str, Any]:
     if not metadata.keys() - {"current"}:
-        raise ValueError(
-            "this neuraloperator state has no _metadata, so its modes, padding and activation are "
-            "unknown; keep its *_metadata.pkl beside it, or load it into a model built with the "
-            "same arguments, theirs or a StaggerFNO"
-        )
+        if "n_modes" not in metadata.get("current", {}):
+            raise ValueError(
+                "this neuraloperator state has no _metadata, so its modes and activation are "
+                "unknown; keep its *_metadata.pkl beside it, or pass n_modes= and activation="
+            )
+        metadata = {**_shown(state, len(metadata["current"]["n_modes"])), **metadata}
     options = {_RENAMED_SINCE_0_3.get(name, name): value for name, value in metadata.items()}
     order = _ARGUMENTS_1 if "domain_padding_mode" in options else _ARGUMENTS
     if _is_0_3(state):
@@ -94,6 +127,11 @@ def _options(state: Mapping[str, Any], metadata: Mapping[str, Any]) -> dict[str,
     if "n_modes" not in options:
         names = [f"n_modes_{side}" for side in ("height", "width", "depth")]
         options["n_modes"] = [options[name] for name in names if name in options]
+    if hasattr(options["n_modes"], "stands_for"):
+        raise ValueError(
+            "the file holds n_modes as a NumPy array, which is not opened; pass n_modes="
+        )
+    options["n_modes"] = mode_counts(options["n_modes"])
     if not options["n_modes"]:
         raise refuse("the class", options.get("_name"))
     if isinstance(options.get("domain_padding"), tuple):

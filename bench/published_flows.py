@@ -35,7 +35,7 @@ def run(problem: Channel, mask: np.ndarray, spin: float = 0.0) -> Iterator[tuple
     state = problem.start(mask, PEAK)
     if spin:
         state[:, :2] = problem.solve(problem.start(mask, PEAK, spin=spin), 20, 20)[:, -1, :2]
-    for frame in problem.march(state):
+    for frame in problem.methods()["implicit"].march(state):
         yield frame[0], problem.forces(torch.stack([state, frame], 1))[0, 0]
         state = frame
 

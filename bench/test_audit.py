@@ -8,6 +8,7 @@ import torch
 
 import nstagger
 from nstagger.analysis.timing import interleaved
+from nstagger.classical.method import quick_frames
 from nstagger.problems.assessment import relative_gaps
 
 pytestmark = [
@@ -21,7 +22,7 @@ ORDINARY, EACH, SEED = 40, 4, 0
 def unusual(solver, usual, steps):
     """States and steps, for each way of leaving the range of training."""
     problem, noise = solver.problem, torch.randn_like(usual)
-    free = problem.free_points()
+    free = problem.space.free_points()
     noise = noise if free is None else noise * free.to(noise)
     noise = noise * problem.fields(usual)["omega"].std() / problem.fields(noise)["omega"].std()
     return [
@@ -35,7 +36,7 @@ def unusual(solver, usual, steps):
 
 def errors(solver, states, steps):
     """Per state and field at the last step; infinite where the rollout diverges."""
-    truth = next(solver.problem.quick_frames_at(states, [steps]))
+    truth = next(quick_frames(solver.problem, states, [steps]))
 
     def last(state):
         try:

@@ -10,6 +10,8 @@ import nstagger
 from bench.test_scenes_3d import report_scene
 from nstagger.problems.channel import wakes
 
+# The second is the preset with model.temporal_factor=8, less its second stage: train
+# `channel-lordnet-long` with that setting, and with training.start_from on the preset's stage-1.
 SOLVERS = {2: "channel-lordnet", 8: Path("runs/channel-lordnet-8-long")}  # by s_T
 STEPS, WARM_UP, REYNOLDS = 2000, 500, 517
 # The pipe has no body, so its Reynolds number is that of its 28-cell passages.
@@ -22,7 +24,9 @@ def cylinder(problem, number):
         problem.initial_states(1, seed, obstacle="cylinder", reynolds=REYNOLDS)
         for seed in itertools.count()
     )
-    return next(itertools.islice((x for x in states if not problem.unfamiliar(x)), number, None))
+    return next(
+        itertools.islice((x for x in states if not problem.judge.unfamiliar(x)), number, None)
+    )
 
 
 def pipe(problem, number):

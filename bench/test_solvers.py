@@ -5,7 +5,11 @@ import pytest
 import nstagger
 from nstagger.runtime.loading import shipped_solvers
 
-PREDICTABLE = [name for name in shipped_solvers() if nstagger.load(name).problem.predictable]
+PREDICTABLE = [
+    name
+    for name in shipped_solvers()
+    if not isinstance(nstagger.load(name).problem, nstagger.problems.Channel)
+]
 
 
 def evaluate(benchmark, device, name, speed):

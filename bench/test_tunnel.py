@@ -40,7 +40,7 @@ RIVALS = (Classical(1, 1, None), Classical(1, 0.5, 3), Classical(2, 1, 8))
 
 def readings(problem, frames, height):
     """Mean drag and Strouhal number by this height, and processor time without the readings'."""
-    gauge, seconds = problem.gauge((frame := next(frames))[0]), 0.0
+    gauge, seconds = problem.judge.gauge((frame := next(frames))[0]), 0.0
     while frame is not None:
         if not frame.isfinite().all():
             return {"drag": math.nan, "strouhal": math.nan, "time": seconds}
@@ -67,7 +67,9 @@ def classical_readings(setting, problem, state, steps, height):
     if setting.cell == 2:
         problem, state = halved(problem, state)
     problem = dataclasses.replace(problem, dt=setting.step * problem.dt)
-    later = itertools.islice(problem.march(state, setting.iterations), round(steps / setting.step))
+    later = itertools.islice(
+        problem.methods()["implicit"].march(state, setting.iterations), round(steps / setting.step)
+    )
     return readings(problem, itertools.chain([state], later), height / setting.cell)
 
 

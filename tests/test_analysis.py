@@ -6,7 +6,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import nstagger
 import nstagger_kernels as nk
-from nstagger.analysis import advice, cost, sweep
+from nstagger.analysis import advice, cost, race, sweep
+from nstagger.classical.method import all_rivals
 from nstagger.nn import Architecture
 from nstagger.problems import Cavity, Diffusion, Periodic
 from nstagger.training.config_files import read_config
@@ -142,7 +143,7 @@ def test_each_classical_rival_converges_to_the_classical_solver(problem):
     truth = problem.solve(states, 40, 40)[:, 1]
     errors = [
         [((rival.run(states) - truth).norm() / truth.norm()).item() for rival in family]
-        for family in (list(each)[-2:] for each in problem.rivals(40))
+        for family in (list(each)[-2:] for each in all_rivals(problem, 40))
     ]
     assert errors[0][-1] == 0
     assert errors[-1][-1] < 1e-4
@@ -155,8 +156,25 @@ def test_the_race_quotes_a_classical_method_that_is_as_accurate(tiny_solver):
         assert all(
             entry["classical error"][k] <= report["race"]["error"][k] for k in ("psi", "omega")
         )
-        assert entry["ratio"] == entry["classical seconds"] / entry["network seconds"]
         assert entry["classical"] in str(report)
+    problem, named = tiny_solver.problem, report["race"]["batch"]
+    rivals = {rival.label: rival for family in all_rivals(problem, 24) for rival in family}
+    states = problem.initial_states(2)
+    truth = problem.solve(states, 24, 24)[:, 1]
+    gaps = (rivals[named["classical"]].run(states) - truth).flatten(1).norm(dim=1)
+    error = (gaps / truth.flatten(1).norm(dim=1)).mean().item()
+    assert error == pytest.approx(named["classical error"]["omega"], rel=1e-2, abs=1e-7)
+
+
+def test_the_races_ratio_is_the_rivals_time_over_the_networks(tiny_solver, monkeypatch):
+    def timed(contestants, least):
+        return {name: 1.0 if name == "network" else 3.0 for name in contestants}
+
+    monkeypatch.setattr(race, "interleaved", timed)
+    report = nstagger.evaluate(tiny_solver, count=2)
+    race.add_race(report, tiny_solver, tiny_solver.problem.sample(2))
+    found, seconds = report["race"]["batch"], tiny_solver.info["seconds"]
+    assert (found["ratio"], found["solves that repay training"]) == (3, math.ceil(seconds))
 
 
 def test_a_solver_of_joint_frames_is_raced(tmp_path):

@@ -13,6 +13,7 @@ import nstagger
 import nstagger_kernels
 from nstagger.nn import registry
 from nstagger.problems import Cavity, Channel, Periodic
+from nstagger.problems.legacy import FormerProblem
 from nstagger.stepping.exchange import ExchangeStepper
 
 from .helpers import ROOT, TINY
@@ -186,10 +187,22 @@ def test_general_layers_name_no_equation_and_no_private_kernel_name():
                 assert name in getattr(nstagger_kernels, part).__all__, path
 
 
-def test_the_kernel_package_has_no_import_circle():
+def test_general_layers_use_no_former_member_of_a_problem_and_no_flag_of_a_channel():
+    former = {name for name in vars(FormerProblem) if name[0] != "_"}
+    assert {"predictable", "triangles", "march"} < former
+    for path in (ROOT / "python/nstagger").rglob("*.py"):
+        text = path.read_text()
+        if path.name != "legacy.py":
+            assert not former & set(re.findall(r"problem\.(\w+)", text)), path
+        if not {"problems", "channel.py", "control.py"} & set(path.parts):
+            assert not re.search(r"reynolds|obstacle|forces\.csv", text), path
+
+
+@pytest.mark.parametrize("package", ["nstagger_kernels", "python/nstagger/problems"])
+def test_a_package_has_no_import_circle(package):
     import graphlib
 
-    root, graph = ROOT / "nstagger_kernels", {}
+    root, graph = ROOT / package, {}
     for path in root.rglob("*.py"):
         bases = (
             (path.parents[level - 1] / module.replace(".", "/"), name)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .nn import Stagger, StaggerFNO, accelerate, convert, restore
     from .report import Report
     from .runtime.loading import load
+    from .runtime.simulation import Simulation
     from .runtime.solver import OutOfRangeWarning, RolloutError, Solver
     from .stepping import Stepper
     from .training.run import train
@@ -23,6 +24,7 @@ __all__ = [
     "OutOfRangeWarning",
     "Report",
     "RolloutError",
+    "Simulation",
     "Solver",
     "Stagger",
     "StaggerFNO",
@@ -45,6 +47,7 @@ _HOMES = {
     "read_fields": "io.fields",
     "Report": "report",
     "load": "runtime.loading",
+    "Simulation": "runtime.simulation",
     "Stepper": "stepping",
     "train": "training.run",
     **dict.fromkeys(("Stagger", "StaggerFNO", "accelerate", "convert", "restore"), "nn"),

@@ -17,7 +17,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
     return ValueError(f"unknown {kind} {name!r}; {hint}The choices are: {', '.join(choices)}")
 
 
-def build(cls: type[T], table: object, where: str) -> T:
+def build(cls: type[T], table: object, where: str, check_types: bool = True) -> T:
     if not isinstance(table, dict):
         raise ValueError(f"{where} must be a table of settings; got {table!r}")
     fields = {field.name: field for field in dataclasses.fields(cls) if field.init}  # type: ignore[arg-type]
@@ -28,9 +28,20 @@ def build(cls: type[T], table: object, where: str) -> T:
         if key not in table and field.default is field.default_factory is dataclasses.MISSING:
             raise ValueError(f"{where} needs the key {key!r}")
     hints = typing.get_type_hints(cls)
-    return cls(
-        **{key: _convert(value, hints[key], f"{where}.{key}") for key, value in table.items()}
-    )
+
+    def converted(key: str, value: Any) -> Any:
+        try:
+            return _convert(value, hints[key], f"{where}.{key}")
+        except ValueError:
+            if check_types:
+                raise
+            return _with_tuples(value)
+
+    return cls(**{key: converted(key, value) for key, value in table.items()})
+
+
+def _with_tuples(value: Any) -> Any:
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 def _convert(value: Any, hint: Any, where: str) -> Any:
@@ -49,6 +60,8 @@ def _convert(value: Any, hint: Any, where: str) -> Any:
         if value not in options:
             raise unknown(where, value, map(str, options))
         return value
+    if hint is tuple:
+        return _with_tuples(value)
     if origin is tuple:
         if not isinstance(value, (list, tuple)):
             raise ValueError(f"{where} must be a list, such as [2, 2]; got {value!r}")

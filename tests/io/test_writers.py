@@ -58,7 +58,7 @@ def last_dataset(path, reader):
 
 def test_vtk_itself_reads_a_subgrid_in_place(tmp_path):
     path = tmp_path / "a <&> b.pvd"
-    write(path, Periodic(8), frames := torch.randn(2, 3, 1, 4, 8), offsets=(1, 0), strides=(2, 1))
+    write(path, Periodic(8), frames := torch.randn(2, 3, 1, 4, 8), offsets=(1, 0), factors=(2, 1))
     time, image = last_dataset(path, vtkXMLImageDataReader())
     assert (time, image.GetDimensions()) == (0.1, (4, 8, 1))
     point = image.FindPoint(5 / 8, 6 / 8, 0)

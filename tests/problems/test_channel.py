@@ -8,8 +8,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nstagger.classical.iteration import restarted_anderson, settle
 from nstagger.problems import Channel
-from nstagger.problems.anderson import find_root
 from nstagger.problems.channel import geometry, scenes
 
 FLAT, SOLID = Channel((60, 30), inflow=(0.2, 0.4)), Channel((40, 22, 20), inflow=(0.2, 0.4))
@@ -92,7 +92,8 @@ def test_an_iteration_that_stalls_is_started_again():
     def residual(x):
         return torch.atan(5 * (x - torch.arange(3.0)))
 
-    root, converged = find_root(residual, lambda r: 10 * r, torch.full((3,), 9.0), 1e-6, 500)
+    iterates = restarted_anderson(residual, lambda r: 10 * r, torch.full((3,), 9.0))
+    root, converged = settle(iterates, 500, 1e-6)
     assert converged
     torch.testing.assert_close(root, torch.arange(3.0))
 
@@ -198,7 +199,7 @@ def with_channel(channel, value):
     ],
 )
 def test_bad_input(call, message, monkeypatch):
-    monkeypatch.setattr("nstagger.problems.channel.classical._MOST_ITERATIONS", 200)
+    monkeypatch.setattr("nstagger.problems.channel.implicit._MOST_ITERATIONS", 200)
     with pytest.raises(ValueError, match=message):
         call()
 

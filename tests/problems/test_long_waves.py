@@ -15,12 +15,12 @@ def test_a_wave_is_weighted_by_its_eigenvalue(grid, length, counts_as):
     residual = torch.zeros(1, 1, dims, *grid)
     residual[0, 0, 1] = wave.view(-1, *[1] * (dims - 1))
     weight = (dims / math.sin(math.pi / counts_as) ** 2) ** 0.7
-    assert long_waves.surcharge(residual, 0.35).item() == pytest.approx((weight - 1) / 2, rel=1e-4)
+    assert long_waves.extra_loss(residual, 0.35).item() == pytest.approx((weight - 1) / 2, rel=1e-4)
 
 
 def test_a_chequerboard_costs_nothing_more():
     board = (-1.0) ** (torch.arange(8)[:, None] + torch.arange(6))
-    assert long_waves.surcharge(board.expand(1, 1, 2, 8, 6), 1.0).abs() < 1e-6
+    assert long_waves.extra_loss(board.expand(1, 1, 2, 8, 6), 1.0).abs() < 1e-6
 
 
 def test_smoothing_adds_to_a_channels_loss_unless_the_step_is_right():

@@ -9,7 +9,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nstagger.problems import Cavity, Periodic, fourier
+from nstagger.classical import bases
+from nstagger.problems import Cavity, Periodic
 from nstagger.training.config_files import read_config
 
 BENCHMARK = read_config("torus-1e-3").problem
@@ -33,7 +34,7 @@ def test_taylor_green_decays_exactly_on_a_coarse_grid(side):
 @given(st.integers(6, 15), st.data())
 def test_two_waves_advect_each_other_as_the_formula_says(side, data):
     """For ω = cos a + cos b, ω_t = (k x l)(1/|k|² - 1/|l|²) sin a sin b. Nothing aliases."""
-    most = fourier.highest_frequency(side)
+    most = bases.highest_frequency(side)
     waves = st.tuples(*[st.integers(-most, most)] * 2).filter(any)
     k, m = (torch.tensor(data.draw(waves), dtype=torch.float64) for _ in range(2))
     flow = Periodic(side, viscosity=0, forcing="none", scheme="spectral")
@@ -82,7 +83,7 @@ def test_a_flow_that_no_grid_resolves_has_no_reference():
 
 def test_the_rough_field_has_the_fno_papers_spectrum():
     states = BENCHMARK.sample(300, seed=3)
-    power = fourier.to_modes(states).abs().square().mean((0, 1))
+    power = bases.to_modes(states).abs().square().mean((0, 1))
     for k in (1, 4, 20):
         expected = 2 * 7**3 * (4 * math.pi**2 * k**2 + 49) ** -2.5
         assert (power[k, 0] + power[0, k]) / 2 == pytest.approx(expected, rel=0.15)

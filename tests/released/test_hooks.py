@@ -9,10 +9,10 @@ import warnings
 import pytest
 import torch
 import xarray
+from nstagger.problems.explicit import Rival
 
 import nstagger
 from nstagger.problems import Channel, Periodic, Problem, SceneProblem
-from nstagger.problems.explicit import Rival
 
 from ..helpers import ROOT, TINY, TINY_CHANNEL
 from .test_interface import FIRST, SECOND
@@ -28,10 +28,14 @@ def hooks_of(owner):
 
 HOOKS = hooks_of("Problem")
 SCENE_HOOKS = HOOKS | hooks_of("SceneProblem")
+VALUES = (
+    *("periodic", "unit_box", "predictable", "is_benchmark", "flow_channels", "extra_inputs"),
+    *("stepper_kind", "default_source", "network_substitutes"),
+)
 
 
 def spying(base, hooks):
-    """A subclass that overrides each of these methods by one that counts and calls ``super``."""
+    """A subclass whose overrides of these methods and of ``VALUES`` ask ``super``."""
     calls = collections.Counter()
 
     def override(name):
@@ -41,8 +45,12 @@ def spying(base, hooks):
 
         return method
 
+    def attribute(name):
+        return property(lambda self: getattr(super(spy, self), name))
+
     methods = {name: override(name) for name in hooks if inspect.isfunction(getattr(base, name))}
-    spy = type(f"Spied{base.__name__}", (base,), methods)
+    values = {name: attribute(name) for name in VALUES}
+    spy = type(f"Spied{base.__name__}", (base,), methods | values)
     return spy, calls, set(methods)
 
 

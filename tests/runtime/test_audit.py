@@ -5,9 +5,10 @@ import torch
 
 import nstagger
 from nstagger.problems.assessment import relative_gaps
+from nstagger.report import percent
 from nstagger.runtime.loading import shipped_solvers
 
-from ..helpers import ROOT
+from ..helpers import ROOT, TINY, TINY_CHANNEL
 
 
 @pytest.fixture(scope="module")
@@ -34,10 +35,9 @@ def test_a_wild_state_is_false_and_leaves_the_others_alone(solver):
 
 def test_it_takes_two_rollouts_and_no_whole_classical_run(monkeypatch):
     solver, steps, calls = nstagger.load("periodic"), [], []
-    march = type(solver.problem).march
-    monkeypatch.setattr(
-        type(solver.problem), "march", lambda *a: (steps.append(1) or x for x in march(*a))
-    )
+    implicit = type(solver.problem.methods()["implicit"])
+    march = implicit.march
+    monkeypatch.setattr(implicit, "march", lambda *a: (steps.append(1) or x for x in march(*a)))
     solver.model.subsolvers[0].register_forward_hook(lambda *_: calls.append(1))
     solver.audit(solver.problem.sample(1), 200)
     assert len(calls) <= 2 * 5
@@ -50,14 +50,31 @@ def test_a_network_that_has_gone_wrong_is_not_trusted():
     assert not solver.audit(solver.problem.sample(3), 200).any()
 
 
-def test_training_stores_the_calibration(tiny_solver):
+def test_training_stores_the_calibration_and_the_error_that_evaluate_finds(tiny_solver):
     assert tiny_solver.info["audit"]["margin"] > 1
-    assert tiny_solver.audit(tiny_solver.problem.sample(8), 24).sum() >= 7
+    report = nstagger.evaluate(tiny_solver)["error_all"]
+    for name, errors in tiny_solver.info["errors"].items():
+        assert errors["omega"] == pytest.approx(report[name]["omega"]["mean"], rel=0.5)
+
+
+def test_a_solver_that_does_not_beat_a_trivial_answer_is_never_trusted(run, tmp_path):
+    useless = nstagger.train(TINY, tmp_path / "useless", overrides={"training.steps": 1})
+    assert not useless.audit(useless.problem.sample(4), 24).any()
+    printed = run("simulate", tmp_path / "useless")
+    assert "do NOT trust this solver" in printed
+    assert f"solver: omega {percent(useless.errors['solver']['omega'])}" in printed
+
+
+def test_an_untrained_channel_solver_is_not_trusted(tmp_path):
+    settings = {"training.steps": 1, "training.learning_rate": 1e-9, "data.horizon": 4}
+    useless = nstagger.train(TINY_CHANNEL, tmp_path, overrides=settings)
+    assert not useless.audit(useless.problem.sample(2), 4).any()
 
 
 @pytest.mark.parametrize("name", shipped_solvers())
 def test_shipped_solvers_come_calibrated(name):
-    assert nstagger.load(name).info["audit"]["margin"] > 1
+    info = nstagger.load(name).info
+    assert info["audit"]["margin"] > 1
 
 
 @pytest.mark.parametrize("name", ["run", "channel", "mesh"])

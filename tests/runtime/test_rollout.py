@@ -104,7 +104,8 @@ def test_bad_options(tiny_solver, options, message):
     [
         ("periodic", (2, 2), 40, 200, 8, {"psi": 0.0013, "omega": 0.003}),
         # By the last step every cavity is near one steady flow, which a constant would match.
-        ("cavity", (2, 2), 108, 540, 3, {"psi": 0.0048, "omega": 0.04}),
+        # In ω the mean of other flows is as good even here, so only ψ has a target.
+        ("cavity", (2, 2), 108, 540, 3, {"psi": 0.0048}),
         ("periodic256", (4, 4), 10, 200, 1, {"psi": 0.005}),
     ],
 )
@@ -125,7 +126,7 @@ def test_shipped_solvers_meet_targets_that_no_trivial_answer_does(
     found = errors(solver.rollout(states, steps, steps))
     assert all(found[field] <= target for field, target in targets.items()), found
     for trivial in problem.baselines(states, steps, steps).values():
-        assert errors(trivial)["psi"] > 4 * targets["psi"]
+        assert all(errors(trivial)[field] > 4 * target for field, target in targets.items())
 
 
 @pytest.mark.parametrize(
@@ -161,3 +162,10 @@ def test_the_shipped_cavity_starts_from_rest():
     solver, rest = nstagger.load("cavity"), torch.zeros(1, 1, 64, 64)
     found, truth = (run(rest, 540, 540) for run in (solver.rollout, solver.problem.solve))
     assert relative_errors(solver.problem, found, truth)["psi"][1] < 0.01
+
+
+def test_the_shipped_cavitys_vorticity_is_within_four_percent():
+    solver = nstagger.load("cavity")
+    states = solver.problem.sample(3)
+    found, truth = (run(states, 540, 540) for run in (solver.rollout, solver.problem.solve))
+    assert relative_errors(solver.problem, found, truth)["omega"][1] <= 0.04

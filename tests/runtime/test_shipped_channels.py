@@ -89,8 +89,8 @@ def test_the_cube():
 
 
 @torch.no_grad()
-def in_a_small_3d_channel(grid, obstacle, inflow, steps):
-    solver = nstagger.load("channel3d")
+def in_a_small_3d_channel(grid, obstacle, inflow, steps, **settings):
+    solver = nstagger.load("channel3d", **settings)
     problem = dataclasses.replace(solver.problem, grid=grid)
     stepper, frames = solver.stepper.for_problem(problem), [problem.start(obstacle, inflow)]
     for _ in range(steps):
@@ -102,7 +102,9 @@ def test_a_thick_rod_by_the_inlet_needs_the_line_search_and_the_spare_passes():
     rod = torch.zeros(48, 32, dtype=torch.bool)
     rod[12:22, 10:22] = True
     problem, frames = in_a_small_3d_channel((48, 32, 32), rod, 0.6, 20)
-    assert problem.losses(frames)[..., 0].max() < 1e-4  # without them it reaches 3e-3
+    assert problem.losses(frames)[..., 0].max() < 1e-4
+    _, plain = in_a_small_3d_channel(problem.grid, rod, 0.6, 20, line_search=False, spare_passes=0)
+    assert not problem.losses(plain)[..., 0].max() < 1e-3
 
 
 @pytest.mark.parametrize("scene", ["ball", "moving"])

@@ -98,12 +98,11 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, tiny_run, monkeypatch):
 
 
 def test_a_nan_loss_stops_the_run_and_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
-    sound = nstagger.problems.Periodic.lane_loss
+    adapter = type(nstagger.problems.Periodic().adapter)
+    sound = adapter.loss
 
     def spoil():
-        monkeypatch.setattr(
-            nstagger.problems.Periodic, "lane_loss", lambda *a: sound(*a) * math.nan
-        )
+        monkeypatch.setattr(adapter, "loss", lambda *a: sound(*a) * math.nan)
 
     with pytest.raises(FloatingPointError, match="step 40 is kept"):
         nstagger.train(TINY, tmp_path, progress=at_step(50, spoil))

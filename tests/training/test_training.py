@@ -192,9 +192,7 @@ def test_the_label_free_preset_calls_no_classical_solver(tmp_path, monkeypatch):
     def refuse(*_):
         raise AssertionError("a classical solver ran")
 
-    for name in ("march", "frames_at", "quick_frames_at", "solve", "reference", "correct"):
-        monkeypatch.setattr(nstagger.problems.Periodic, name, refuse)
-    monkeypatch.setattr("nstagger.problems.periodic_explicit.ModalFlow.__init__", refuse)
+    monkeypatch.setattr(nstagger.problems.Periodic, "methods", refuse)
     small = {"problem.grid": 16, "model.n_modes": [4, 4], "data.horizon": 20, "training.steps": 40}
     solver = nstagger.train("torus-label-free", tmp_path / "pool", overrides=small)
     assert "audit" in solver.info

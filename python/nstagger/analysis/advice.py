@@ -55,6 +55,7 @@ def reach_of_problem(problem: Problem) -> dict[int, float]:
     for index, point in enumerate(points, 1):
         states[(index, 0, *point)] += 1e-6 * state.abs().max()
     sides = torch.tensor(grid).view(-1, 1)
+    wraps = torch.tensor([[axis.is_periodic] for axis in problem.space.axes])
     cells, reach = coordinates(grid, closed=False).flatten(1) * sides, {}
     for period, frame in zip(
         _TEMPORAL_FACTORS, problem.frames_at(states, _TEMPORAL_FACTORS), strict=True
@@ -62,11 +63,8 @@ def reach_of_problem(problem: Problem) -> dict[int, float]:
         radii = []
         for response, point in zip(frame[1:] - frame[0], points, strict=True):
             apart = (cells - torch.tensor(point).view(-1, 1)).abs()
-            distance, order = (
-                (torch.minimum(apart, sides - apart) if problem.periodic else apart)
-                .norm(dim=0)
-                .sort()
-            )
+            apart = torch.where(wraps, torch.minimum(apart, sides - apart), apart)
+            distance, order = apart.norm(dim=0).sort()
             energy = response.square().sum(0).flatten()[order].cumsum(0)
             radii.append(distance[torch.searchsorted(energy, 0.99 * energy[-1])].item())
         reach[period] = max(radii)
@@ -96,9 +94,9 @@ def sample_of(file: FieldFile) -> Tensor:
 def advise(source: Problem | Tensor) -> Report:
     """For a problem, or for data ``(N, T, C, *grid)``: the largest factors that pass both tests."""
     if isinstance(source, Problem):
-        if source.neighbours() is not None:
+        if source.space.neighbours() is not None:
             raise ValueError("advice needs a regular grid; on a mesh, try 2 to 8 lanes")
-        if not STEPPERS[source.stepper_kind].lanes_are_independent:
+        if not STEPPERS[source.adapter.stepper_kind].lanes_are_independent:
             raise ValueError(
                 "advice is for lanes that exchange nothing; for a channel, start from the factors "
                 "of the `channel` and `channel3d` presets"

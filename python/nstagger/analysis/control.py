@@ -21,7 +21,7 @@ from ..runtime.solver import Solver
 
 WATCHED_STEPS = 200
 _HIGHEST_FREQUENCY = 14
-_LARGEST_STRIDE = 0.5  # as a share of the inflow
+_LARGEST_CHANGE = 0.5  # as a share of the inflow
 _SLOPE_RANGE = 2.0
 # Over this share of the tolerance, a frequency that follows the inflow cannot skip the target.
 _NARROW = 0.25
@@ -130,9 +130,9 @@ def steer(
             )
         usual = frequency / inflow
         slope = max(usual / _SLOPE_RANGE, min(slope, usual * _SLOPE_RANGE)) if slope > 0 else usual
-        stride = (target - frequency) / slope
-        stride = max(-_LARGEST_STRIDE * inflow, min(stride, _LARGEST_STRIDE * inflow))
-        inflow = max(low, min(inflow + stride, high))
+        change = (target - frequency) / slope
+        change = max(-_LARGEST_CHANGE * inflow, min(change, _LARGEST_CHANGE * inflow))
+        inflow = max(low, min(inflow + change, high))
         inflow = (low + high) / 2 if inflow in tried else inflow
 
 

@@ -47,8 +47,9 @@ def evaluate(
         require_count("count", count)
     with nk.record_backends() as calls:
         if truth is None:
-            report = problem.assess(solver, count, seed, steps, **options)
+            report = problem.judge.assess(solver, count, seed, steps, **options)
         else:
+            options.pop("classical", None)  # the truth takes its place
             for name in (name for name, value in options.items() if value is not None):
                 raise ValueError(f"{name} does not apply with truth; leave it out")
             truth = _requested(truth, every, count, steps).to(solver.device)
@@ -62,9 +63,11 @@ def evaluate(
         passes = options.get("passes", 1) + options.get("spare_passes", 0)
         scope = f", for one pass of up to {passes}" * (passes > 1)
         report.tables.append(Table(f"GMACs (1e9){scope}: {counts}"))
-    if speed and problem.predictable:
-        given = problem.initial_states(report["states"], seed) if truth is None else truth[:, 0]
-        states = given.to(solver.device)
+    if (
+        speed
+        and (drawn := problem.judge.yardstick.race_states(problem, report, seed, truth)) is not None
+    ):
+        states = drawn.to(solver.device)
         cost.add_speed_ups(report, solver, states[:1])
         race.add_race(report, solver, states)
     report.tables.append(Table(f"Back end: {', '.join(report['backends'])}"))

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..classical.method import Rival, all_rivals, true_frames
 from ..problems.assessment import relative_errors
-from ..problems.explicit import Rival
 from ..report import Chart, Report, Table, percent
 from ..runtime.solver import Solver
 from .timing import hardware, interleaved, seconds
@@ -20,7 +20,7 @@ _MOST_STATES = 16
 def add_race(report: Report, solver: Solver, states: Tensor) -> None:
     """For the last frame. A rival must be as accurate as the network in every field."""
     problem, steps, states = solver.problem, report["steps"], states[:_MOST_STATES]
-    truth = problem.reference(states, steps, steps)[:, 1:]
+    truth = true_frames(problem, states, steps, steps)[:, 1:]
 
     def errors(last: Tensor) -> dict[str, float]:
         return {
@@ -32,7 +32,7 @@ def add_race(report: Report, solver: Solver, states: Tensor) -> None:
 
     allowed, tried = errors(network(states)), []
     accurate: list[tuple[float, Rival, dict[str, float]]] = []
-    for family in problem.rivals(steps):
+    for family in all_rivals(problem, steps):
         budget = 4 * min((took for took, _, _ in accurate), default=math.inf)
         for took, rival, found in _runs(family, states, errors, budget):
             tried.append((took / len(states), max(found.values())))

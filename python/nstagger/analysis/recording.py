@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,66 +13,50 @@ from torch import Tensor
 import nstagger_kernels as nk
 
 from ..atomic import replacing
+from ..classical.frames import even_spacing
 from ..io.writers import Series, writer_for
 from ..limits import require_count
-from ..problems import Problem
+from ..nn.positions import subgrid_of
+from ..problems import Judge, Problem
 from ..problems.assessment import relative_errors
-from ..problems.base import Gauge
-from ..problems.frames import even_spacing
 from ..report import Report, Table, percent
-
-SIDE_FILES = ("fields.png", "animation.gif", "mask.png", "forces.png", "forces.csv")
+from ..runtime.audit import unbeaten
+from ..runtime.simulation import Simulation
+from ..runtime.solver import Solver
 
 
 def picture_spacing(problem: Problem, steps: int, period: int) -> int:
     """Whole network calls if they make a film; otherwise frames between them too."""
     require_count("steps", steps, least=0, most=10**9)
-    return even_spacing(steps, period if steps >= 10 * period else 1, problem.picture_frames())
+    return even_spacing(
+        steps, period if steps >= 10 * period else 1, problem.painter.picture_frames()
+    )
 
 
-def gauged(frames: Iterator[Tensor], gauge: Gauge | None, every: int) -> Iterator[Tensor]:
-    """With a gauge, ``frames`` has every step. It sees them all, and the wanted ones pass."""
-    for step, frame in enumerate(frames):
-        if gauge is not None:
-            gauge.see(frame[0])
-        if gauge is None or step % every == 0:
-            yield frame
-
-
-def add_readings(report: Report, gauge: Gauge | None, folder: Path) -> None:
-    from ..viz.curves import draw_charts
-
-    if gauge is None or not (readings := gauge.report()):
-        return
-    report.update(readings)
-    report.tables += readings.tables
-    names, values = zip(*readings.columns.items(), strict=True)
-    rows = np.column_stack(values)
-    with replacing(folder / "forces.csv") as partial:
-        np.savetxt(partial, rows, "%.9g", ",", header=",".join(names), comments="")
-    report["files"] += [draw_charts(folder / "forces.png", readings.charts), folder / "forces.csv"]
+def side_files() -> list[str]:
+    """All that :func:`record` may write beside the frames."""
+    readings = [f"{name}.{kind}" for name in Judge.all_readings_names for kind in ("png", "csv")]
+    return ["fields.png", "animation.gif", "mask.png", *sorted(readings)]
 
 
 def record(
-    path: Path,
-    series: Series,
-    title: str,
-    start: Tensor,
-    truth: Callable[[list[int]], Tensor] | None = None,
+    path: Path, simulation: Simulation, title: str, companion: Any = None, *subgrid: Any
 ) -> Report:
     """Write the frames to ``path`` and draw beside it. ``files`` lists what was written.
 
     Args:
-        truth: Gives the first state's true frames ``(T, C, *grid)`` at some steps, to compare with.
+        companion: A method or a problem, whose frames of the first state are the truth.
+        subgrid: Its offsets and factors, if the frames are one.
     """
     from ..viz.fields import draw_flow, draw_mask
 
-    problem, coarse = series.problem, series.offsets is not None
-    steps, found, report = _write(path, series)
+    problem, start = simulation.problem, simulation.states
+    steps, found, report = _write(path, Series(problem, simulation, simulation.wanted, *subgrid))
     shown = {title: found}
-    if truth is not None:
-        shown["truth"] = exact = truth(steps).cpu()
-        if coarse:
+    if companion is not None:
+        exact = torch.cat(list(companion.frames_at(start[:1], steps))).cpu()
+        shown["truth"] = exact = subgrid_of(exact, *subgrid) if subgrid else exact
+        if subgrid:
             report["error"] = {"state": ((found[-1] - exact[-1]).norm() / exact[-1].norm()).item()}
         else:
             errors = relative_errors(problem, found[None, -1:], exact[None, -1:])
@@ -80,29 +64,48 @@ def record(
         listed = ", ".join(f"{name} {percent(value)}" for name, value in report["error"].items())
         text = f"Error of the first state's last frame, against the classical solver: {listed}."
         report.tables.append(Table(text))
-    report["files"] = [path, *draw_flow(path.parent, problem, steps, shown, coarse)]
-    if (solids := problem.solids(start[0])) is not None:
+    report["files"] = [path, *draw_flow(path.parent, problem, steps, shown, bool(subgrid))]
+    if (solids := problem.painter.solids(start[0])) is not None:
         report["files"].append(draw_mask(path.parent / "mask.png", solids))
+    if readings := simulation.readings():
+        _add_readings(report, readings, path.parent / f"{problem.judge.readings_name}.csv")
     return report
 
 
-def add_verdict(report: Report, trusted: list[bool]) -> None:
-    report["trusted"] = trusted
+def add_verdict(report: Report, solver: Solver, states: Tensor, steps: int) -> None:
+    report["trusted"] = trusted = solver.audit(states, steps).tolist()
+    report["measured"] = errors = solver.errors
     doubtful = [str(index) for index, sound in enumerate(trusted) if not sound]
     listed = ", ".join(doubtful[:10]) + ", ..." * (len(doubtful) > 10)
     which = "this rollout" if len(trusted) == 1 else f"{len(doubtful)} of the rollouts ({listed})"
-    verdict = (
-        f"do NOT trust {which}; the residual is well above this solver's usual one"
-        if doubtful
-        else "trusted; the residual is within this solver's usual range"
-    )
-    report.tables.append(Table(f"Audit: {verdict}."))
+    if unbeaten(errors):
+        verdict = "do NOT trust this solver; it does not beat a trivial answer"
+    elif doubtful:
+        verdict = f"do NOT trust {which}; the residual is well above this solver's usual one"
+    else:
+        verdict = "trusted; the residual is within this solver's usual range"
+    describe = solver.problem.judge.yardstick.describe
+    lines = [f"  {name}: {describe(each)}" for name, each in errors.items()]
+    title = f"Audit: {verdict}.\nMeasured on unseen states, up to step {solver.horizon}:"
+    report.tables.append(Table("\n".join([title, *lines])))
+
+
+def _add_readings(report: Report, readings: Report, path: Path) -> None:
+    from ..viz.curves import draw_charts
+
+    report.update(readings)
+    report.tables += readings.tables
+    names, values = zip(*readings.columns.items(), strict=True)
+    with replacing(path) as partial:
+        header = ",".join(names)
+        np.savetxt(partial, np.column_stack(values), "%.9g", ",", header=header, comments="")
+    report["files"] += [draw_charts(path.with_suffix(".png"), readings.charts), path]
 
 
 def _write(path: Path, series: Series) -> tuple[list[int], Tensor, Report]:
     """Stream the frames to disk. Returns a few of the first sample, their steps, and a report."""
-    stride = math.ceil(len(series.steps) / (series.problem.picture_frames() + 1))
-    steps = sorted(series.steps[::-stride])
+    spacing = math.ceil(len(series.steps) / (series.problem.painter.picture_frames() + 1))
+    steps = sorted(series.steps[::-spacing])
     kept: list[Tensor] = []
     source, seconds = series.frames, 0.0
 

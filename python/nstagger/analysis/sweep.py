@@ -96,7 +96,7 @@ def _measured(
         try:
             result |= evaluate(solver, **options).headline
         except RolloutError:
-            result |= {"error_1": None, "error_k": None} if solver.problem.predictable else {}
+            result |= dict.fromkeys(solver.problem.judge.yardstick.headlines)
         write_bytes(path, json.dumps(result).encode())
     return result
 

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from ..version import __version__
-from . import inspecting, measuring, simulating, training
+from . import channel, inspecting, measuring, simulating, training
+from .options import with_groups
 from .output import Tolerant
 
 _REFUSALS = ValueError, ImportError, NotImplementedError, FloatingPointError
@@ -28,14 +29,14 @@ for command in (
     simulating.simulate,
     simulating.solve,
     measuring.evaluate,
-    measuring.control,
+    channel.control,
     training.sweep,
     measuring.advise,
     inspecting.inspect,
     measuring.bench,
     inspecting.doctor,
 ):
-    app.command()(command)
+    app.command()(with_groups(command))
 
 
 def _print_version(asked: bool) -> None:

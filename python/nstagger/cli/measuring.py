@@ -1,8 +1,6 @@
 """``evaluate``, ``advise``, ``control`` and ``bench``."""
 
 import functools
-import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,22 +8,12 @@ from typer import Argument, Option
 
 from ..limits import require_count
 from ..report import Report
+from ..run_settings import RunSettings, chosen
 from . import options
-from .output import print_json
+from .channel import Assessing
+from .output import drawn, print_json
 
 PictureFolder = Annotated[Path | None, Option(help="Also draw the curves into this folder.")]
-
-
-def _drawn(
-    measure: Callable[[], Report], picture: str, out: Path | None, overwrite: bool
-) -> tuple[Report, Path]:
-    """The folder is claimed before the work starts."""
-    from ..io.results import results
-    from ..viz.curves import draw_charts
-
-    with results(out, Path(picture).stem, [picture], overwrite) as (draft, folder):
-        draw_charts(draft / picture, (report := measure()).charts)
-    return report, folder / picture
 
 
 def evaluate(
@@ -38,10 +26,6 @@ def evaluate(
         Option(help="How many states: 16, 100 for a torus solver, or 5 per kind of scene."),
     ] = None,
     seed: options.Seed = 0,
-    inflow: options.Inflow = None,
-    classical: Annotated[
-        bool, Option(help="For wakes, also find the classical solver's shedding frequency.")
-    ] = True,
     truth: Annotated[Path | None, Option(help="Compare with this file's trajectories.")] = None,
     key: options.Key = None,
     layout: options.Layout = None,
@@ -53,6 +37,9 @@ def evaluate(
     overwrite: options.Overwrite = False,
     device: options.Device = "cpu",
     as_json: options.AsJson = False,
+    *,
+    own: Assessing,
+    settings: RunSettings,
 ) -> None:
     """Measure a solver's error on unseen states, beside trivial baselines, and its speed."""
     from ..analysis import evaluation
@@ -60,22 +47,20 @@ def evaluate(
     from ..runtime.loading import load
     from .launching import checked_device
 
-    solver = load(name, checked_device(device))
+    solver = load(name, checked_device(device), **chosen(settings))
     if count is not None:
         require_count("--count", count)
-    asked: dict[str, Any] = {"count": count, "seed": seed, "steps": steps, "inflow": inflow}
+    asked: dict[str, Any] = {"count": count, "seed": seed, "steps": steps, **chosen(own)}
     if truth is not None:
         file = StateFile(truth, key, layout, solver.problem)
         asked["every"] = file.steps_between_frames(every)
         asked["truth"] = file.trajectories(count, steps, asked["every"], solver.horizon)
     elif key or layout or every:
         raise ValueError("--key, --layout and --every describe a data file; give it with --truth")
-    elif not classical and not solver.problem.predictable:
-        asked["classical"] = False
     measure = functools.partial(evaluation.evaluate, solver, speed=speed, **asked)
-    if not (out or (solver.problem.is_benchmark and speed and not as_json)):
+    if not (out or (solver.problem.judge.is_benchmark and speed and not as_json)):
         return (print_json if as_json else print)(measure())
-    report, picture = _drawn(measure, "errors.png", out, overwrite)
+    report, picture = drawn(measure, "errors.png", out, overwrite)
     return print_json(report) if as_json else print(f"{report}\nWrote:\n  {picture}")
 
 
@@ -98,44 +83,8 @@ def advise(
             return advice.advise(read_config(source, options.overrides(settings)).problem)
         return advice.advise(advice.sample_of(FieldFile(source, key, layout)))
 
-    report = _drawn(measure, "advice.png", out, overwrite)[0] if out else measure()
+    report = drawn(measure, "advice.png", out, overwrite)[0] if out else measure()
     (print_json if as_json else print)(report)
-
-
-def control(
-    name: Annotated[
-        str, Argument(metavar="SOLVER", help="A 2D channel solver's name, folder or file.")
-    ] = "channel",
-    target: Annotated[float, Option(help="The shedding frequency, in cycles per 200 steps.")] = 4.0,
-    inflow: Annotated[float, Option(help="The speed to start from.")] = 0.3,
-    tolerance: Annotated[float, Option(help="Stop within this share of the target.")] = 0.02,
-    iterations: Annotated[int, Option(help="Give up after this many.")] = 55,
-    settling: Annotated[int, Option(help="Steps before the 200 that are watched.")] = 500,
-    out: options.Out = None,
-    overwrite: options.Overwrite = False,
-    device: options.Device = "cpu",
-    as_json: options.AsJson = False,
-    classical: Annotated[bool, Option(help="Check the result with the classical solver.")] = True,
-) -> None:
-    """Steer the inflow until the wake of a block sheds at a target frequency."""
-    from ..analysis import control as steering
-    from ..runtime.loading import load
-    from .launching import checked_device
-
-    require_count("--settling", settling, least=0, most=10**7)
-    solver, say = load(name, checked_device(device)), functools.partial(print, file=sys.stderr)
-    measure = functools.partial(
-        steering.control, solver, target, inflow, tolerance, iterations, settling, say, classical
-    )
-    report, picture = _drawn(measure, "control.png", out, overwrite)
-    if not report["reached"]:
-        raise ValueError(
-            f"{iterations} iteration(s) did not reach {target:g}; see {picture}, and allow more "
-            "iterations or a wider tolerance"
-        )
-    if as_json:
-        return print_json({**report, "files": [str(picture)]})
-    print(f"{report}\nWrote:\n  {picture}")
 
 
 def bench(device: options.Device = "cpu", as_json: options.AsJson = False) -> None:

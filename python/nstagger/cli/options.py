@@ -1,5 +1,8 @@
 """Options that the commands have in common."""
 
+import dataclasses
+import functools
+import inspect
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -28,14 +31,36 @@ Out = Annotated[
     Path | None, Option(help="Folder for the results. By default a new one under runs/.")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results in --out.")]
-Inflow = Annotated[
-    float | None,
-    Option(
-        help="The inflow speed, where there is one. By default random, or 0.5 in a fixed scene."
-    ),
-]
 Seed = Annotated[int, Option(help="Chooses the random initial states.")]
 CudaGraph = Annotated[bool, Option("--cuda-graph", help="Replay each step as a CUDA graph.")]
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """A parameter that is a dataclass stands for its fields, each as a flag."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(*(values.pop(field.name) for field in dataclasses.fields(group)))  # type: ignore[operator]
+        command(**values)
+
+    flags = [p for name, p in own.items() if name not in groups] + [
+        inspect.Parameter(
+            field.name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=field.default,
+            annotation=Annotated[field.type, Option(help=field.metadata["help"])],
+        )
+        for group in groups.values()
+        for field in dataclasses.fields(group)
+    ]
+    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    vars(run)["__signature__"] = inspect.Signature(flags)
+    return run
 
 
 def overrides(settings: list[str] | None) -> dict[str, Any]:

@@ -5,7 +5,10 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TextIO
+
+from ..report import Report
 
 _STAGES = {"data": "input states", "train": "training"}
 
@@ -54,7 +57,9 @@ def progress(quiet: bool) -> Iterator[Callable[[str, int, int, float | None], No
     ) as bar:
 
         def update(stage: str, done: int, total: int, loss: float | None) -> None:
-            if stage not in tasks:
+            if stage != next(reversed(tasks), None):  # a preset's next stage begins them again
+                tasks.pop(stage, None)
+                tenths.pop(stage, None)
                 tasks[stage] = bar.add_task(_STAGES[stage], total=total, completed=done, loss="")
             text = "" if loss is None else f"loss {loss:.2e}"
             bar.update(tasks[stage], completed=done, loss=text)
@@ -66,3 +71,15 @@ def progress(quiet: bool) -> Iterator[Callable[[str, int, int, float | None], No
                 )
 
         yield update
+
+
+def drawn(
+    measure: Callable[[], Report], picture: str, out: Path | None, overwrite: bool
+) -> tuple[Report, Path]:
+    """The folder is claimed before the work starts."""
+    from ..io.results import results
+    from ..viz.curves import draw_charts
+
+    with results(out, Path(picture).stem, [picture], overwrite) as (draft, folder):
+        draw_charts(draft / picture, (report := measure()).charts)
+    return report, folder / picture

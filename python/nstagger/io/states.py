@@ -13,6 +13,7 @@ from nstagger_kernels.shapes import format_shape
 
 from ..problems import Problem
 from ..problems.assessment import DEFAULT_COUNT
+from ..problems.domain import Mesh
 from ..problems.registry import describe
 from .fields import FieldFile
 
@@ -109,8 +110,7 @@ class StateFile:
             self._problem.check_states(states)
         except ValueError as error:
             raise ValueError(f"{self._file}, frame {frame}: {error}") from None
-        if self._problem.periodic:
-            self._require_seamless(states)
+        self._require_seamless(states)
         return states
 
     def _require_samples(self, count: int) -> None:
@@ -125,13 +125,14 @@ class StateFile:
             return
         ours, theirs = (
             json.loads(json.dumps(describe(problem))),
-            {**problem.former_defaults, **recorded},
+            {**problem.stored_as.former_defaults, **recorded},
         )
         # Frames from a shorter time step are a better truth, and their spacing is checked apart.
         differences = [
             f"{key} {theirs[key]!r:.40}, not {value!r:.40}"
             for key, value in ours.items()
-            if theirs.get(key, value) != value and key not in (*problem.sampling_settings, "dt")
+            if theirs.get(key, value) != value
+            and key not in (*problem.stored_as.sampling_settings, "dt")
         ]
         if differences:
             raise ValueError(
@@ -155,7 +156,7 @@ class StateFile:
             )
 
     def _misfits(self) -> list[str]:
-        problem, known = self._problem, self._file.variable
+        problem, space, known = self._problem, self._problem.space, self._file.variable
         channels, *grid = self._file.shape[2:]
         # An axis of one layer is no axis.
         sizes, found = {a: n for a, n in zip("xyz", grid, strict=False) if n > 1}, []
@@ -166,27 +167,33 @@ class StateFile:
             )
         if channels != problem.channels:
             found.append(f"it has {channels} channels, not {problem.channels}")
-        if known.periodic is not None and known.periodic != problem.periodic:
+        if known.periodic is not None and known.periodic != space.is_periodic:
             found.append(f"its boundaries are {'' if known.periodic else 'not '}periodic")
-        for name, n in sizes.items():
-            if (axis := self._file.axes.get(name)) is None or problem.triangles() is not None:
+        for (name, n), ours in zip(sizes.items(), space.axes, strict=False):
+            if (axis := self._file.axes.get(name)) is None or isinstance(space, Mesh):
                 continue
-            side = axis.spacing * (n - (not problem.periodic))
+            side = axis.spacing * ours._replace(points=n).cells
             # A file that declares its boundaries may count either the ends or the cells' centres.
             slack = 0.3 if known.periodic is None else 1.3
             if not axis.is_even:
                 found.append(f"its {name} coordinates are not evenly spaced (resample it)")
-            elif problem.unit_box and abs(side - 1) > slack / n:
+            elif not space.in_cells and abs(side / ours.length - 1) > slack / n:
                 found.append(
-                    f"its domain is {side:.4g} long in {name}, not 1 (rescale its spacing, and "
-                    "check for a repeated end line)"
+                    f"its domain is {side:.4g} long in {name}, not {ours.length:g} (rescale its "
+                    "spacing, and check for a repeated end line)"
                 )
-        if known.quantity and problem.quantity and known.quantity != problem.quantity:
-            found.append(f"it holds {known.quantity}, not {problem.quantity}")
+        if (
+            known.quantity
+            and problem.stored_as.quantity
+            and known.quantity != problem.stored_as.quantity
+        ):
+            found.append(f"it holds {known.quantity}, not {problem.stored_as.quantity}")
         return found
 
     def _require_seamless(self, states: Tensor) -> None:
-        for axis, name in zip(range(2, states.dim()), "xyz", strict=False):
+        for axis, (name, ours) in enumerate(zip("xyz", self._problem.space.axes, strict=False), 2):
+            if not ours.is_periodic:
+                continue
             steps = (states - states.roll(1, axis)).movedim(axis, 0).flatten(1).norm(dim=1)
             if steps[0] > _LARGEST_SEAM * steps[1:].max():
                 raise ValueError(

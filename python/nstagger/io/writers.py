@@ -19,6 +19,7 @@ from ..atomic import extend, replacing, require_disk, write_bytes
 from ..limits import require_memory
 from ..optional import optional
 from ..problems import Problem
+from ..problems.domain import Mesh
 from ..problems.registry import describe
 
 # For what HDF5 adds beside the frames. It cuts off what it does not use.
@@ -29,28 +30,25 @@ _SPARE_BYTES = 1 << 14
 class Series:
     """``frames`` yields ``(N, C, *grid)`` for each of ``steps``.
 
-    ``offsets`` and ``strides`` place a coarse sub-grid on the problem's grid.
+    ``offsets`` and ``factors`` place a coarse sub-grid on the problem's grid.
     """
 
     problem: Problem
     frames: Iterator[Tensor]
     steps: range
     offsets: tuple[int, ...] | None = None
-    strides: tuple[int, ...] | None = None
+    factors: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
-        if self.offsets is not None and self.problem.triangles() is not None:
+        if self.offsets is not None and isinstance(self.problem.space, Mesh):
             raise ValueError("a lane of a mesh cannot be written; use Solver.rollout(subgrid=...)")
 
     @property
     def axes(self) -> list[tuple[float, float]]:
         """The first point and the spacing along each axis of a regular grid."""
-        problem, ones = self.problem, [1] * len(self.problem.shape)
-        cells = [
-            1 / (n - (not problem.periodic)) if problem.unit_box else 1.0 for n in problem.shape
-        ]
-        placing = zip(cells, self.offsets or [0] * len(ones), self.strides or ones, strict=True)
-        return [(h * offset, h * stride) for h, offset, stride in placing]
+        axes, ones = self.problem.space.axes, [1] * len(self.problem.shape)
+        placing = zip(axes, self.offsets or [0] * len(ones), self.factors or ones, strict=True)
+        return [(a.first + a.spacing * offset, a.spacing * factor) for a, offset, factor in placing]
 
     @property
     def times(self) -> np.ndarray:
@@ -136,14 +134,14 @@ def _fill_frames(path: Path, header: io.BytesIO, arrays: Iterator[np.ndarray], s
 def _write_netcdf(path: Path, series: Series) -> None:
     h5netcdf = optional("h5netcdf", "netcdf", "writing NetCDF")
     first, arrays = _arrays(path, series)
-    mesh = series.problem.triangles()
+    space = series.problem.space
     coordinates = {"time": ("time", series.times)}
-    if mesh is None:
+    if not isinstance(space, Mesh):
         for name, n, (start, step) in zip("xyz", first.shape[2:], series.axes, strict=False):
             coordinates[name] = name, start + step * np.arange(n)
     else:
-        centroids = mesh[0][mesh[1]].mean(1)
-        coordinates |= {name: ("cell", centroids[:, axis]) for axis, name in enumerate("xy")}
+        centroids = space.coordinates().numpy()
+        coordinates |= {name: ("cell", centroids[axis]) for axis, name in enumerate("xy")}
     grid = list(dict.fromkeys(dimension for dimension, _ in coordinates.values()))[1:]
     names = "sample", "time", "channel", *grid
     with h5netcdf.File(header := io.BytesIO(), "w") as file:
@@ -154,8 +152,8 @@ def _write_netcdf(path: Path, series: Series) -> None:
         for name, (dimension, values) in coordinates.items():
             file.create_variable(name, (dimension,), data=values).attrs["axis"] = name[0].upper()
         frames = file.create_variable("frames", names, first.dtype)
-        frames.attrs["long_name"] = series.problem.quantity or "state"
-        if mesh is not None:
+        frames.attrs["long_name"] = series.problem.stored_as.quantity or "state"
+        if isinstance(space, Mesh):
             frames.attrs["coordinates"] = "x y"
     _fill_frames(path, header, arrays, first.nbytes * len(series.steps))
 
@@ -166,7 +164,7 @@ def _write_vtk(path: Path, series: Series) -> None:
     folder.mkdir(exist_ok=True)
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
     collection = ElementTree.SubElement(root, "Collection")
-    problem, mesh = series.problem, series.problem.triangles()
+    problem, space = series.problem, series.problem.space
     for step, frame in zip(series.steps, series.frames, strict=True):
         if step == series.steps[0]:
             require_disk(path, frame.nbytes * len(series.steps))
@@ -174,20 +172,24 @@ def _write_vtk(path: Path, series: Series) -> None:
             # Derived fields need the whole grid.
             fields = (
                 problem.fields(state)
-                if series.strides is None
+                if series.factors is None
                 else {f"state{c}": u for c, u in enumerate(state)}
             )
-            if series.strides is None and (solids := problem.solids(state)) is not None:
+            if series.factors is None and (solids := problem.painter.solids(state)) is not None:
                 fields["solid"] = solids.float()
-            name = f"sample{sample}_step{step}.{'vti' if mesh is None else 'vtu'}"
-            if mesh is None:
+            name = f"sample{sample}_step{step}.{'vtu' if isinstance(space, Mesh) else 'vti'}"
+            if not isinstance(space, Mesh):
                 _write_xml(folder / name, _image_data(series, fields))
             else:
                 data = {key: [value.numpy()] for key, value in fields.items()}
-                points = np.pad(mesh[0], ((0, 0), (0, 1)))
+                points = np.pad(space.points, ((0, 0), (0, 1)))
                 with replacing(folder / name) as partial:
                     optional("meshio", "mesh").write_points_cells(
-                        partial, points, [("triangle", mesh[1])], cell_data=data, file_format="vtu"
+                        partial,
+                        points,
+                        [("triangle", space.cells)],
+                        cell_data=data,
+                        file_format="vtu",
                     )
             ElementTree.SubElement(
                 collection,
@@ -221,7 +223,7 @@ def _image_data(series: Series, fields: dict[str, Tensor]) -> ElementTree.Elemen
     piece = ElementTree.SubElement(image, "Piece", Extent=extent)
     groups: dict[str, ElementTree.Element] = {}
     for name, field in fields.items():
-        kind = "CellData" if name in series.problem.cell_fields() else "PointData"
+        kind = "CellData" if name in series.problem.painter.cell_fields() else "PointData"
         field = field[(slice(-1),) * field.dim()] if kind == "CellData" else field
         if kind not in groups:
             groups[kind] = ElementTree.SubElement(piece, kind, Scalars=name)

@@ -92,9 +92,9 @@ class MeshStagger(Stagger):
 
     def fit_to(self, problem: Any) -> None:
         """Colour the problem's mesh, and take its modes. Both are saved with the model."""
-        if (neighbours := problem.neighbours()) is None:
+        if (neighbours := problem.space.neighbours()) is None:
             raise ValueError(f"the mesh network needs a mesh, and {problem} has none; use fno")
-        modes = problem.mesh_modes(self.synthesis.shape[-1])
+        modes = problem.space.modes(self.synthesis.shape[-1])
         (lanes, length), cells = self.members.shape, len(self.places)
         colours = colour_cells(neighbours, cells, lanes)
         for lane in range(lanes):

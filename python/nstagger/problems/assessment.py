@@ -1,15 +1,17 @@
 """A solver's error on unseen states, beside trivial answers and interpolation."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from ..classical.frames import even_spacing
+from ..classical.method import true_frames
 from ..limits import require_count
 from ..nn import Stagger
 from ..report import Chart, Report, Table, percent
-from .frames import even_spacing
 
 DEFAULT_COUNT = 16
 _MOST_CURVE_POINTS = 50
@@ -51,14 +53,18 @@ def against_classical(solver: Candidate, count: int | None, seed: int, steps: in
     require_count("steps", steps, most=10**9)
     every = even_spacing(steps, solver.model.temporal_factor, _MOST_CURVE_POINTS)
     states = solver.problem.initial_states(DEFAULT_COUNT if count is None else count, seed)
-    return against(solver, solver.problem.reference(states.to(solver.device), steps, every), every)
+    truth = true_frames(solver.problem, states.to(solver.device), steps, every)
+    return against(solver, truth, every)
 
 
 def against(solver: Candidate, truth: Tensor, every: int) -> Report:
     """``error_k`` is at the last frame of ``truth``, and ``error_1`` after one network call."""
     problem, steps = solver.problem, (truth.shape[1] - 1) * every
     states = truth[:, 0]
-    trivial, found = problem.baselines(states, steps, every), solver.rollout(states, steps, every)
+    trivial, found = (
+        problem.judge.baselines(states, steps, every),
+        solver.rollout(states, steps, every),
+    )
     curves = relative_errors(problem, found, truth)
     baselines = {name: relative_errors(problem, frames, truth) for name, frames in trivial.items()}
     report = Report(
@@ -135,7 +141,8 @@ def _first_calls(solver: Candidate, states: Tensor) -> dict[str, Any]:
     every = next(d for d in range(max(1, period // 4), 0, -1) if period % d == 0)
     count = period // every
     found, truth = (
-        run(states, 2 * period, every)[:, count:] for run in (solver.rollout, problem.reference)
+        run(states, 2 * period, every)[:, count:]
+        for run in (solver.rollout, partial(true_frames, problem))
     )
 
     def mean_error(guess: Tensor, frames: slice) -> dict[str, float]:
@@ -143,7 +150,7 @@ def _first_calls(solver: Candidate, states: Tensor) -> dict[str, Any]:
         return {name: sum(curve) / len(curve) for name, curve in errors.items()}
 
     first, between, comparisons = slice(0, 1), slice(1, -1), {}
-    if (filled := model.interpolated(found[:, 0], problem.periodic)) is not None:
+    if (filled := model.interpolated(found[:, 0], problem.space.is_periodic)) is not None:
         comparisons["space"] = {
             "solver": mean_error(found, first),
             "interpolation": mean_error(filled[:, None], first),

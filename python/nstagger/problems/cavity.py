@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -13,11 +13,17 @@ from torch import Tensor
 import nstagger_kernels as nk
 from nstagger_kernels.stencils import vorticity, zero_walls
 
+from ..classical.bases import wall_modes
+from ..classical.frames import step_counts
+from ..classical.implicit import Implicit
+from ..classical.method import Method, Rival
+from ..classical.schemes import crank_nicolson, runge_kutta
 from ..limits import require_count, require_positive
-from .base import Layout, Problem
+from .base import Problem
 from .caching import cached_tensor
-from .explicit import Rival, runge_kutta, step_counts
-from .implicit import march_crank_nicolson
+from .domain import Grid, box
+from .judge import Judge
+from .parts import Adapter, Layout, Storage
 from .random_field import random_field
 from .seeds import MEAN_TRAJECTORY_SEED
 
@@ -45,9 +51,7 @@ class Cavity(Problem):
     dt: float = 1e-2
     spin_up: float = 1.98
     field_sigma: float = 512.0
-    periodic: ClassVar[bool] = False
-    quantity: ClassVar[str | None] = "stream function"
-    sampling_settings: ClassVar[tuple[str, ...]] = ("spin_up", "field_sigma")
+    stored_as: ClassVar[Storage] = Storage("stream function", ("spin_up", "field_sigma"))
 
     def __post_init__(self) -> None:
         require_count("grid", self.grid, least=4)
@@ -60,6 +64,10 @@ class Cavity(Problem):
     def spacing(self) -> float:
         return 1 / (self.grid - 1)
 
+    @property
+    def space(self) -> Grid:
+        return Grid(*box(self.shape, "nodes"), free=zero_walls(torch.ones(self.shape)))
+
     def sample(self, count: int, seed: int = 0) -> Tensor:
         omega = random_field(count, self.shape, seed, self.field_sigma)
         psi = self._from_modes(self._to_modes(omega) / self._eigenvalues(omega))
@@ -70,94 +78,15 @@ class Cavity(Problem):
         self.check_shape(frames, "batch", "time")
         return nk.vorticity_residual(frames, **self._scheme((1, 1)))[:, :, None, 1:-1, 1:-1]
 
-    def lane_loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
-        psi, scheme = lanes.squeeze(3), self._scheme(layout.spatial_factors)
-        if not smoothing:
-            return nk.vorticity_loss(psi, **scheme)
-        eigenvalues = self._eigenvalues(lanes)
-        damping = (eigenvalues[0, 0] / eigenvalues) ** smoothing
-        return (
-            (self._to_modes(nk.vorticity_residual(psi, **scheme)) * damping).square().mean((2, 3))
-        )
-
-    def march(self, states: Tensor) -> Iterator[Tensor]:
-        start = states.double()
-        eigenvalues = self._eigenvalues(start)
-        decay = self.viscosity * eigenvalues
-
-        def evaluate(modes: Tensor) -> tuple[Tensor, Tensor]:
-            psi = self._from_modes(modes / eigenvalues)
-            tendency = nk.vorticity_tendency(
-                psi[:, 0], spacing=self.spacing, viscosity=self.viscosity, lid_speed=_LID_SPEED
-            )
-            return psi, self._to_modes(tendency[:, None]).addcmul_(decay, modes)
-
-        modes = self._to_modes(start) * eigenvalues
-        return march_crank_nicolson(modes, decay, evaluate, self.dt, states.dtype)
-
-    def quick_frames_at(self, states: Tensor, wanted: list[int]) -> Iterator[Tensor]:
-        # Each Runge-Kutta step must span several of dt to be worth its four evaluations.
-        speed = max(
-            _LID_SPEED, *(states.diff(dim=a).abs().max().item() / self.spacing for a in (2, 3))
-        )
-        longest = _STABLE_REACH / (speed / 2 / self.spacing + 4 * self.viscosity / self.spacing**2)
-        if wanted[-1] < max(_FEW_STEPS, 2 * len(wanted)) or not longest > 2 * self.dt:
-            yield from super().quick_frames_at(states, wanted)
-            return
-        frame = states.detach()
-        for before, step in itertools.pairwise([0, *wanted]):
-            if time := (step - before) * self.dt:
-                frame = self._explicit(time, math.ceil(time / longest), frame)
-            yield frame.to(states.dtype, copy=True)
-
     def state_change(self, residual: Tensor, like: Tensor) -> Tensor:
         eigenvalues = self._eigenvalues(like)
         gain = self.dt / (1 + self.dt / 2 * self.viscosity * eigenvalues) / eigenvalues
         inner = torch.nn.functional.pad(residual[:, 0], (1, 1, 1, 1))
         return self._from_modes(self._to_modes(inner) * gain)
 
-    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
-        yield from super().rivals(steps)
-        yield [
-            Rival(f"Runge-Kutta 4, {count} steps", partial(self._explicit, steps * self.dt, count))
-            for count in step_counts(steps)
-        ]
-
-    def _explicit(self, time: float, count: int, states: Tensor) -> Tensor:
-        start = states[:, 0].float()
-        sines, inverse = self._sines(start), 1 / self._eigenvalues(start)
-        scheme = {"spacing": self.spacing, "viscosity": self.viscosity, "lid_speed": _LID_SPEED}
-
-        def tendency(psi: Tensor) -> Tensor:
-            modes = sines.T @ (nk.vorticity_tendency(psi, None, **scheme) @ sines)  # type: ignore[arg-type]
-            return sines @ (modes.mul_(inverse) @ sines.T)
-
-        return runge_kutta(start, tendency, time, count)[:, None]
-
-    def unfamiliar(self, states: Tensor) -> list[str]:
-        if not self.spin_up:
-            return []
-        # The speed beside the lid after the spin-up, by Stokes's first problem.
-        usual = math.erfc(self.spacing / 4 / math.sqrt(self.viscosity * self.spin_up)) * _LID_SPEED
-        if states[:, 0, :, -2].mean(1).abs().min() > 0.25 * usual * self.spacing:
-            return []
-        return [
-            "the fluid at the lid is nearly at rest, but training saw it after a spin-up of "
-            f"{self.spin_up:g}"
-        ]
-
-    def free_points(self) -> Tensor:
-        return zero_walls(torch.ones(self.shape))
-
     def fields(self, states: Tensor) -> dict[str, Tensor]:
         psi = states.squeeze(-3)
         return {"psi": psi, "omega": vorticity(psi, self.spacing, _LID_SPEED)}
-
-    def baselines(self, states: Tensor, steps: int, every: int) -> dict[str, Tensor]:
-        others = self.sample(8, MEAN_TRAJECTORY_SEED).to(states)
-        mean = self.solve(others, steps, every).mean(0, keepdim=True)
-        answers = mean.expand(len(states), *mean.shape[1:])
-        return {**super().baselines(states, steps, every), "mean trajectory": answers}
 
     def check_states(self, states: Tensor) -> None:
         super().check_states(states)
@@ -167,6 +96,17 @@ class Cavity(Problem):
                 f"a cavity state is the stream function, zero on all four walls, but this one "
                 f"reaches {on_walls.item():.3g} there; is it a vorticity, or another geometry?"
             )
+
+    def methods(self) -> dict[str, Method]:
+        return {"implicit": _CrankNicolson(self), "explicit": _RungeKutta(self)}
+
+    @property
+    def adapter(self) -> Adapter:
+        return _Adapter(self)
+
+    @property
+    def judge(self) -> Judge:
+        return _Judge(self)
 
     def _scheme(self, factors: tuple[int, ...]) -> dict[str, Any]:
         return {
@@ -187,13 +127,119 @@ class Cavity(Problem):
 
     @cached_tensor
     def _sines(self) -> Tensor:
-        """Orthonormal eigenvectors of the second difference, ``(N, N - 2)``; zero on the walls."""
-        k = torch.arange(1, self.grid - 1, dtype=torch.float64)
-        inner = math.sqrt(2 * self.spacing) * torch.sin(math.pi * self.spacing * k[:, None] * k)
-        return torch.nn.functional.pad(inner, (0, 0, 1, 1))
+        """``(N, N - 2)``, and zero on the walls."""
+        return torch.nn.functional.pad(wall_modes(self.grid - 1, True)[0], (0, 0, 1, 1))
 
     @cached_tensor
     def _eigenvalues(self) -> Tensor:
-        k = torch.arange(1, self.grid - 1, dtype=torch.float64)
-        axis = (2 / self.spacing * torch.sin(math.pi * self.spacing * k / 2)) ** 2
+        axis = wall_modes(self.grid - 1, True)[1] / self.spacing**2
         return axis[:, None] + axis
+
+
+class _CrankNicolson(Implicit):
+    def march(self, states: Tensor) -> Iterator[Tensor]:
+        problem = self.problem
+        start = states.double()
+        eigenvalues = problem._eigenvalues(start)
+        decay = problem.viscosity * eigenvalues
+
+        def evaluate(modes: Tensor) -> tuple[Tensor, Tensor]:
+            psi = problem._from_modes(modes / eigenvalues)
+            tendency = nk.vorticity_tendency(
+                psi[:, 0],
+                spacing=problem.spacing,
+                viscosity=problem.viscosity,
+                lid_speed=_LID_SPEED,
+            )
+            return psi, problem._to_modes(tendency[:, None]).addcmul_(decay, modes)
+
+        modes = problem._to_modes(start) * eigenvalues
+        return crank_nicolson(modes, decay, evaluate, problem.dt, states.dtype)
+
+
+class _RungeKutta(Method):
+    """In float32, with steps as long as the first state's speed allows."""
+
+    def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
+        longest = self._longest_step(states)
+        for before, step in itertools.pairwise(itertools.chain([0], wanted)):
+            if time := (step - before) * self.problem.dt:
+                states = self._advanced(time, math.ceil(time / longest), states)
+            yield states
+
+    def is_shortcut(self, states: Tensor, wanted: Sequence[int]) -> bool:
+        # Each step must span several of dt to be worth its four evaluations.
+        is_long = wanted[-1] >= max(_FEW_STEPS, 2 * len(wanted))
+        return is_long and self._longest_step(states) > 2 * self.problem.dt
+
+    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
+        time = steps * self.problem.dt
+        yield [
+            Rival(f"Runge-Kutta 4, {count} steps", partial(self._advanced, time, count))
+            for count in step_counts(steps)
+        ]
+
+    def _longest_step(self, states: Tensor) -> float:
+        h = self.problem.spacing
+        speed = max(_LID_SPEED, *(states.diff(dim=a).abs().max().item() / h for a in (2, 3)))
+        return _STABLE_REACH / (speed / 2 / h + 4 * self.problem.viscosity / h**2)
+
+    def _advanced(self, time: float, count: int, states: Tensor) -> Tensor:
+        problem = self.problem
+        start = states[:, 0].float()
+        sines, inverse = problem._sines(start), 1 / problem._eigenvalues(start)
+        scheme = {
+            "spacing": problem.spacing,
+            "viscosity": problem.viscosity,
+            "lid_speed": _LID_SPEED,
+        }
+
+        def tendency(psi: Tensor) -> Tensor:
+            modes = sines.T @ (nk.vorticity_tendency(psi, None, **scheme) @ sines)  # type: ignore[arg-type]
+            return sines @ (modes.mul_(inverse) @ sines.T)
+
+        return runge_kutta(start, None, tendency, time, count)[:, None]
+
+
+class _Adapter(Adapter):
+    def loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
+        if not self.is_as_shipped:
+            return super().loss(lanes, layout, smoothing)
+        problem = self.problem
+        psi, scheme = lanes.squeeze(3), problem._scheme(layout.spatial_factors)
+        if not smoothing:
+            return nk.vorticity_loss(psi, **scheme)
+        eigenvalues = problem._eigenvalues(lanes)
+        damping = (eigenvalues[0, 0] / eigenvalues) ** smoothing
+        return (
+            (problem._to_modes(nk.vorticity_residual(psi, **scheme)) * damping)
+            .square()
+            .mean((2, 3))
+        )
+
+
+class _Judge(Judge):
+    def unfamiliar(self, states: Tensor) -> list[str]:
+        problem = self.problem
+        if not problem.spin_up:
+            return []
+        # The speed beside the lid after the spin-up, by Stokes's first problem.
+        usual = (
+            math.erfc(problem.spacing / 4 / math.sqrt(problem.viscosity * problem.spin_up))
+            * _LID_SPEED
+        )
+        if states[:, 0, :, -2].mean(1).abs().min() > 0.25 * usual * problem.spacing:
+            return []
+        return [
+            "the fluid at the lid is nearly at rest, but training saw it after a spin-up of "
+            f"{problem.spin_up:g}"
+        ]
+
+    def baselines(self, states: Tensor, steps: int, every: int) -> dict[str, Tensor]:
+        problem, trivial = self.problem, super().baselines(states, steps, every)
+        if not self.is_as_shipped:
+            return trivial
+        others = problem.sample(8, MEAN_TRAJECTORY_SEED).to(states)
+        mean = problem.solve(others, steps, every).mean(0, keepdim=True)
+        answers = mean.expand(len(states), *mean.shape[1:])
+        return {**trivial, "mean trajectory": answers}

@@ -8,9 +8,12 @@ from torch import Tensor
 
 from nstagger_kernels.stencils import laplacian
 
+from ..classical import bases
+from ..classical.implicit import Implicit
+from ..classical.method import Method
+from ..classical.schemes import crank_nicolson
 from ..limits import require_count, require_positive
 from .base import Problem
-from .periodic import periodic_eigenvalues
 from .random_field import random_field
 
 
@@ -35,9 +38,18 @@ class Diffusion(Problem):
         midpoint = (frames[:, 1:] + frames[:, :-1]) / 2
         return frames.diff(dim=1) / self.dt - self.diffusivity * laplacian(midpoint, 1 / self.grid)
 
+    def methods(self) -> dict[str, Method]:
+        return {"implicit": _CrankNicolson(self)}
+
+
+class _CrankNicolson(Implicit):
     def march(self, states: Tensor) -> Iterator[Tensor]:
-        half = self.dt / 2 * self.diffusivity * periodic_eigenvalues(self.grid).to(states.device)
-        modes, keep = torch.fft.rfft2(states.double()), (1 - half) / (1 + half)
-        while True:
-            modes = modes * keep
-            yield torch.fft.irfft2(modes, s=self.shape)
+        problem, side = self.problem, self.problem.grid
+        eigenvalues = torch.add(
+            *(bases.second_difference(k, side) for k in bases.frequencies(side))
+        )
+        decay = problem.diffusivity * eigenvalues.to(states.device)
+        none = torch.zeros_like(modes := bases.to_modes(states.double()))
+        return crank_nicolson(
+            modes, decay, lambda modes: (bases.to_fields(modes), none), problem.dt, states.dtype
+        )

@@ -1,7 +1,7 @@
 """Diffusion on a triangle mesh, by cell-centred finite volumes."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -10,11 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nstagger_kernels.constants import constant
+
 from .. import schema
+from ..classical.implicit import Implicit
+from ..classical.method import Method, require_room
 from ..limits import require_count, require_positive
 from . import mesh_fluxes
 from .base import Problem
+from .domain import Grid, Mesh
 from .mesh_files import read_mesh
+from .parts import Adapter, Storage
 
 _SCHEMES = {"multipoint": mesh_fluxes.multipoint, "two_point": mesh_fluxes.two_point}
 _MOST_CELLS = 1_000_000
@@ -38,11 +44,9 @@ class MeshDiffusion(Problem):
     diffusivity: float = 1e-2
     dt: float = 1e-2
     scheme: Literal["multipoint", "two_point"] = "multipoint"
-    file_setting: ClassVar[str | None] = "mesh"
-    former_defaults: ClassVar[Mapping[str, Any]] = {"scheme": "two_point"}
-    network_substitutes: ClassVar[Mapping[str, str]] = {"fno": "mesh"}
-    periodic: ClassVar[bool] = False
-    unit_box: ClassVar[bool] = False
+    stored_as: ClassVar[Storage] = Storage(
+        file_setting="mesh", former_defaults={"scheme": "two_point"}
+    )
 
     @classmethod
     def from_file(
@@ -85,15 +89,9 @@ class MeshDiffusion(Problem):
     def shape(self) -> tuple[int, ...]:
         return (len(self.cells) // 3,)
 
-    def triangles(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._mesh
-
-    def neighbours(self) -> Tensor:
-        return torch.from_numpy(self._edges.sides // 3)
-
-    def positions(self) -> Tensor:
-        low, high = self._centroids.aminmax(dim=0)
-        return ((self._centroids - low) / (high - low).max()).T
+    @property
+    def space(self) -> Grid:
+        return Mesh(*self._mesh, lambda: torch.from_numpy(self._edges.sides // 3), self._modes)
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Random fields of covariance ``(1 - ℓ² Δ)^-4``, with ℓ a tenth of the mesh's size."""
@@ -101,7 +99,7 @@ class MeshDiffusion(Problem):
 
         require_count("the number of states", count)
         require_count("seed", seed, least=0)
-        self._require_room(count)
+        require_room(self, count)
         (mass, stiffness), length = self._matrices(), np.ptp(self._mesh[0], axis=0).max() / 10
         smooth = splu(mass + length**2 / self.diffusivity * stiffness).solve
         noise = np.random.default_rng(seed).standard_normal((count, *self.shape))
@@ -110,13 +108,20 @@ class MeshDiffusion(Problem):
 
     def residual(self, frames: Tensor) -> Tensor:
         self.check_shape(frames, "batch", "time")
-        (rows, columns), rates = self._rates(frames)
+        (rows, columns), rates = _rates(self, frames.dtype, frames.device)
         middle = (frames[:, 1:] + frames[:, :-1]) / 2
         # As differences, which are exact on a constant field and round little on a smooth one.
         flux = rates * (middle.index_select(-1, columns) - middle.index_select(-1, rows))
         return frames.diff(dim=1) / self.dt - torch.zeros_like(middle).index_add(-1, rows, flux)
 
-    def mesh_modes(self, count: int) -> Tensor:
+    def methods(self) -> dict[str, Method]:
+        return {"implicit": _Factorised(self)}
+
+    @property
+    def adapter(self) -> Adapter:
+        return _Adapter(self)
+
+    def _modes(self, count: int) -> Tensor:
         from scipy.sparse.linalg import eigsh
 
         mass, stiffness = self._matrices()
@@ -125,46 +130,15 @@ class MeshDiffusion(Problem):
         modes = eigsh(stiffness, count, mass, sigma=below_zero, v0=start)[1]
         return torch.from_numpy(modes) * self._areas.sum().sqrt()
 
-    def march(self, states: Tensor) -> Iterator[Tensor]:
-        from scipy.sparse.linalg import splu
-
-        mass, stiffness = self._matrices()
-        solve, explicit = splu(mass + self.dt / 2 * stiffness).solve, mass - self.dt / 2 * stiffness
-        values = states[:, 0].double().cpu().numpy().T
-        while True:
-            values = solve(explicit @ values)
-            yield torch.from_numpy(values.T.copy())[:, None].to(states.device)
-
     def _matrices(self) -> tuple[Any, Any]:
         """Sparse ``M`` and ``K`` of ``M u_t = -K u``."""
         from scipy import sparse
 
         return sparse.csc_matrix(sparse.diags(self._areas.numpy())), self._stiffness
 
-    def _rates(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Pairs of cells ``(2, pairs)``, and how fast the first follows the second."""
-        if (key := (like.dtype, like.device)) not in self._placed_rates:
-            entries = self._stiffness.tocoo()
-            coupled = entries.row != entries.col
-            pairs = np.stack([entries.row, entries.col])[:, coupled].astype(np.int64)
-            rates = -entries.data[coupled] / self._areas.numpy()[pairs[0]]
-            with torch.inference_mode(False):
-                placed = torch.from_numpy(pairs).to(like.device), torch.from_numpy(rates).to(like)
-            self._placed_rates[key] = placed
-        return self._placed_rates[key]
-
-    @functools.cached_property
-    def _placed_rates(self) -> dict[Any, tuple[Tensor, Tensor]]:
-        return {}
-
     @functools.cached_property
     def _mesh(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.points, float).reshape(-1, 2), np.array(self.cells).reshape(-1, 3)
-
-    @functools.cached_property
-    def _centroids(self) -> Tensor:
-        points, cells = self._mesh
-        return torch.from_numpy(points[cells].mean(1))
 
     @functools.cached_property
     def _areas(self) -> Tensor:
@@ -181,3 +155,33 @@ class MeshDiffusion(Problem):
 
         unit = _SCHEMES[self.scheme](*self._mesh, self._areas.numpy(), self._edges)
         return sparse.csc_matrix(self.diffusivity * unit)
+
+
+@constant
+def _rates(mesh: MeshDiffusion, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Pairs of cells ``(2, pairs)``, and how fast the first follows the second."""
+    entries = mesh._stiffness.tocoo()
+    coupled = entries.row != entries.col
+    pairs = np.stack([entries.row, entries.col])[:, coupled].astype(np.int64)
+    rates = -entries.data[coupled] / mesh._areas.numpy()[pairs[0]]
+    return torch.from_numpy(pairs).to(device), torch.from_numpy(rates).to(device, dtype)
+
+
+class _Adapter(Adapter):
+    network_substitutes = {"fno": "mesh"}  # noqa: RUF012
+
+
+class _Factorised(Implicit):
+    def march(self, states: Tensor) -> Iterator[Tensor]:
+        from scipy.sparse.linalg import splu
+
+        problem = self.problem
+        mass, stiffness = problem._matrices()
+        solve, explicit = (
+            splu(mass + problem.dt / 2 * stiffness).solve,
+            mass - problem.dt / 2 * stiffness,
+        )
+        values = states[:, 0].double().cpu().numpy().T
+        while True:
+            values = solve(explicit @ values)
+            yield torch.from_numpy(values.T.copy())[:, None].to(states.device)

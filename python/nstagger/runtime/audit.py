@@ -1,32 +1,31 @@
-"""Estimating a rollout's error from the equation's residual, without the true solution.
+"""Whether to trust a rollout, without its true solution.
 
-The residual of a call gives the error that the call adds. A second rollout is corrected by those
-errors, so the network itself carries them forward, damped or amplified as the flow has it. The gap
-between the two rollouts is the estimate. A chaotic flow has no pointwise error to estimate, so its
-figure is the residual's rms.
+The problem's yardstick estimates the error from the residual, and that is set beside the estimates
+of ordinary rollouts. Those are only as good as the solver, so its measured error counts too.
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..problems import Problem
-from ..problems.assessment import relative_gaps
 from ..problems.seeds import CALIBRATION_SEED
+from ..problems.yardsticks import Errors, roughness
 from ..stepping import Stepper
 
 # Ordinary rollouts err by up to about twice their mean, and a bad one by five times or more.
 _LEAST_MARGIN, _ABOVE_THE_WORST = 3.5, 1.1
-_EARLY_ALLOWANCE = 2.0
 _CHECKS_A_HORIZON = 4
 _CURVE_POINTS = 50
 _FEWEST_STATES, _MOST_STATES, _POINTS_FOR_CALIBRATION = 4, 32, 1 << 26
 _POINTS_AT_ONCE = 1 << 17
 # In units of the largest state in training. Beyond it, no estimate is needed.
 _HOPELESS = 4.0
+# An untrained network changes almost nothing, and so ties a trivial answer.
+_CLEARLY_BETTER = 0.9
 
 
 class Calibration(NamedTuple):
@@ -42,12 +41,6 @@ class Calibration(NamedTuple):
     stride: int
     margin: float
     roughness: float
-
-
-def roughness(states: Tensor) -> Tensor:
-    """Per state, the rms of its second differences."""
-    bends = (states.diff(2, axis).square().flatten(1).mean(1) for axis in range(2, states.dim()))
-    return torch.stack(list(bends)).sum(0).sqrt()
 
 
 def call_count(stepper: Stepper, steps: int) -> int:
@@ -73,13 +66,24 @@ def calibrate(stepper: Stepper, horizon: int) -> Calibration:
     sound = found[found.isfinite().flatten(1).all(1)]
     if 2 * len(sound) < count:  # it fails on its own states, so it is never to be trusted
         return Calibration([[1.0] * found.shape[2]], stride, 0.0, roughest)
-    mean = sound.mean(0)
-    # The published error is that at the horizon, so earlier calls may err as much. But the estimate
-    # of a steady bias grows with each call, and that must not excuse a bad start.
-    cap = _EARLY_ALLOWANCE * mean.cummax(0).values if stepper.problem.predictable else mean[-1]
-    usual = torch.maximum(mean, torch.minimum(mean[-1], cap)).clamp(min=1e-30)
+    usual = stepper.problem.judge.yardstick.allowance(sound.mean(0)).clamp(min=1e-30)
     margin = max(_LEAST_MARGIN, _ABOVE_THE_WORST * (sound / usual).max().item())
     return Calibration(usual.tolist(), stride, margin, roughest)
+
+
+def measure(solver: Any) -> Errors:
+    """On states that training never saw. A checkpoint holds the result as ``info["errors"]``."""
+    problem = solver.problem
+    states = problem.sample(_FEWEST_STATES, CALIBRATION_SEED).to(solver.stepper.largest_state)
+    with warnings.catch_warnings(action="ignore"):
+        return problem.judge.yardstick.measure(solver, states)
+
+
+def unbeaten(errors: Errors) -> list[str]:
+    """The trivial answers that it does not clearly beat in the most telling field."""
+    field, own = next(iter(errors["solver"].items()))
+    trivial = {name: theirs[field] for name, theirs in errors.items() if name != "solver"}
+    return [name for name, error in trivial.items() if not own < _CLEARLY_BETTER * error]
 
 
 def excess(
@@ -110,43 +114,11 @@ def _estimates(
     # Where a call skips frames, its residual takes a short classical run, so few are checked.
     checks = max(1, min((calls + 1) // 3, math.ceil(_CHECKS_A_HORIZON * calls / usual_calls)))
     checked = {calls * i // checks for i in range(checks)}
-    start, corrected = states, states
-    added: Any = 0.0
-    squares: Any = 0.0
+    start, estimator = states, problem.judge.yardstick.estimator(stepper, checked)
     for call in range(calls):
         frames = stepper.frames(states)
-        later = frames[:, -1]
-        if problem.predictable:
-            if stepper.joint_frames or call in checked:
-                added = _added_error(stepper, states, frames)
-            elif call == 1:
-                added = 0.0  # a flow's start says little of the calls that follow
-            corrected = (stepper(corrected) if call else later) - added
-            gaps = relative_gaps(problem, later[:, None], corrected[:, None])
-            estimate = torch.cat(list(gaps.values()), 1).to(states)
-        else:
-            residual = problem.residual(torch.cat([states[:, None], frames], 1))
-            squares = squares + residual.square().flatten(1).mean(1, keepdim=True)
-            estimate = (squares / (call + 1)).sqrt()
+        later, estimate = frames[:, -1], estimator(call, states, frames)
         lost |= ~(stepper.size(later)[:, None] <= _HOPELESS) | ~estimate.isfinite().all(1, True)
         # A lost flow must not hand NaN to the classical solver, which the others share.
-        gone = lost.view(-1, *[1] * (states.dim() - 1))
-        states, corrected = (torch.where(gone, start, x) for x in (later, corrected))
+        states = torch.where(lost.view(-1, *[1] * (states.dim() - 1)), start, later)
         yield estimate.masked_fill(lost, math.inf), states
-
-
-def _added_error(stepper: Stepper, states: Tensor, frames: Tensor) -> Tensor:
-    problem = stepper.problem
-    before = _frame_at(problem, states, stepper.steps - stepper.frames_per_call)
-    residuals = problem.residual(torch.cat([before[:, None], frames], 1))
-    return problem.state_change(residuals.sum(1, keepdim=True), states)
-
-
-def _frame_at(problem: Problem, states: Tensor, step: int) -> Tensor:
-    """NaN for a state that is too wild for the classical solver."""
-    try:
-        return next(problem.quick_frames_at(states, [step])) if step else states
-    except ValueError:
-        if len(states) == 1:
-            return torch.full_like(states, math.nan)
-        return torch.cat([_frame_at(problem, state, step) for state in states.split(1)])

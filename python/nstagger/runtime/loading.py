@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from .. import schema
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
 from ..nn.registry import build_model
 from ..problems.registry import from_table
+from ..run_settings import RunSettings, chosen
 from ..stepping import STEPPERS
 from .solver import Solver
 
@@ -25,11 +27,18 @@ def earlier_solvers(name: str) -> list[Path]:
     return sorted(_SHIPPED.glob(f"*/{name}.safetensors")) if name in shipped_solvers() else []
 
 
-def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> Solver:
+def load(
+    source: str | os.PathLike[str], device: str | torch.device = "cpu", **settings: Any
+) -> Solver:
     """Open a shipped solver by name, a run folder or a checkpoint file. No code in it is run.
 
     A shipped name always means the shipped solver; write ``./periodic`` for a folder so named.
+
+    Args:
+        settings: Of the run, in place of those that it was saved with: ``passes``, ``tolerance``,
+            ``line_search`` and ``spare_passes``.
     """
+    settings = chosen(schema.build(RunSettings, settings, "run"))
     path = _locate(source)
     description, tensors = read_checkpoint(path)
     try:
@@ -38,12 +47,12 @@ def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> 
         with torch.random.fork_rng(devices=[]):
             model = build_model(description["model"])
         model.load_state_dict(section(weights, "model"))  # a mesh's lanes are among its tensors
-        stepper = STEPPERS[problem.stepper_kind](model, problem, **description["stepper"])
+        stepper = STEPPERS[problem.adapter.stepper_kind](model, problem, **description["stepper"])
         stepper.load_state_dict(weights)
         info = description["info"]
     except (KeyError, RuntimeError) as error:
         raise ValueError(f"{path} does not match its own description: {error}") from None
-    return Solver(stepper, problem, info).to(device)
+    return Solver(stepper.with_settings(**settings), problem, info).to(device)
 
 
 def section(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:

@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..classical.method import quick_frames
 from ..limits import require_memory
 from ..nn.binding import networks_unchanged
 from ..stepping import Stepper
@@ -62,7 +63,7 @@ def carries(
     held = len(calls) * stepper.frames_per_call
     require_memory(3 * held * states.nbytes, f"{held} frames at once", "use fewer states")
     offsets = sorted(calls)
-    warm_up = stepper.problem.quick_frames_at(states, offsets) if max(calls) else [states.detach()]
+    warm_up = quick_frames(stepper.problem, states, offsets) if max(calls) else [states.detach()]
     first = {t: stepper.encode(frame, subgrids) for t, frame in zip(offsets, warm_up, strict=True)}
     offsets.sort(key=calls.__getitem__, reverse=True)
     chosen = subgrids or list(range(count))

@@ -1,6 +1,7 @@
 """A trained network together with its equation."""
 
 import functools
+import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,12 +13,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..classical.frames import collect, frame_numbers
 from ..io.checkpoint import write_checkpoint
 from ..limits import require_count
 from ..nn import Stagger
 from ..problems import Problem
-from ..problems.frames import collect, frame_numbers
-from ..problems.registry import describe, from_table
+from ..problems.registry import describe
+from ..problems.yardsticks import UNFAMILIAR
 from ..stepping import Stepper
 from . import audit as auditing
 from .executors import GraphReplay, gpu_for, make_executor, on_ranks
@@ -26,7 +28,7 @@ from .rollout import Advance, carries
 # Reading a size makes the host wait for a GPU, so there this many frames are checked together.
 _CHECKED_TOGETHER = 16
 # In units of the largest value in the training states.
-_UNFAMILIAR, _DIVERGED = 2.0, 20.0
+_DIVERGED = 20.0
 
 
 class RolloutError(ValueError):
@@ -75,14 +77,6 @@ class Solver:
     def horizon(self) -> int:
         """The number of time steps that it was trained to be good for."""
         return self.info["config"]["data"]["horizon"]
-
-    @functools.cached_property
-    def _sampled_in_training(self) -> Problem:
-        changes = self.info.get("config", {}).get("data", {}).get("problem") or {}
-        # A channel's `data.problem` adds a margin to its speeds, which is no promise.
-        if not (changes and self.problem.predictable):
-            return self.problem
-        return from_table(describe(self.problem) | changes)
 
     def to(self, device: str | torch.device) -> "Solver":
         """Move it, in place."""
@@ -152,7 +146,11 @@ class Solver:
         """The frames of :meth:`rollout` one at a time, so that none need be kept."""
         wanted = frame_numbers(steps, every)
         self.problem.check_states(states)
-        stepper, start, chosen = self.stepper, self.stepper.own(states), self._subgrid(subgrid)
+        stepper, start, chosen = (
+            self.stepper,
+            self.stepper.in_own_dtype(states),
+            self._subgrid(subgrid),
+        )
         if states.requires_grad and torch.is_grad_enabled():
             message = "a rollout keeps no gradient; for one, call solver.stepper in a loop"
             warnings.warn(message, stacklevel=2)
@@ -167,17 +165,31 @@ class Solver:
         )
 
     def audit(self, states: Tensor, steps: int) -> Tensor:
-        """``(B,)``: whether each state's rollout is about as good as those that ``evaluate`` runs.
+        """``(B,)``: whether each state's rollout is about as good as the solver's :attr:`errors`.
 
         It estimates the error from the equation's residual along the rollout, and sets that beside
         the estimate on ordinary states. A solver that does not yet know this finds it on first
-        use, and :meth:`save` keeps it. A rollout that diverges is false; nothing warns.
+        use, and :meth:`save` keeps it. A rollout that diverges is false, and so is every rollout of
+        a solver that does not beat the trivial answers. Nothing warns.
         """
         require_count("steps", steps, least=0, most=10**9)
         self.problem.check_states(states)
-        start, known = self.stepper.own(states).detach(), self._calibration()
+        start, known = self.stepper.in_own_dtype(states).detach(), self._calibration()
         found = auditing.excess(self.stepper, known, start, steps, self.horizon)
-        return found <= known.margin
+        return (found <= known.margin) & (not auditing.unbeaten(self.errors))
+
+    @property
+    def errors(self) -> dict[str, dict[str, float]]:
+        """Its error per field up to the horizon, as ``"solver"``, beside each trivial answer's.
+
+        It is measured on four unseen states, once. For a chaotic flow it is the residual's rms.
+        """
+        if "errors" not in self.info:
+            try:
+                self.info["errors"] = auditing.measure(self)
+            except RolloutError:
+                self.info["errors"] = {"solver": {"error": math.inf}, "no answer": {"error": 1.0}}
+        return self.info["errors"]
 
     def _calibration(self) -> auditing.Calibration:
         if "audit" not in self.info:
@@ -209,17 +221,7 @@ class Solver:
             ) from None
 
     def _warn_if_unfamiliar(self, states: Tensor, steps: int) -> list[str]:
-        reasons = self._sampled_in_training.unfamiliar(states)
-        usual = self.problem.predictable and self.info.get("audit", {}).get("roughness")
-        if (steepness := self.stepper.steepness(states).max().item()) > _UNFAMILIAR:
-            reasons.append(
-                f"the initial state is {steepness:.3g} times as steep as any in training"
-            )
-        elif usual and (rough := auditing.roughness(states).max().item() / usual) > _UNFAMILIAR:
-            reasons.append(f"the initial state is {rough:.3g} times as rough as usual ones")
-        # A wake settles into a pattern that training has seen, however long it runs.
-        if self.problem.predictable and "config" in self.info and steps > self.horizon:
-            reasons.append(f"step {steps} is past the horizon of training, {self.horizon}")
+        reasons = self.problem.judge.yardstick.doubts(self, states, steps)
         for reason in reasons:
             warnings.warn(f"{reason}; do not trust the rollout", OutOfRangeWarning, stacklevel=4)
         return reasons
@@ -252,10 +254,10 @@ def _check_size(number: int, size: float, warned: bool, reasons: list[str]) -> b
         )
         error.step = number
         raise error
-    if size > _UNFAMILIAR and not warned:
+    if size > UNFAMILIAR and not warned:
         message = f"frame {number} {comparison}; do not trust the rollout from there on"
         warnings.warn(message, OutOfRangeWarning, stacklevel=4)
-    return warned or size > _UNFAMILIAR
+    return warned or size > UNFAMILIAR
 
 
 def checkpoint_contents(

@@ -7,4 +7,4 @@ from .stepper import Stepper
 # By a problem's ``stepper_kind``.
 STEPPERS: dict[str, type[Stepper]] = {"local": LocalStepper, "exchange": ExchangeStepper}
 
-__all__ = ["STEPPERS", "Stepper"]
+__all__ = ["STEPPERS", "ExchangeStepper", "Stepper"]

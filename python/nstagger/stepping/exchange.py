@@ -14,7 +14,6 @@ from .. import schema
 from ..limits import require_count, require_positive
 from ..nn.positions import positional_encoding
 from ..nn.stagger import Stagger
-from ..problems import SceneProblem
 from .stepper import Executor, Stepper, WholeGrid
 
 # Extra inputs that every problem with a scene has.
@@ -47,21 +46,15 @@ class ExchangeStepper(Stepper):
         spare_passes: Outside training, so many more may follow. A GPU waits to see if they must.
     """
 
-    settings: ClassVar[tuple[str, ...]] = (
-        "extra_inputs",
-        "joint_frames",
-        "passes",
-        "tolerance",
-        "line_search",
-        "spare_passes",
-    )
+    settings: ClassVar[tuple[str, ...]] = ("extra_inputs", "joint_frames", "passes", "tolerance")
+    run_settings: ClassVar[tuple[str, ...]] = ("passes", "tolerance", "line_search", "spare_passes")
     lanes_are_independent = False
-    problem: SceneProblem
+    problem: Any
 
     def __init__(
         self,
         model: Stagger,
-        problem: SceneProblem,
+        problem: Any,
         extra_inputs: Sequence[str] = (),
         joint_frames: bool = False,
         passes: int = 1,
@@ -70,9 +63,9 @@ class ExchangeStepper(Stepper):
         spare_passes: int = 0,
     ) -> None:
         super().__init__(model, problem, joint_frames)
-        require_count("model.passes", passes, most=_MOST_PASSES)
-        require_count("model.spare_passes", spare_passes, least=0, most=_MOST_PASSES)
-        require_positive("model.tolerance", tolerance, or_zero=True)
+        require_count("passes", passes, most=_MOST_PASSES)
+        require_count("spare_passes", spare_passes, least=0, most=_MOST_PASSES)
+        require_positive("tolerance", tolerance, or_zero=True)
         if passes > 1 and self.frames_per_call < self.steps:
             raise ValueError(
                 "model.passes needs the residual of each frame of a call; set model.joint_frames"
@@ -81,7 +74,7 @@ class ExchangeStepper(Stepper):
         self.line_search, self.spare_passes = line_search, spare_passes
         increments, largest = (
             torch.tensor(x, dtype=torch.float32).view(-1, *[1] * len(problem.shape))
-            for x in problem.scales()
+            for x in problem.adapter.scales()
         )
         self.register_buffer("increment_scale", increments)
         self.register_buffer("largest_state", largest, persistent=False)
@@ -90,14 +83,25 @@ class ExchangeStepper(Stepper):
     def network_channels(
         cls, problem: Any, factors: Sequence[int], frames: int, **settings: Any
     ) -> tuple[int, int]:
-        extra, known = settings["extra_inputs"], (*problem.extra_inputs, *_GENERAL_INPUTS)
+        extra, known = settings["extra_inputs"], (*problem.adapter.extra_inputs, *_GENERAL_INPUTS)
         for name in set(extra) - set(known):
             raise schema.unknown("extra input", name, known)
         copies = 1 + ("averages" in extra)
         if "neighbours" in extra:
             copies += 2 * sum(factor > 1 for factor in factors)
-        count = problem.review_count if settings["passes"] > 1 else problem.input_count
+        count = (
+            problem.adapter.review_count if settings["passes"] > 1 else problem.adapter.input_count
+        )
         return copies * count(frames, extra), frames * problem.flow_channels
+
+    def with_settings(self, **settings: Any) -> Stepper:
+        if settings and self.passes == 1:
+            raise ValueError(
+                f"{', '.join(settings)} does not apply to a network that was trained to run once "
+                "a call; leave it out"
+            )
+        require_count("passes", settings.get("passes", 2), least=2)  # with one, it has other inputs
+        return super().with_settings(**settings)
 
     def encode(self, states: Tensor, subgrids: Sequence[int] | None) -> Tensor:
         return states
@@ -105,7 +109,7 @@ class ExchangeStepper(Stepper):
     def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
         flow, scenes = self._flow_and_scenes(carry)
         *_, flows = self._guesses(run, flow, scenes, for_loss=False)
-        states = self.problem.complete(flows.flatten(0, 1), scenes.flatten(0, 1))
+        states = self.problem.adapter.as_states(flows.flatten(0, 1), scenes.flatten(0, 1))
         return states.unflatten(0, flows.shape[:2])
 
     def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
@@ -124,7 +128,7 @@ class ExchangeStepper(Stepper):
 
     def states_of(self, lanes: Tensor) -> Tensor:
         states = self.layout_of(lanes).merge(lanes)
-        return self.problem.complete(*states.tensor_split([self.problem.flow_channels], 1))
+        return self.problem.adapter.as_states(*states.tensor_split([self.problem.flow_channels], 1))
 
     def training_lanes(self, states: Tensor) -> Tensor:
         return states.unsqueeze(1)  # each pass begins and ends on the fine grid
@@ -133,26 +137,26 @@ class ExchangeStepper(Stepper):
         return self.model if lanes.shape[1] > 1 else WholeGrid((1,) * (lanes.dim() - 3))
 
     def steepness(self, states: Tensor) -> Tensor:
-        return self.problem.steepness(states)
+        return self.problem.adapter.steepness(states)
 
     def _flow_and_scenes(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """The flow, and the scenes ``(B, frames, channels, *grid)`` to predict it in."""
         flow, scene = states.tensor_split([self.problem.flow_channels], 1)
-        ahead = [scene := self.problem.next_scene(scene) for _ in range(self.steps)]
+        ahead = [scene := self.problem.given_after(scene, 1) for _ in range(self.steps)]
         return flow, torch.stack(ahead[-self.frames_per_call :], 1)
 
     def _guesses(
         self, run: Executor, flow: Tensor, scenes: Tensor, for_loss: bool
     ) -> Iterator[Tensor]:
         """The flows of those scenes after each pass. The loss judges each, whole and on its own."""
-        problem, extra, scene = self.problem, self.extra_inputs, scenes[:, -1]
-        scale = (problem.free_entries(scene.detach()) * self.increment_scale)[:, None]
-        guess = problem.carried(flow, scene, range(1, self.steps + 1)[-self.frames_per_call :])
+        adapter, extra, scene = self.problem.adapter, self.extra_inputs, scenes[:, -1]
+        scale = (adapter.free_entries(scene.detach()) * self.increment_scale)[:, None]
+        guess = adapter.first_guess(flow, scene, range(1, self.steps + 1)[-self.frames_per_call :])
         if self.passes == 1:
-            inputs = problem.network_inputs(flow, scenes, extra)
+            inputs = adapter.network_inputs(flow, scenes, extra)
             yield torch.addcmul(guess, self._increments(run, inputs), scale)
             return
-        review, per_state = problem.reviewer(flow, scenes, extra), (-1, *[1] * flow.dim())
+        review, per_state = adapter.reviewer(flow, scenes, extra), (-1, *[1] * flow.dim())
         guess = guess.expand(*scenes.shape[:2], *flow.shape[1:])
         for done in range(self.passes + (0 if for_loss else self.spare_passes)):
             found = review(guess)

@@ -53,11 +53,15 @@ class LocalStepper(Stepper):
         learned_filter: bool = False,
     ) -> None:
         super().__init__(model, problem, joint_frames)
-        self.extra_inputs, self.lanes_are_independent = tuple(extra_inputs), not extra_inputs
+        self.extra_inputs = tuple(extra_inputs)
+        self.lanes_are_independent = not (extra_inputs or self._given_may_travel)
         self.learned_channels, self.derivative_channels = learned_channels, derivative_channels
-        lanes, free = model.split(problem.features()[None].float()), problem.free_points()
+        lanes, free = (
+            model.split(problem.adapter.features()[None].float()),
+            problem.space.free_points(),
+        )
         self.register_buffer("features", lanes, persistent=False)
-        mask = None if free is None else model.split(free[None, None].float())
+        mask = None if free is None else model.split(free.float().reshape(1, -1, *problem.shape))
         self.register_buffer("free", mask, persistent=False)
         learned = lanes.new_zeros(*lanes.shape[:2], learned_channels, *lanes.shape[3:])
         self.learned = nn.Parameter(learned) if learned_channels else None
@@ -68,32 +72,50 @@ class LocalStepper(Stepper):
         for name in ("state_scale", "increment_scale", "largest_state"):
             self.register_buffer(name, lanes.new_ones(problem.channels, *[1] * len(problem.shape)))
         self.register_buffer("steepest_state", lanes.new_ones(()))
+        if problem.keeps_time:
+            self.largest_state[-1] = math.inf  # a late frame has not diverged
+
+    @property
+    def _given_may_travel(self) -> bool:
+        """A problem's own ``given_after`` may read other points, so it needs the fine grid."""
+        return type(self.problem).given_after is not Problem.given_after
 
     @classmethod
     def network_channels(
         cls, problem: Any, factors: Sequence[int], frames: int, **settings: Any
     ) -> tuple[int, int]:
-        if settings["learned_filter"] and not problem.periodic:
+        if settings["learned_filter"] and not problem.space.is_periodic:
             raise ValueError("model.learned_filter needs a periodic problem; leave it out")
         per_channel = len(problem.shape) + 2 if settings["derivative_channels"] else 1
-        fixed = len(problem.features()) + settings["learned_channels"]
+        fixed = len(problem.adapter.features()) + settings["learned_channels"]
         for name in set(settings["extra_inputs"]):
-            if name not in problem.extra_inputs:
-                raise schema.unknown("extra input", name, problem.extra_inputs)
-            fixed += problem.extra_inputs[name]
-        return problem.channels * per_channel + fixed, frames * problem.channels
+            if name not in problem.adapter.extra_inputs:
+                raise schema.unknown("extra input", name, problem.adapter.extra_inputs)
+            fixed += problem.adapter.extra_inputs[name]
+        return problem.channels * per_channel + fixed, frames * problem.flow_channels
 
     def encode(self, states: Tensor, subgrids: Sequence[int] | None) -> Tensor:
         lanes = self.model.split(states)
         return lanes if subgrids is None else select_lanes(lanes, subgrids)
 
     def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
-        shape = *carry.shape[:2], self.frames_per_call, *carry.shape[2:]
+        count, inputs = self.problem.flow_channels, carry
+        shape = *carry.shape[:2], self.frames_per_call, count, *carry.shape[3:]
         if self.extra_inputs:
             states = self._filtered(self.model.merge(carry))
-            extra = self.problem.fine_inputs(states / self.state_scale, self.extra_inputs)
-            carry = self.model.split(torch.cat([states, extra], 1))
-        return run(carry, subgrids).view(shape).transpose(1, 2)
+            extra = self.problem.adapter.fine_inputs(states / self.state_scale, self.extra_inputs)
+            inputs = self.model.split(torch.cat([states, extra], 1))
+        flows = run(inputs, subgrids).view(shape).transpose(1, 2)
+        if count == self.problem.channels:
+            return flows
+        steps = range(1, self.steps + 1)[-self.frames_per_call :]
+        given = [self._given_after(carry[:, :, count:], step) for step in steps]
+        return torch.cat([flows, torch.stack(given, 1)], 3)
+
+    def _given_after(self, lanes: Tensor, steps: int) -> Tensor:
+        if self._given_may_travel:
+            return self.model.split(self.problem.given_after(self.model.merge(lanes), steps))
+        return self.problem.given_after(lanes.flatten(0, 1), steps).view(lanes.shape)
 
     def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
         if subgrid is None:
@@ -104,7 +126,7 @@ class LocalStepper(Stepper):
         yield self.advance(run, lanes, None)
 
     def on_lanes(self, lanes: Tensor, subgrids: Sequence[int] | None = None) -> Tensor:
-        """To ``(B, S, frames, C, *coarse)``."""
+        """To ``(B, S, frames, predicted channels, *coarse)``."""
 
         def own(field: Tensor) -> Tensor:
             return field if subgrids is None else select_lanes(field, subgrids)
@@ -120,13 +142,20 @@ class LocalStepper(Stepper):
         if self.derivative_channels:
             inputs.append(lane_derivatives(inputs[0]))
         increment = self.model.forward_lanes(torch.cat(inputs, 2), subgrids)
+        count, frames, scale = (
+            self.problem.flow_channels,
+            self.frames_per_call,
+            self.increment_scale,
+        )
+        increment = increment.unflatten(2, (-1, count))
+        if count < lanes.shape[2]:
+            lanes, scale = lanes[:, :, :count], scale[:count]
         if self.free is not None:
-            increment = increment * own(self.free)
-        increment, frames = increment.unflatten(2, (-1, lanes.shape[2])), self.frames_per_call
+            increment = increment * own(self.free)[:, :, None]
         if frames > 1:  # each output is one step's change, so a constant one is a steady drift
             increment = increment.cumsum(2) / frames
         kept = self.model.resolved(lanes, subgrids)[:, :, None]
-        return torch.addcmul(kept, increment, self.increment_scale)
+        return torch.addcmul(kept, increment, scale)
 
     def steepness(self, states: Tensor) -> Tensor:
         return self._largest_step(states) / self.steepest_state

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..nn import Stagger
-from ..problems import Problem
+from ..problems import Problem, legacy
 
 # Runs :meth:`Stepper.on_lanes`: directly, on streams, or shared among ranks.
 Executor = Callable[[Tensor, Sequence[int] | None], Tensor]
@@ -40,6 +40,8 @@ class Stepper(nn.Module):
 
     # The [model] settings that the constructor takes. A checkpoint stores their values.
     settings: ClassVar[tuple[str, ...]] = ("joint_frames",)
+    # Those of ``RunSettings`` that it takes too.
+    run_settings: ClassVar[tuple[str, ...]] = ()
     # Whether a sub-grid can be advanced without the others.
     lanes_are_independent: bool
     increment_scale: Tensor
@@ -66,7 +68,7 @@ class Stepper(nn.Module):
     def frames(self, states: Tensor) -> Tensor:
         """``(B, frames_per_call, C, *grid)``: the last frames up to that of :meth:`forward`."""
         self.problem.check_shape(states, "batch")
-        later = self.advance(self.on_lanes, self.encode(self.own(states), None), None)
+        later = self.advance(self.on_lanes, self.encode(self.in_own_dtype(states), None), None)
         return self.decode(later.flatten(0, 1), None).unflatten(0, later.shape[:2]).to(states.dtype)
 
     # The rest serves rollouts and training. A *carry* is a batch of states in whichever layout the
@@ -81,9 +83,9 @@ class Stepper(nn.Module):
 
     @property
     def options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.settings}
+        return {name: getattr(self, name) for name in (*self.settings, *self.run_settings)}
 
-    def own(self, states: Tensor) -> Tensor:
+    def in_own_dtype(self, states: Tensor) -> Tensor:
         """In this stepper's dtype; an error if they are on another device."""
         if states.device != self.largest_state.device:
             raise ValueError(
@@ -94,9 +96,18 @@ class Stepper(nn.Module):
 
     def for_problem(self, problem: Problem) -> "Stepper":
         """The same network and scales on another grid or range of the same equation."""
-        if problem == self.problem:
-            return self
-        other = type(self)(self.model, problem, **self.options).to(self.largest_state)
+        return self if problem == self.problem else self._rebuilt(problem, self.options)
+
+    def with_settings(self, **settings: Any) -> "Stepper":
+        """The same network and scales, with other settings of a run."""
+        for name in settings.keys() - set(self.run_settings):
+            raise ValueError(f"{name} does not apply to this solver; leave it out")
+        return self._rebuilt(self.problem, self.options | settings) if settings else self
+
+    def _rebuilt(self, problem: Problem, options: dict[str, Any]) -> "Stepper":
+        other = type(self)(self.model, problem, **options).to(self.largest_state.device)
+        if self.largest_state.dtype == torch.float64:
+            other.double()  # `to` would make complex weights real
         other.load_state_dict(self.state_dict())
         return other
 
@@ -149,3 +160,6 @@ class Stepper(nn.Module):
     @torch.no_grad()
     def fit_range(self, states: Tensor, memory: float) -> None:
         """Count these states as usual, beside this share of the range known so far."""
+
+
+legacy.forward_stepper(Stepper)

@@ -7,7 +7,8 @@ from typing import Any, Literal
 from .. import schema
 from ..limits import require_count, require_positive
 from ..problems import Problem
-from ..problems.registry import describe, from_table
+from ..problems.registry import describe, with_settings
+from ..run_settings import RunSettings, chosen
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,6 @@ class ModelSettings:
     learned_filter: bool = False
     passes: int = 1
     tolerance: float = 0.0
-    line_search: bool = False
-    spare_passes: int = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.options, dict | None):
@@ -99,6 +98,7 @@ class Config:
     model: ModelSettings = field(default_factory=ModelSettings)
     data: DataSettings = field(default_factory=DataSettings)
     training: TrainingSettings = field(default_factory=TrainingSettings)
+    run: RunSettings = field(default_factory=RunSettings)
 
     def __post_init__(self) -> None:
         require_count("model.temporal_factor", period := self.model.temporal_factor)
@@ -118,11 +118,11 @@ class Config:
 
     @property
     def source(self) -> str:
-        return self.data.source or self.problem.default_source
+        return self.data.source or self.problem.adapter.default_source
 
     @property
     def network(self) -> str:
-        return self.problem.network_substitutes.get(self.model.network, self.model.network)
+        return self.problem.adapter.network_substitutes.get(self.model.network, self.model.network)
 
     @property
     def training_problem(self) -> Problem:
@@ -130,12 +130,15 @@ class Config:
         changes = self.data.problem
         if changes is None:
             return self.problem
-        known = (*self.problem.training_may_change, *self.problem.sampling_settings)
+        known = (
+            *self.problem.stored_as.training_may_change,
+            *self.problem.stored_as.sampling_settings,
+        )
         if not isinstance(changes, dict):
             raise ValueError(f"data.problem must be a table of settings; got {changes!r}")
         for key in changes.keys() - set(known):
             raise schema.unknown("data.problem key", key, known)
-        return from_table({**describe(self.problem), **changes})
+        return with_settings(self.problem, changes)
 
     @property
     def predicted_frames(self) -> int:
@@ -145,4 +148,5 @@ class Config:
     def tables(self) -> dict[str, dict[str, Any]]:
         names = ("model", "data", "training")
         settings = {name: dataclasses.asdict(getattr(self, name)) for name in names}
-        return {"problem": describe(self.problem), **settings}
+        run = {"run": chosen(self.run)} if chosen(self.run) else {}
+        return {"problem": describe(self.problem), **settings, **run}

@@ -12,15 +12,24 @@ from ..io.checkpoint import RUN_CHECKPOINT
 from ..io.locking import locked_folder
 from .config import Config
 
-_CONFIG, _METRICS = "config.json", "metrics.jsonl"
+_CONFIG, _METRICS, _STAGE = "config.json", "metrics.jsonl", "stage-"
+
+
+def stage_folder(folder: Path, number: int) -> Path:
+    """For a stage before the last."""
+    return folder / f"{_STAGE}{number}"
+
+
+def require_own(folder: Path) -> None:
+    entries = folder.iterdir() if folder.is_dir() and not (folder / _CONFIG).is_file() else ()
+    if any(not entry.name.startswith((".", _STAGE)) for entry in entries):
+        raise FileExistsError(f"{folder} is not empty and holds no run; choose another folder")
 
 
 @contextlib.contextmanager
 def claim(folder: Path, resume: bool) -> Iterator[None]:
     """Hold the folder for one run."""
-    is_run = (folder / _CONFIG).is_file()
-    if folder.is_dir() and not is_run and any(e.name[0] != "." for e in folder.iterdir()):
-        raise FileExistsError(f"{folder} is not empty and holds no run; choose another folder")
+    require_own(folder)
     with locked_folder(folder):
         if stored_tables(folder) is not None and not resume:
             raise FileExistsError(
@@ -38,7 +47,9 @@ def stored_tables(folder: Path) -> dict[str, dict[str, Any]] | None:
     with contextlib.suppress(ValueError, AttributeError):
         tables = json.loads((folder / _CONFIG).read_bytes())
         names = {field.name for field in dataclasses.fields(Config)}
-        if tables.keys() == names and all(isinstance(table, dict) for table in tables.values()):
+        if tables.keys() | {"run"} == names and all(
+            isinstance(table, dict) for table in tables.values()
+        ):
             return tables
     raise ValueError(f"{folder / _CONFIG} is not an nstagger run's config; choose another folder")
 

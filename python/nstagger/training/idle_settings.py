@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from ..nn.registry import kind_of
-from ..stepping import STEPPERS
+from ..stepping import STEPPERS, ExchangeStepper
 from .config import Config
 from .sources import SOURCES
 
@@ -14,17 +14,20 @@ _OF_SOME_NETWORKS = (
     *("n_modes", "hidden_channels", "n_layers", "use_channel_mlp", "lifting_ratio"),
     *("shared_weights", "options"),
 )
-OF_PASSES = ("tolerance", "line_search", "spare_passes")
 
 
 def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
     """Each setting that this config does not read, and why not."""
     for name in set(_OF_SOME_NETWORKS) - set(kind_of(config.network).settings):
         yield f"model.{name}", f"to the network {config.network!r}"
-    own = STEPPERS[config.problem.stepper_kind].settings
-    for name in {name for stepper in STEPPERS.values() for name in stepper.settings} - set(own):
+    own = STEPPERS[config.problem.adapter.stepper_kind]
+    for name in vars(config.run).keys() - set(own.run_settings):
+        yield f"run.{name}", f"to {type(config.problem).__name__}"
+    for name in {name for stepper in STEPPERS.values() for name in stepper.settings} - set(
+        own.settings
+    ):
         yield f"model.{name}", f"to {type(config.problem).__name__}"
-    if config.problem.stepper_kind == "local" and not config.problem.extra_inputs:
+    if config.problem.adapter.stepper_kind == "local" and not config.problem.adapter.extra_inputs:
         yield "model.extra_inputs", f"to {type(config.problem).__name__}"
     of_sources = {name for source in SOURCES.values() for name in source.settings}
     for name in of_sources - set(SOURCES[config.source].settings):
@@ -35,8 +38,11 @@ def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
         yield name, "with model.joint_frames"
     if not config.data.noise:
         yield "data.denoise", "without data.noise"
-    for name in OF_PASSES if config.model.passes == 1 else ():
-        yield f"model.{name}", "without model.passes"
+    if config.model.passes == 1:
+        yield "model.tolerance", "without model.passes"
+        yield from (
+            (f"run.{name}", "without model.passes") for name in ExchangeStepper.run_settings
+        )
     if config.training.schedule != "step":
         yield "training.decay_every", 'without training.schedule = "step"'
 
@@ -102,7 +108,7 @@ def _with(config: Config, values: dict[str, Any]) -> Config:
 
 def _takes(config: Config, inputs: tuple[str, ...]) -> bool:
     settings = dataclasses.asdict(config.model) | {"extra_inputs": inputs}
-    stepper = STEPPERS[config.problem.stepper_kind]
+    stepper = STEPPERS[config.problem.adapter.stepper_kind]
     options = {name: settings[name] for name in stepper.settings}
     try:
         stepper.network_channels(config.problem, config.model.spatial_factors, 1, **options)

@@ -78,7 +78,7 @@ def _states_in_a_step(config: Config) -> int:
 def _stepping(config: Config) -> tuple[type[Stepper], dict[str, Any], tuple[int, int]]:
     """The kind of stepper, its options, and its network's channels."""
     problem, settings = config.training_problem, config.model
-    stepper = STEPPERS[problem.stepper_kind]
+    stepper = STEPPERS[problem.adapter.stepper_kind]
     options = {name: getattr(settings, name) for name in stepper.settings}
     frames = settings.temporal_factor if settings.joint_frames else 1
     channels = stepper.network_channels(problem, settings.spatial_factors, frames, **options)

@@ -14,6 +14,8 @@ import torch
 
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
 from ..problems import Problem
+from ..problems.legacy import current_tables
+from ..problems.parts import is_ours
 from .config import Config
 from .config_files import read_config
 from .folder import stored_tables
@@ -39,7 +41,7 @@ def as_resumed(
     problem: Any = config.problem
     if former := {
         key: value
-        for key, value in problem.former_defaults.items()
+        for key, value in problem.stored_as.former_defaults.items()
         if stored["problem"].get(key, value) == value and f"problem.{key}" not in overrides
     }:
         config = dataclasses.replace(config, problem=dataclasses.replace(problem, **former))
@@ -69,7 +71,9 @@ def _began_as(folder: Path, preset: str, changes: Mapping[str, str]) -> bool:
 def _changes(stored: Mapping[str, Any], config: Config) -> dict[str, str]:
     """By setting, what differs. One that is newer than the run had its default."""
     changes, ignored = {}, _MAY_CHANGE | dict(idle_settings(config)).keys()
-    for table, now in json.loads(json.dumps(config.tables())).items():
+    tables, stored = json.loads(json.dumps(config.tables())), current_tables(stored)
+    tables.pop("run", None)  # it plays no part in training
+    for table, now in tables.items():
         before = _defaults(getattr(config, table)) | stored[table]
         is_other_kind = before.get("name") != now.get("name")
         for key in ["name"] if is_other_kind else before | now:
@@ -87,9 +91,8 @@ def _defaults(settings: Any) -> dict[str, Any]:
         for f in (dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ())
         if f.init and not f.default is f.default_factory is dataclasses.MISSING
     }
-    return json.loads(
-        json.dumps({**found, **getattr(settings, "former_defaults", {})}, default=str)
-    )
+    former = settings.stored_as.former_defaults if isinstance(settings, Problem) else {}
+    return json.loads(json.dumps({**found, **former}, default=str))
 
 
 def residual_marks(problem: Problem) -> list[list[float]] | None:
@@ -97,7 +100,7 @@ def residual_marks(problem: Problem) -> list[list[float]] | None:
 
     They tell a changed equation from changed comments or names, wherever its code lies.
     """
-    if type(problem).__module__.startswith("nstagger."):
+    if is_ours(type(problem)):
         return None
     random, shape = np.random.RandomState(0), (problem.channels, *problem.shape)
     waves = 2 * math.pi * (np.indices(shape).T @ (np.arange(1, len(shape) + 1) / shape)).T

@@ -1,6 +1,7 @@
 """``train``: a whole run, with its folder, checkpoints and signals."""
 
 import contextlib
+import dataclasses
 import math
 import os
 import time
@@ -14,6 +15,8 @@ import torch.distributed as dist
 import nstagger_kernels as nk
 
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint, write_checkpoint
+from ..problems.registry import require_storable
+from ..run_settings import chosen
 from ..runtime import audit
 from ..runtime.solver import Solver, checkpoint_contents
 from ..signals import deferred_signals
@@ -21,7 +24,7 @@ from ..version import __version__
 from . import folder as run_folder
 from . import resuming
 from .config import Config
-from .config_files import preset_of, read_config
+from .config_files import preset_of, read_stages
 from .idle_settings import without_idle_settings
 from .trainer import Trainer, learning_rate
 
@@ -52,7 +55,7 @@ def train(
 
     Args:
         config: A preset's name, a TOML file, or its tables. In the tables, ``problem`` may be a
-            ``Problem`` itself.
+            ``Problem`` itself. Stages before the last are left in ``out/stage-1`` and so on.
         overrides: Single settings, as in ``{"training.steps": 500}``.
         resume: Continue the run in ``out``, if there is one.
         executor: ``batched``, or ``streams`` for one CUDA stream per sub-grid.
@@ -61,25 +64,25 @@ def train(
         progress: Called with the stage (``data`` or ``train``), the work done, its total and the
             latest loss.
     """
-    settings, preset = without_idle_settings(read_config(config, overrides)), preset_of(config)
-    if resume:
-        settings = resuming.as_resumed(settings, Path(out), preset, overrides or {})
-    trainer = Trainer(settings, torch.device(device), executor, group, cuda_graph)
-    run = _Run(trainer, Path(out), preset, progress or (lambda *_: None))
-    with contextlib.ExitStack() as stack:
-        board = _summary_writer() if tensorboard else None
-        if run.writes:
-            stack.enter_context(run_folder.claim(run.folder, resume))
-        run.restore()
-        if trainer.steps_done < settings.training.steps:
-            run.prepare()
-            if run.writes and board:
-                run.board = stack.enter_context(
-                    board(run.folder / "tensorboard", purge_step=trainer.steps_done + 1)
-                )
-            run.finish()
-            run.calibrate()
-    return Solver(trainer.stepper.for_problem(settings.problem), settings.problem, run.info())
+    stages = [without_idle_settings(stage) for stage in read_stages(config, overrides)]
+    out, preset = Path(out), preset_of(config)
+    for stage in stages:
+        require_storable(stage.problem)
+    folders = [*(run_folder.stage_folder(out, n) for n in range(1, len(stages))), out]
+    for index, earlier in enumerate(folders[:-1], 1):
+        training = dataclasses.replace(stages[index].training, start_from=str(earlier))
+        stages[index] = dataclasses.replace(stages[index], training=training)
+    run_folder.require_own(out)
+    first = len(stages) - 1 if run_folder.stored_tables(out) else 0  # the last stage has begun
+    for settings, folder in zip(stages[first:], folders[first:], strict=True):
+        if resume:
+            settings = resuming.as_resumed(settings, folder, preset, overrides or {})
+        trainer = Trainer(settings, torch.device(device), executor, group, cuda_graph)
+        run = _Run(trainer, folder, out, preset, progress or (lambda *_: None))
+        run.complete(resume, _summary_writer() if tensorboard else None)
+        if group is not None and folder != out:
+            dist.barrier(group)  # every rank opens this stage's checkpoint
+    return run.solver()
 
 
 def _summary_writer() -> Any:
@@ -92,9 +95,10 @@ def _summary_writer() -> Any:
 
 class _Run:
     def __init__(
-        self, trainer: Trainer, folder: Path, preset: str | None, progress: Progress
+        self, trainer: Trainer, folder: Path, out: Path, preset: str | None, progress: Progress
     ) -> None:
-        self.trainer, self.folder, self.progress = trainer, folder, progress
+        """``out`` is the folder of the last stage, which holds the others."""
+        self.trainer, self.folder, self.out, self.progress = trainer, folder, out, progress
         self.config: Config = trainer.config
         self.preset, self.residual = preset, resuming.residual_marks(trainer.stepper.problem)
         self.writes = trainer.group is None or dist.get_rank(trainer.group) == 0
@@ -103,7 +107,28 @@ class _Run:
         self.board: Any = None
         self.started_from: dict[str, Any] | None = None
         self.fingerprint: str | None = None
-        self.calibration: dict[str, Any] | None = None
+        self.findings: dict[str, Any] = {}  # about the finished solver
+        self.run_settings = chosen(self.config.run)
+        trainer.stepper.with_settings(**self.run_settings)  # refuses bad ones before the work
+
+    def complete(self, resume: bool, board: Any) -> None:
+        with contextlib.ExitStack() as stack:
+            if self.writes:
+                stack.enter_context(run_folder.claim(self.folder, resume))
+            self.restore()
+            if self.trainer.steps_done < self.config.training.steps:
+                self.prepare()
+                if self.writes and board:
+                    self.board = stack.enter_context(
+                        board(self.folder / "tensorboard", purge_step=self.trainer.steps_done + 1)
+                    )
+                self.finish()
+                if self.folder == self.out:
+                    self.calibrate()
+
+    def solver(self) -> Solver:
+        stepper = self.trainer.stepper.for_problem(problem := self.config.problem)
+        return Solver(stepper.with_settings(**self.run_settings), problem, self.info())
 
     def info(self) -> dict[str, Any]:
         return {
@@ -118,7 +143,7 @@ class _Run:
             **({"residual": self.residual} if self.residual else {}),
             **({"data_sha256": self.fingerprint} if self.fingerprint else {}),
             **({"started_from": self.started_from} if self.started_from else {}),
-            **({"audit": self.calibration} if self.calibration else {}),
+            **self.findings,
         }
 
     def restore(self) -> None:
@@ -141,7 +166,7 @@ class _Run:
             )
             self.started_from, self.fingerprint = info.get("started_from"), info.get("data_sha256")
             if self.saved_step == self.config.training.steps:
-                self.calibration = info.get("audit")
+                self.findings = {key: info[key] for key in ("audit", "errors") if key in info}
             try:
                 self.trainer.restore(tensors, self.saved_step)
             except RuntimeError as error:
@@ -190,14 +215,12 @@ class _Run:
                 if due or stopping:
                     self._save()
                 if stopping and step < settings.steps:
-                    raise Interrupted(
-                        f"stopped at step {step}; continue {self.folder} with --resume"
-                    )
+                    raise Interrupted(f"stopped at step {step}; continue {self.out} with --resume")
 
     def calibrate(self) -> None:
         """For ``Solver.audit``, unless that would take longer than the training did."""
         config, horizon = self.config, self.config.data.horizon
-        stepper = self.trainer.stepper.for_problem(config.problem).eval()
+        stepper = (solver := self.solver()).stepper
         if config.source == "pool" and stepper.frames_per_call < stepper.steps:
             return  # its checks run the classical solver, which training on a pool never does
         calls = audit.calibration_size(stepper, horizon) * audit.call_count(stepper, horizon)
@@ -205,7 +228,10 @@ class _Run:
         if calls * math.prod(config.problem.shape) <= seen * math.prod(
             config.training_problem.shape
         ):
-            self.calibration = audit.calibrate(stepper, horizon)._asdict()
+            self.findings["audit"] = audit.calibrate(stepper, horizon)._asdict()
+            needs_truth = config.problem.judge.yardstick.companion(config.problem) is not None
+            if not (needs_truth and config.source == "pool"):  # then it is measured on first use
+                self.findings["errors"] = solver.errors
             self._save()
 
     def _any_rank(self, flag: bool) -> bool:
@@ -244,6 +270,7 @@ class _Run:
             description, tensors = checkpoint_contents(
                 self.trainer.stepper, self.config.problem, self.info()
             )
+            description["stepper"] |= self.run_settings
             write_checkpoint(
                 self.folder / RUN_CHECKPOINT,
                 description,

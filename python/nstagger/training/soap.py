@@ -44,7 +44,7 @@ class Soap(torch.optim.Optimizer):
             most = _LARGEST_ROTATED_PATCH if parameter in self._kernels else _LARGEST_ROTATED_AXIS
             rotated = len(sides) >= 2 and max(sides[-2:]) <= most
             self._stacks[sides if rotated else None].append(parameter)
-        self._count, self._stride = 0, parameter.new_zeros(())
+        self._count, self._step_size = 0, parameter.new_zeros(())
 
     def _matrices(self, parameter: Tensor, values: Tensor) -> Tensor:
         return _kernel_as_matrices(values) if parameter in self._kernels else values
@@ -58,7 +58,7 @@ class Soap(torch.optim.Optimizer):
         for members in self._stacks.values():
             unset = torch.zeros((), dtype=torch.int64, device="cpu")
             self._count = count = int(self.state[members[0]].setdefault("step", unset).add_(1))
-        self._stride.fill_(-rate * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count))
+        self._step_size.fill_(-rate * (1 - _SQUARE_DECAY**count) ** 0.5 / (1 - _MEAN_DECAY**count))
         return self._count > 1 and self._count % _REFRESH_EVERY > 0
 
     @torch.no_grad()
@@ -79,7 +79,7 @@ class Soap(torch.optim.Optimizer):
                 )
                 parts = _rotated_direction(state, stack, self._count).transpose(1, 2).unbind()
             for weight, part in zip(weights, parts, strict=True):
-                weight.addcmul_(part.view(weight.shape), self._stride)
+                weight.addcmul_(part.view(weight.shape), self._step_size)
 
 
 def _adam_direction(state: dict[str, Tensor], grad: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
 """The state of a training run, and one step of it."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import schema
+from ..problems.legacy import current_tables
 from ..runtime.executors import GraphReplay, gpu_for, make_executor
 from ..runtime.loading import earlier_solvers, load, section
 from ..runtime.solver import Solver
 from .adam import Adam
 from .config import Config, ModelSettings, TrainingSettings
-from .idle_settings import OF_PASSES, idle_settings
+from .idle_settings import idle_settings
 from .networks import new_stepper, require_room_for_a_step
 from .soap import Soap, convolution_kernels
 from .sources import SOURCES
@@ -29,6 +31,10 @@ def learning_rate(settings: TrainingSettings, step: int) -> float:
         return settings.learning_rate * 0.9 ** (step // settings.decay_every)
     warm_up = min(1.0, (step + 1) / min(100, settings.steps / 10))
     return settings.learning_rate * warm_up * (1 + math.cos(math.pi * step / settings.steps)) / 2
+
+
+def _as_real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj())
 
 
 class Trainer:
@@ -51,7 +57,9 @@ class Trainer:
             require_room_for_a_step(config, self.stepper)
         self._run = make_executor(executor, self.stepper)
         self.data = SOURCES[config.source](config, self.stepper, group)
-        self._parameters = list(self.stepper.parameters())
+        self._weights = list(self.stepper.parameters())
+        # The optimisers see a complex weight as pairs of real numbers.
+        self._parameters = [_as_real(w.detach()) if w.is_complex() else w for w in self._weights]
         self._flat_gradients: Callable[..., tuple[Tensor, Tensor | None]] = self._flattened
         self._usual_descent: Callable[[Tensor], None] = self._descend
         if cuda_graph:  # two graphs, since ranks sum their gradients in between
@@ -93,10 +101,12 @@ class Trainer:
         return solver.info
 
     def _misfit(self, solver: Solver) -> str | None:
-        theirs = schema.build(ModelSettings, solver.info["config"]["model"], "model")
+        theirs = schema.build(
+            ModelSettings, current_tables(solver.info["config"])["model"], "model"
+        )
         idle, passes = dict(idle_settings(self.config)), self.config.model.passes
         for key, value in dataclasses.asdict(theirs).items():
-            is_free = key in ("passes", *OF_PASSES) and min(theirs.passes, passes) > 1
+            is_free = key in ("passes", "tolerance") and min(theirs.passes, passes) > 1
             if value != getattr(self.config.model, key) and not (is_free or f"model.{key}" in idle):
                 return f"model.{key} = {value!r}"
         return None
@@ -111,10 +121,24 @@ class Trainer:
         chosen, own = self.data.choose(random, self.steps_done), slice(None)
         if self.group is not None:
             own = slice(dist.get_rank(self.group), None, dist.get_world_size(self.group))
-        loss, predicted = self._update(*self.data.batch(chosen[own]) if len(chosen[own]) else ())
-        self.data.take(chosen, own, predicted, self.steps_done)
+        with self._seeded(own.start or 0):
+            batch = self.data.batch(chosen[own]) if len(chosen[own]) else ()
+            loss, predicted = self._update(*batch)
+            self.data.take(chosen, own, predicted, self.steps_done)
         self.steps_done += 1
         return loss
+
+    @contextlib.contextmanager
+    def _seeded(self, rank: int) -> Iterator[None]:
+        """For dropout and its like. The caller's random state is left alone."""
+        key = [self.config.training.seed, 3, self.steps_done, rank]
+        seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+        gpus = [self.stepper.largest_state.device.index] if self.device.type == "cuda" else []
+        with torch.random.fork_rng(devices=gpus):
+            torch.default_generator.manual_seed(seed)
+            for index in gpus:
+                torch.cuda.default_generators[index].manual_seed(seed)
+            yield
 
     def _update(self, *batch: Tensor) -> tuple[Tensor, Tensor | None]:
         usual = self.optimizer.begin_step(learning_rate(self.config.training, self.steps_done))
@@ -143,11 +167,15 @@ class Trainer:
             (objective.sum() / settings.batch).backward()
             return losses.detach()
 
-        self.optimizer.zero_grad()
+        for weight in self._weights:
+            weight.grad = None
         loss, predicted = self.stepper.largest_state.new_zeros(()), None
         if batch:
             losses, predicted = physics_losses(self.config, self.stepper, self._run, batch, learn)
             loss, predicted = losses[-1].sum() / settings.batch, predicted.detach()
+        for weight, parameter in zip(self._weights, self._parameters, strict=True):
+            if parameter is not weight:
+                parameter.grad = None if weight.grad is None else _as_real(weight.grad)
         return loss, predicted, [parameter.grad for parameter in self._parameters]
 
     def _flattened(self, *batch: Tensor) -> tuple[Tensor, Tensor | None]:

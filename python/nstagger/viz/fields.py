@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..atomic import replacing
 from ..problems import Problem
+from ..problems.domain import Mesh
 from . import plain_style
 from .animation import save_film
 
@@ -38,11 +39,8 @@ def draw_flow(
         coarse: They are one sub-grid, from which no other field can be derived.
     """
     films = {title: _films(problem, frames.cpu(), coarse) for title, frames in shown.items()}
-    if len(films) == 2 and problem.predictable:
-        found, truth = films.values()
-        films["error"] = {
-            up: {k: u - truth[up][k] for k, u in view.items()} for up, view in found.items()
-        }
+    if len(films) == 2:
+        films |= problem.judge.yardstick.differences(*films.values())
     columns = [(title, up, view) for title, views in films.items() for up, view in views.items()]
     names = list(columns[0][2])[:_MOST_ROWS]
     aspect = max(problem.shape[1:], default=problem.shape[0]) / problem.shape[0]
@@ -87,7 +85,7 @@ def _films(problem: Problem, frames: Tensor, coarse: bool) -> dict[str, _Films]:
     views = [
         {
             up: {k: u.numpy().copy() for k, u in view.items()}
-            for up, view in problem.views(frame).items()
+            for up, view in problem.painter.views(frame).items()
         }
         for frame in frames
     ]
@@ -113,18 +111,24 @@ def _panel(
     axes: Axes, problem: Problem, film: np.ndarray, up: str, colours: dict[str, Any]
 ) -> Callable[[int], Any]:
     """Draw the first frame; returns the function that shows another."""
-    mesh = problem.triangles()
-    if mesh is None and film.ndim == 2:
-        (line,) = axes.plot(np.linspace(0, 1, film.shape[1], endpoint=False), film[0])
+    space = problem.space
+    sides = [space.axes[0], space.axes[-1 if up == "z" else 1 % len(space.axes)]]
+    extent: Any = [end for side in sides for end in (side.start, side.start + side.length)]
+    if not isinstance(space, Mesh) and film.ndim == 2:
+        (line,) = axes.plot(
+            np.linspace(extent[0], extent[1], film.shape[1], endpoint=False), film[0]
+        )
         bound = 1.05 * (np.nanmax(np.abs(film)) or 1)
         axes.set_ylim(-bound, bound)
         return lambda frame: line.set_ydata(film[frame])
     image: Any
-    if mesh is not None:
-        image = axes.tripcolor(mesh[0][:, 0], mesh[0][:, 1], mesh[1], facecolors=film[0], **colours)
+    if isinstance(space, Mesh):
+        image = axes.tripcolor(
+            space.points[:, 0], space.points[:, 1], space.cells, facecolors=film[0], **colours
+        )
         axes.set_aspect("equal")
     else:
-        film, extent = film.swapaxes(1, 2), (0, 1, 0, 1) if problem.unit_box else None
+        film, extent = film.swapaxes(1, 2), None if space.in_cells else extent
         image = axes.imshow(film[0], origin="lower", extent=extent, **colours)
     axes.set_ylabel(up)
     clipped = np.nanmax(np.abs(film)) > 1.05 * colours["vmax"]

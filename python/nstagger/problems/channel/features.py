@@ -5,16 +5,101 @@ from collections.abc import Callable, Collection
 import torch
 from torch import Tensor
 
-from ..scene_problem import Review
-from . import geometry, outlet
+from ..parts import Layout
+from ..scene_problem import Review, SceneAdapter
+from . import geometry, long_waves, outlet
 from .geometry import Scheme
 from .momentum import Momentum
 
-EXTRA_INPUTS = ("vorticity", "tendency", "transport")
 # The networks' unit of speed, in cells a step.
 _USUAL_COURANT = 3.0
 # Corrections grow with the residual that they mend, so without a bound a bad one feeds on itself.
 _LARGEST_CORRECTION = 1.5
+
+
+class ChannelAdapter(SceneAdapter):
+    extra_inputs = ("vorticity", "tendency", "transport")
+
+    def first_guess(self, flow: Tensor, scenes: Tensor, steps: range) -> Tensor:
+        if self.problem.outlet != "open":
+            return flow[:, None]
+        drifted = outlet.drifted(flow, scenes, [step * self.problem.dt for step in steps])
+        return outlet.with_potential(flow[:, None], drifted)
+
+    def network_inputs(self, flow: Tensor, scenes: Tensor, extra: Collection[str]) -> Tensor:
+        return inputs(flow, scenes, extra, self.problem._scheme)
+
+    def input_count(self, scenes: int, extra: Collection[str]) -> int:
+        if "transport" in extra:
+            raise ValueError(
+                "the input 'transport' is of a guess's residual; set model.passes above 1"
+            )
+        swirl = 2 * (dims := self.problem.dims) - 3
+        extras = swirl * ("vorticity" in extra) + (swirl + 1) * ("tendency" in extra)
+        return 2 * dims + 1 + scenes + extras
+
+    def reviewer(
+        self, flow: Tensor, scenes: Tensor, extra: Collection[str]
+    ) -> Callable[[Tensor], Review]:
+        return reviewer(flow, scenes, extra, self.problem._scheme)
+
+    def review_count(self, scenes: int, extra: Collection[str]) -> int:
+        if "tendency" in extra:
+            raise ValueError(
+                "model.passes already see the residual; leave the input 'tendency' out"
+            )
+        swirl = 2 * (dims := self.problem.dims) - 3
+        per_scene = dims + swirl + 1 + swirl * ("transport" in extra)
+        return dims + 2 + swirl * ("vorticity" in extra) + scenes * per_scene
+
+    def free_entries(self, scenes: Tensor) -> Tensor:
+        problem = self.problem
+        free = geometry.masks(scenes, problem.dims).free.expand(len(scenes), -1, *problem.grid)
+        if problem.dims == 3:
+            return free
+        return torch.stack([free[:, 0] * (scenes[:, 0] != geometry.WALL), free[:, 1]], 1)
+
+    def as_states(self, flow: Tensor, scenes: Tensor) -> Tensor:
+        """The pressure gets a mean of zero, and is zero where no fluid feels it."""
+        cells = geometry.open_cells(geometry.boundary_faces(scenes.detach())[0])
+        axes, pressure = tuple(range(2, flow.dim())), flow[:, -1:]
+        mean = (pressure * cells).sum(axes, keepdim=True) / cells.sum(axes, keepdim=True)
+        return torch.cat([flow[:, :-1], (pressure - mean) * cells, scenes], 1)
+
+    def loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
+        if not self.is_as_shipped:
+            return super().loss(lanes, layout, smoothing)
+        problem = self.problem
+        flow, later = (
+            lanes[:, :, :, : problem.flow_channels],
+            lanes[:, 1:, :, problem.flow_channels :],
+        )
+        scenes = layout.merge(later.detach().flatten(0, 1)).unflatten(0, later.shape[:2])
+        loss = problem.flow_loss(flow, scenes, layout)
+        if not smoothing:
+            return loss
+        frames = layout.merge(lanes.flatten(0, 1)).unflatten(0, lanes.shape[:2])
+        return loss + long_waves.extra_loss(problem.residual(frames), smoothing)
+
+    def perturbed(self, states: Tensor, noise: Tensor) -> Tensor:
+        problem = self.problem
+        flow, scene = states.tensor_split([problem.flow_channels], 1)
+        change = disturbance(flow, scene, noise, problem._scheme)
+        return torch.cat([flow + change * self.free_entries(scene), scene], 1)
+
+    def scales(self) -> tuple[list[float], list[float]]:
+        problem = self.problem
+        speed = problem._speed
+        flow = [
+            *[speed * problem.grid[1]] * (problem.flow_channels - 1),
+            8 * problem.density * speed**2,
+        ]
+        scene = [geometry.BODY, *[speed] * problem.dims, 1]
+        pressure = problem.density * (_USUAL_COURANT / problem.dt) ** 2
+        return [*[_USUAL_COURANT / 4] * (problem.flow_channels - 1), pressure / 8], [*flow, *scene]
+
+    def steepness(self, states: Tensor) -> Tensor:
+        return geometry.fastest(states, self.problem.dims) / (4 * self.problem._speed)
 
 
 def inputs(flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme) -> Tensor:
@@ -24,7 +109,7 @@ def inputs(flow: Tensor, scenes: Tensor, extra: Collection[str], scheme: Scheme)
     """
     dims, speed, rate = flow.dim() - 2, _USUAL_COURANT / scheme.dt, scheme.density / scheme.dt
     faces, wall_velocity = geometry.boundary_faces(scenes[:, 0])
-    faces, masks = outlet.released(faces, scheme), geometry.masks(flow, dims)
+    faces, masks = outlet.left_open(faces, scheme), geometry.masks(flow, dims)
     velocity = geometry.velocity(flow, dims) * (masks.meaningful * (1.5 / speed))
     found = [velocity, flow[:, -1:] * (2 / scheme.density / speed**2), scenes[:, :, 0].clamp(max=1)]
     if "vorticity" in extra:
@@ -46,7 +131,7 @@ def reviewer(
     """
     dims, speed, rate = flow.dim() - 2, _USUAL_COURANT / scheme.dt, scheme.density / scheme.dt
     faces, wall_velocity = geometry.boundary_faces(scenes.flatten(0, 1))
-    weights = rate * outlet.released(faces, scheme)
+    weights = rate * outlet.left_open(faces, scheme)
     weights, wall_velocity = (x.unflatten(0, scenes.shape[:2]) for x in (weights, wall_velocity))
     momentum = Momentum(weights, wall_velocity, scheme)
     masks, solid = geometry.masks(flow, dims), scenes[:, -1, :1].clamp(max=1)
@@ -88,27 +173,6 @@ def _slope_along(velocity: Tensor, fields: Tensor) -> Tensor:
     for axis, speed in enumerate(velocity.split(1, 1), 2):
         total = total.addcmul(speed, fields.roll(-1, axis) - fields.roll(1, axis), value=0.25)
     return total
-
-
-def input_count(dims: int, scenes: int, extra: Collection[str]) -> int:
-    if "transport" in extra:
-        raise ValueError("the input 'transport' is of a guess's residual; set model.passes above 1")
-    swirl = 2 * dims - 3
-    extras = swirl * ("vorticity" in extra) + (swirl + 1) * ("tendency" in extra)
-    return 2 * dims + 1 + scenes + extras
-
-
-def review_count(dims: int, scenes: int, extra: Collection[str]) -> int:
-    if "tendency" in extra:
-        raise ValueError("model.passes already see the residual; leave the input 'tendency' out")
-    swirl = 2 * dims - 3
-    per_scene = dims + swirl + 1 + swirl * ("transport" in extra)
-    return dims + 2 + swirl * ("vorticity" in extra) + scenes * per_scene
-
-
-def increment_scales(dims: int, scheme: Scheme) -> list[float]:
-    pressure = scheme.density * (_USUAL_COURANT / scheme.dt) ** 2
-    return [*[_USUAL_COURANT / 4] * (2 * dims - 3), pressure / 8]
 
 
 def disturbance(flow: Tensor, scenes: Tensor, noise: Tensor, scheme: Scheme) -> Tensor:

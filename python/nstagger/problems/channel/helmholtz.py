@@ -1,31 +1,20 @@
 """The Helmholtz decomposition inside the frame, by sine and cosine transforms."""
 
 import functools
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from nstagger_kernels.constants import constant
-
+from ...classical.bases import wall_modes
 from .geometry import box_cells, box_edges
-
-
-@constant
-def _modes(cells: int, on_nodes: bool) -> tuple[Tensor, Tensor]:
-    """Orthonormal eigenvectors of the second difference, in columns, and their eigenvalues."""
-    k = torch.arange(int(on_nodes), cells, dtype=torch.float64)
-    angles = math.pi / cells * k
-    vectors = (k[:, None] * angles).sin() if on_nodes else ((k[:, None] + 0.5) * angles).cos()
-    return vectors / vectors.norm(dim=0), (2 * (angles / 2).sin()) ** 2
 
 
 class _Poisson:
     """``-Δ⁻¹`` on part of the box: zero beyond its nodes, and no flux beyond its cells."""
 
     def __init__(self, part: tuple[slice, ...], box: tuple[slice, ...], like: Tensor) -> None:
-        axes = [_modes(c.stop - c.start, own != c) for own, c in zip(part, box, strict=True)]
+        axes = [wall_modes(c.stop - c.start, own != c) for own, c in zip(part, box, strict=True)]
         self.part, self._vectors = part, [vectors.to(like) for vectors, _ in axes]
         total = functools.reduce(lambda a, b: a[..., None] + b, (values for _, values in axes))
         self._gains = torch.where(total > 0, 1 / total, 0).to(like)

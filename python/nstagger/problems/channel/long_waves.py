@@ -9,7 +9,7 @@ from torch import Tensor
 LONGEST_WEIGHTED = 64
 
 
-def surcharge(residual: Tensor, power: float) -> Tensor:
+def extra_loss(residual: Tensor, power: float) -> Tensor:
     """What this power of the inverse Laplacian adds to the mean square of ``(B, T, dims, *grid)``.
 
     The shortest waves keep their weight. The residual is zero on the frame, so it is periodic.

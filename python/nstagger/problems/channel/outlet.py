@@ -31,7 +31,7 @@ def with_potential(flow: Tensor, outlet: Tensor) -> Tensor:
     return flow
 
 
-def released(weights: Tensor, scheme: Scheme) -> Tensor:
+def left_open(weights: Tensor, scheme: Scheme) -> Tensor:
     """Boundary weights ``(B, dims, *grid)`` that prescribe no velocity in an open outlet."""
     if not scheme.open_outlet:
         return weights

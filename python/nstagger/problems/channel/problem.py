@@ -1,8 +1,7 @@
 """``Channel``: incompressible flow around obstacles, in 2D and 3D."""
 
-import math
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -13,17 +12,20 @@ from torch import Tensor
 import nstagger_kernels as nk
 
 from ... import schema
+from ...classical.method import Method, require_room
 from ...limits import require_count, require_number, require_positive
-from ...report import Report
-from ..assessment import Candidate
-from ..base import Gauge, Layout
-from ..scene_problem import Review, SceneProblem
+from ..domain import Grid, box
+from ..judge import Judge
+from ..parts import Adapter, Layout, Painter, Storage
+from ..scene_problem import SceneProblem
 from ..seeds import unseen_seed
-from . import classical, features, forces, geometry, long_waves, obstacles, outlet, scenes, wakes
+from . import forces, geometry, implicit, obstacles, outlet, scenes
+from .features import ChannelAdapter
 from .geometry import Scheme
 from .momentum import Momentum, boundaries
 from .placing import Pose
 from .scenes import Scene
+from .wakes import WakeJudge
 
 _SHORTEST_SIDE = 20
 _CHOICES = {
@@ -32,8 +34,6 @@ _CHOICES = {
     "advection": ("advective", "conservative"),
     "surface": ("soft", "sharp"),
 }
-# No built-in scene has bodies across more of the channel.
-_MOST_BLOCKAGE = 0.55
 
 
 def _length(vectors: Tensor, axis: int) -> Tensor:
@@ -78,12 +78,10 @@ class Channel(SceneProblem):
     outlet: Literal["prescribed", "open"] = "prescribed"
     advection: Literal["advective", "conservative"] = "advective"
     surface: Literal["soft", "sharp"] = "soft"
-    periodic: ClassVar[bool] = False
-    unit_box: ClassVar[bool] = False
-    extra_inputs: ClassVar[tuple[str, ...]] = features.EXTRA_INPUTS
-    training_may_change: ClassVar[tuple[str, ...]] = ("grid", "inflow", "scenes")
-    sampling_settings: ClassVar[tuple[str, ...]] = ("inflow", "scenes", "boundary_weight")
-    predictable: ClassVar[bool] = False
+    stored_as: ClassVar[Storage] = Storage(
+        sampling_settings=("inflow", "scenes", "boundary_weight"),
+        training_may_change=("grid", "inflow", "scenes"),
+    )
 
     def __post_init__(self) -> None:
         if not isinstance(self.grid, Sequence) or len(self.grid) not in (2, 3):
@@ -119,12 +117,36 @@ class Channel(SceneProblem):
         return len(self.grid)
 
     @property
-    def flow_channels(self) -> int:
-        return 2 * self.dims - 2
-
-    @property
     def channels(self) -> int:  # type: ignore[override]
         return 3 * self.dims
+
+    @property
+    def given_channels(self) -> int:  # type: ignore[override]
+        return self.dims + 2
+
+    @property
+    def space(self) -> Grid:
+        return Grid(*box(self.grid, "nodes", in_cells=True), in_cells=True)
+
+    def given_after(self, given: Tensor, steps: int) -> Tensor:
+        for _ in range(steps):
+            given = geometry.moved(given, self.dt)
+        return given
+
+    def methods(self) -> dict[str, Method]:
+        return {"implicit": implicit.Anderson(self)}
+
+    @property
+    def adapter(self) -> Adapter:
+        return ChannelAdapter(self)
+
+    @property
+    def judge(self) -> Judge:
+        return WakeJudge(self)
+
+    @property
+    def painter(self) -> Painter:
+        return _Painter(self)
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Random scenes, each at the instant after the flow is switched on."""
@@ -215,11 +237,6 @@ class Channel(SceneProblem):
             forces.warn_of_walls(frames[:, 0, self.flow_channels], self.dims)
         return forces.on_bodies(lanes, frames[:, :, self.flow_channels :], self._scheme)
 
-    def gauge(self, state: Tensor) -> Gauge | None:
-        inflow, has_body = wakes.inflow_of(self, state), self._blockage(state) > 0
-        forces.warn_of_walls(state[self.flow_channels], self.dims)
-        return forces.Balance(self._scheme, state, inflow) if has_body and inflow else None
-
     def velocity(self, states: Tensor) -> Tensor:
         """On the faces, ``(..., dims, *grid)``. The outermost faces carry no meaning."""
         return geometry.velocity(states, self.dims)
@@ -240,34 +257,6 @@ class Channel(SceneProblem):
         meaningful = geometry.masks(states, self.dims).meaningful
         return {name: field * meaningful for name, field in found.items()}
 
-    def solids(self, states: Tensor) -> Tensor:
-        return states.select(-1 - self.dims, self.flow_channels) > 0
-
-    def cell_fields(self) -> tuple[str, ...]:
-        return ("speed", "pressure") if self.dims == 2 else ()
-
-    def picture_frames(self) -> int:
-        return 50 if self.dims == 2 else 10
-
-    def assess(
-        self, solver: Candidate, count: int | None, seed: int, steps: int | None, **options: Any
-    ) -> Report:
-        """Residuals and shedding frequencies. The options are ``inflow`` and ``classical``."""
-        inflow, compared = options.pop("inflow", None), options.pop("classical", None) is not False
-        self.refuse_options(options)
-        return wakes.evaluate_scenes(solver, count, seed, steps, inflow=inflow, classical=compared)
-
-    def unfamiliar(self, states: Tensor) -> list[str]:
-        low, high = sorted(self.inflow)
-        speeds = [wakes.inflow_of(self, state) for state in states]
-        outside = [u for u in speeds if not low - 1e-6 <= u <= high + 1e-6]
-        found = [
-            f"the inflow is {u:.3g}, outside this solver's {low:g} to {high:g}" for u in outside
-        ]
-        if (blocked := max(map(self._blockage, states))) > _MOST_BLOCKAGE:
-            return [*found[:1], f"the bodies block {blocked:.0%} of the channel's cross-section"]
-        return found[:1]
-
     def check_states(self, states: Tensor) -> None:
         super().check_states(states)
         scene, masks = states[:, self.flow_channels :].detach(), geometry.masks(states, self.dims)
@@ -279,7 +268,7 @@ class Channel(SceneProblem):
                 "the frame; make states with sample() or start()"
             )
         faces, velocity = geometry.boundary_faces(scene)
-        faces = outlet.released(faces, self._scheme)
+        faces = outlet.left_open(faces, self._scheme)
         slip = (self.velocity(states.detach()) - velocity) * faces * (framed * masks.meaningful)
         if (worst := slip.abs().max()) > 1e-2 * self._speed:
             raise ValueError(
@@ -287,92 +276,11 @@ class Channel(SceneProblem):
                 "make states with sample() or start(), and change their inflow with sped_up()"
             )
 
-    def march(self, states: Tensor, iterations: int | None = None) -> Iterator[Tensor]:
-        """With ``iterations``, each step takes the best flow within so many, converged or not."""
-        earlier, count = states, self.flow_channels
-        while True:
-            flow = torch.lerp(earlier[:, :count], states[:, :count], 2)
-            # Extrapolated pressure errors ring within the tolerance, and shake a steady force.
-            flow[:, -1] = states[:, count - 1]
-            guess = torch.cat([flow, self.next_scene(states[:, count:])], 1)
-            earlier, states = states, self.correct(states, guess, iterations)
-            yield states
-
-    def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
-        flow, scene = guess.tensor_split([self.flow_channels], 1)
-        if self.outlet == "open":
-            drifted = outlet.drifted(states[:, : self.flow_channels], scene, [self.dt])
-            flow = outlet.with_potential(flow[:, None], drifted)[:, 0]
-        flows = [
-            classical.implicit_step(*operands, self._scheme, iterations)
-            for operands in zip(states[:, : self.flow_channels], flow, scene, strict=True)
-        ]
-        return self.complete(torch.stack(flows), scene)
-
-    def carried(self, flow: Tensor, scenes: Tensor, steps: range) -> Tensor:
-        if self.outlet != "open":
-            return flow[:, None]
-        drifted = outlet.drifted(flow, scenes, [step * self.dt for step in steps])
-        return outlet.with_potential(flow[:, None], drifted)
-
-    def next_scene(self, scenes: Tensor) -> Tensor:
-        return geometry.moved(scenes, self.dt)
-
-    def network_inputs(self, flow: Tensor, scenes: Tensor, extra: Collection[str]) -> Tensor:
-        return features.inputs(flow, scenes, extra, self._scheme)
-
-    def input_count(self, scenes: int, extra: Collection[str]) -> int:
-        return features.input_count(self.dims, scenes, extra)
-
-    def reviewer(
-        self, flow: Tensor, scenes: Tensor, extra: Collection[str]
-    ) -> Callable[[Tensor], Review]:
-        return features.reviewer(flow, scenes, extra, self._scheme)
-
-    def review_count(self, scenes: int, extra: Collection[str]) -> int:
-        return features.review_count(self.dims, scenes, extra)
-
-    def free_entries(self, scenes: Tensor) -> Tensor:
-        free = geometry.masks(scenes, self.dims).free.expand(len(scenes), -1, *self.grid)
-        if self.dims == 3:
-            return free
-        return torch.stack([free[:, 0] * (scenes[:, 0] != geometry.WALL), free[:, 1]], 1)
-
-    def complete(self, flow: Tensor, scenes: Tensor) -> Tensor:
-        """The pressure gets a mean of zero, and is zero where no fluid feels it."""
-        cells = geometry.open_cells(geometry.boundary_faces(scenes.detach())[0])
-        axes, pressure = tuple(range(2, flow.dim())), flow[:, -1:]
-        mean = (pressure * cells).sum(axes, keepdim=True) / cells.sum(axes, keepdim=True)
-        return torch.cat([flow[:, :-1], (pressure - mean) * cells, scenes], 1)
-
-    def lane_loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
-        flow, later = lanes[:, :, :, : self.flow_channels], lanes[:, 1:, :, self.flow_channels :]
-        scenes = layout.merge(later.detach().flatten(0, 1)).unflatten(0, later.shape[:2])
-        loss = self.flow_loss(flow, scenes, layout)
-        if not smoothing:
-            return loss
-        frames = layout.merge(lanes.flatten(0, 1)).unflatten(0, lanes.shape[:2])
-        return loss + long_waves.surcharge(self.residual(frames), smoothing)
-
     def flow_loss(self, lanes: Tensor, scenes: Tensor, layout: Layout) -> Tensor:
         """``(B, T - 1)`` for the flow's lanes ``(B, T, S, ...)``, and all scenes but the first."""
         losses = self._losses(lanes, scenes, layout.spatial_factors)
         weight = self.boundary_weight or (20.0 if self.dims == 2 else 1.0)
         return torch.add(losses[..., 0], losses[..., 1], alpha=weight)
-
-    def perturbed(self, states: Tensor, noise: Tensor) -> Tensor:
-        flow, scene = states.tensor_split([self.flow_channels], 1)
-        change = features.disturbance(flow, scene, noise, self._scheme)
-        return torch.cat([flow + change * self.free_entries(scene), scene], 1)
-
-    def scales(self) -> tuple[list[float], list[float]]:
-        speed = self._speed
-        flow = [*[speed * self.grid[1]] * (self.flow_channels - 1), 8 * self.density * speed**2]
-        scene = [geometry.BODY, *[speed] * self.dims, 1]
-        return features.increment_scales(self.dims, self._scheme), [*flow, *scene]
-
-    def steepness(self, states: Tensor) -> Tensor:
-        return geometry.fastest(states, self.dims) / (4 * self._speed)
 
     @property
     def _speed(self) -> float:
@@ -392,12 +300,9 @@ class Channel(SceneProblem):
 
     def _losses(self, lanes: Tensor, scene: Tensor, factors: tuple[int, ...]) -> Tensor:
         faces, velocity = geometry.boundary_faces(scene.flatten(0, 1))
-        weights = outlet.released(geometry.loss_weights(faces), self._scheme)
+        weights = outlet.left_open(geometry.loss_weights(faces), self._scheme)
         weights, velocity = (x.unflatten(0, scene.shape[:2]) for x in (weights, velocity))
         return Momentum(weights, velocity, self._scheme).losses(lanes, factors)
-
-    def _blockage(self, state: Tensor) -> float:
-        return forces.frontal_size(state[self.flow_channels])[1] / math.prod(self.grid[1:])
 
     def _require_direction(self, inflow: float) -> None:
         if self.outlet == "open" and inflow < 0:
@@ -406,7 +311,7 @@ class Channel(SceneProblem):
     def _sample(self, count: int, seed: int, reynolds: float | None) -> Tensor:
         require_count("the number of states", count)
         require_count("seed", seed, least=0)
-        self._require_room(count)
+        require_room(self, count)
         names, states = self.scenes or tuple(scenes.RANDOM[self.dims]), []
         for index in range(count):
             random = np.random.default_rng([seed, index])
@@ -430,6 +335,17 @@ class Channel(SceneProblem):
         channels = torch.from_numpy(scene.channels(self.dt)).float()
         guess = channels.new_zeros(self.flow_channels, *self.grid)
         guess[-2] = torch.from_numpy(scene.potential())
-        flow = classical.potential_flow(guess, channels, self._scheme)[None]
+        flow = implicit.potential_flow(guess, channels, self._scheme)[None]
         flow[:, -1] = -self.density / 2 * self.fields(flow)["speed"].square()  # Bernoulli
-        return self.complete(flow, channels[None])
+        return self.adapter.as_states(flow, channels[None])
+
+
+class _Painter(Painter):
+    def solids(self, states: Tensor) -> Tensor:
+        return states.select(-1 - self.problem.dims, self.problem.flow_channels) > 0
+
+    def cell_fields(self) -> tuple[str, ...]:
+        return ("speed", "pressure") if self.problem.dims == 2 else ()
+
+    def picture_frames(self) -> int:
+        return 50 if self.problem.dims == 2 else 10

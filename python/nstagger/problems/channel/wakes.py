@@ -4,9 +4,10 @@ Wakes are chaotic, so a rollout cannot be compared with the classical one point 
 """
 
 import dataclasses
+import math
 import time
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,11 +15,10 @@ from torch import Tensor
 from ...limits import require_count
 from ...report import Chart, Report, Table
 from ..assessment import Candidate
+from ..judge import Gauge, Judge
 from ..seeds import unseen_seed
-from . import geometry, scenes
-
-if TYPE_CHECKING:
-    from .problem import Channel
+from ..yardsticks import Yardstick
+from . import forces, geometry, scenes
 
 PAPERS_SCENES = {2: ("cylinder", "pipe"), 3: ("cube",)}
 _DEFAULT_STEPS = {2: 2000, 3: 200}
@@ -26,14 +26,50 @@ _BENCHMARK_INFLOW = 0.5
 # A wake whose cross-flow varies by less than this share of the inflow sheds nothing.
 _FAINTEST_STREET = 0.02
 _FROZEN_EVERY = 10
+# No built-in scene has bodies across more of the channel.
+_MOST_BLOCKAGE = 0.55
 
 
-def inflow_of(problem: "Channel", state: Tensor) -> float:
+class WakeJudge(Judge):
+    yardstick = Yardstick()
+    readings_name = "forces"
+
+    def assess(
+        self, solver: Candidate, count: int | None, seed: int, steps: int | None, **options: Any
+    ) -> Report:
+        """Residuals and shedding frequencies. The options are ``inflow`` and ``classical``."""
+        inflow, compared = options.pop("inflow", None), options.pop("classical", None) is not False
+        self.refuse(options)
+        return evaluate_scenes(solver, count, seed, steps, inflow=inflow, classical=compared)
+
+    def gauge(self, state: Tensor) -> Gauge | None:
+        problem = self.problem
+        inflow, has_body = inflow_of(self.problem, state), _blockage(problem, state) > 0
+        forces.warn_of_walls(state[problem.flow_channels], problem.dims)
+        return forces.Balance(problem._scheme, state, inflow) if has_body and inflow else None
+
+    def unfamiliar(self, states: Tensor) -> list[str]:
+        low, high = sorted(self.problem.inflow)
+        speeds = [inflow_of(self.problem, state) for state in states]
+        outside = [u for u in speeds if not low - 1e-6 <= u <= high + 1e-6]
+        found = [
+            f"the inflow is {u:.3g}, outside this solver's {low:g} to {high:g}" for u in outside
+        ]
+        if (blocked := max(_blockage(self.problem, state) for state in states)) > _MOST_BLOCKAGE:
+            return [*found[:1], f"the bodies block {blocked:.0%} of the channel's cross-section"]
+        return found[:1]
+
+
+def _blockage(problem: Any, state: Tensor) -> float:
+    return forces.frontal_size(state[problem.flow_channels])[1] / math.prod(problem.grid[1:])
+
+
+def inflow_of(problem: Any, state: Tensor) -> float:
     inlet = state[problem.flow_channels + 1, 0].flatten()
     return inlet[inlet.abs().argmax()].item()
 
 
-def wake_probe(problem: "Channel", state: Tensor) -> tuple[slice, ...] | None:
+def wake_probe(problem: Any, state: Tensor) -> tuple[slice, ...] | None:
     """A square of the body's height, a little more than that behind it. None without a body."""
     points = (state[problem.flow_channels] == geometry.BODY).nonzero()
     if not len(points):
@@ -46,7 +82,7 @@ def wake_probe(problem: "Channel", state: Tensor) -> tuple[slice, ...] | None:
     return slice(start, start + height), *map(slice, low[1:], high[1:])
 
 
-def cross_flow(problem: "Channel", states: Tensor, probe: tuple[slice, ...]) -> Tensor:
+def cross_flow(problem: Any, states: Tensor, probe: tuple[slice, ...]) -> Tensor:
     """The mean of ``v_y`` in the probe."""
     return problem.velocity(states)[:, 1][(slice(None), *probe)].flatten(1).mean(1)
 
@@ -63,7 +99,7 @@ def shedding_frequency(signal: Sequence[float], inflow: float) -> float | None:
 
 
 def watch(
-    problem: "Channel", frames: Iterable[Tensor], probe: tuple[slice, ...] | None
+    problem: Any, frames: Iterable[Tensor], probe: tuple[slice, ...] | None
 ) -> dict[str, Any]:
     """Per step: both losses and the probe. Now and then, the loss of a frozen frame."""
     seen: dict[str, Any] = {"losses": [], "frozen": [], "probe": [], "seconds": 0.0}

@@ -59,7 +59,9 @@ class Source:
         problem = self._stepper.problem
         noise = random.standard_normal((1, problem.flow_channels, *problem.shape), np.float32)
         size = self._config.data.noise * random.random() ** 2
-        return problem.perturbed(frames, uploaded(size * torch.tensor(noise), frames.device))
+        return problem.adapter.perturbed(
+            frames, uploaded(size * torch.tensor(noise), frames.device)
+        )
 
 
 def physics_losses(
@@ -80,7 +82,7 @@ def physics_losses(
     for predicted in stepper.predictions(run, inputs.flatten(0, 1)):
         predicted = predicted.reshape(len(inputs), -1, *predicted.shape[2:])
         frames = torch.cat([last, predicted], 1)
-        squares = problem.lane_loss(frames, stepper.layout_of(last[:, 0]), settings.smoothing)
+        squares = problem.adapter.loss(frames, stepper.layout_of(last[:, 0]), settings.smoothing)
         losses = (squares.sum(1) + extra * squares[:, 0]) / (squares.shape[1] + extra)
         if settings.supervised_weight:
             misfit = (predicted - labels) / problem.dt  # in the residual's units

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ...classical.method import method_of
 from ...limits import require_memory
 from ...problems.seeds import FIRST_TRAINING_SEED
 from ...stepping import Stepper
@@ -77,7 +78,7 @@ class Pool(Source):
             return
         states = self._entries[: len(self), -1]
         if not self._config.training.start_from:
-            change = stepper.steps * problem.first_change(states)
+            change = stepper.steps * problem.adapter.first_change(states)
             stepper.fit_scales(*(channel_rms(x[:, None]) for x in (states, change)))
             # The first predictions enter the pool, so they should hardly change a flow.
             for network in stepper.model.subsolvers:
@@ -102,7 +103,7 @@ class Pool(Source):
         lanes, last = split(inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2]), windows[:, -1]
         problem, iterations = self._stepper.problem, self._config.data.correction
         for _ in range(self._unpredicted):
-            last = problem.correct(last, problem.unchanged(last), iterations)
+            last = method_of(problem).correct(last, problem.adapter.unchanged(last), iterations)
         return lanes, split(last)[:, None], lanes[:, :0]
 
     @torch.no_grad()
@@ -153,7 +154,7 @@ class Pool(Source):
         iterations, problem = self._config.data.correction, self._stepper.problem
         windows = windows.clone() if self._length > 1 else windows
         for t in range(1, self._length if iterations else 0):
-            windows[:, t] = problem.correct(windows[:, t - 1], windows[:, t], iterations)
+            windows[:, t] = method_of(problem).correct(windows[:, t - 1], windows[:, t], iterations)
         return windows
 
     def _admit(self) -> None:
@@ -166,7 +167,7 @@ class Pool(Source):
         start = problem.sample(1, FIRST_TRAINING_SEED + int(seed)).float()
         frames = [uploaded(start, self._entries.device)]
         while len(frames) < self._length:  # one flow that does not converge must not end a run
-            guess = problem.unchanged(frames[-1])
-            frames.append(problem.correct(frames[-1], guess, _STARTING_ITERATIONS))
+            guess = problem.adapter.unchanged(frames[-1])
+            frames.append(method_of(problem).correct(frames[-1], guess, _STARTING_ITERATIONS))
         self._entries[index] = torch.cat(frames)
         self._lost[index].zero_()

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...classical.method import quick_frames
 from ...io.states import StateFile
 from ...limits import memory_limit, require_memory
 from ...problems.seeds import FIRST_TRAINING_SEED
@@ -191,7 +192,7 @@ class SolvedWindows(Source):
         if file is None:
             offset = (self._config.training.seed * 1_000_003 + samples.start) % 2**31
             states = problem.sample(len(samples), FIRST_TRAINING_SEED + offset)
-            return problem.quick_frames_at(states.to(device), numbers)
+            return quick_frames(problem, states.to(device), numbers)
 
         def read(number: int) -> Tensor:
             if source is None:
@@ -201,6 +202,4 @@ class SolvedWindows(Source):
             digest.update(states.float().numpy().data)
             return states
 
-        return (
-            map(read, numbers) if source else problem.quick_frames_at(read(0).to(device), numbers)
-        )
+        return map(read, numbers) if source else quick_frames(problem, read(0).to(device), numbers)

@@ -5,7 +5,7 @@ acceleration. Its preconditioner, a Helmholtz decomposition of the residual, is 
 channel at rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -13,7 +13,8 @@ from torch import Tensor
 from nstagger_kernels.constants import constant
 from nstagger_kernels.shapes import format_shape
 
-from ..anderson import best_within, find_root
+from ...classical.implicit import Implicit
+from ...classical.iteration import anderson, restarted_anderson, settle
 from . import geometry, outlet
 from .geometry import Scheme
 from .helmholtz import Helmholtz
@@ -24,13 +25,36 @@ _MOST_ITERATIONS = 2000
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-9}
 
 
-def implicit_step(
+class Anderson(Implicit):
+    def march(self, states: Tensor, iterations: int | None = None) -> Iterator[Tensor]:
+        """With ``iterations``, each step takes the best flow within so many, converged or not."""
+        problem = self.problem
+        earlier, count = states, problem.flow_channels
+        while True:
+            flow = torch.lerp(earlier[:, :count], states[:, :count], 2)
+            # Extrapolated pressure errors ring within the tolerance, and shake a steady force.
+            flow[:, -1] = states[:, count - 1]
+            guess = torch.cat([flow, problem.given_after(states[:, count:], 1)], 1)
+            earlier, states = states, self.correct(states, guess, iterations)
+            yield states
+
+    def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
+        problem = self.problem
+        flow, scene = guess.tensor_split([problem.flow_channels], 1)
+        if problem.outlet == "open":
+            drifted = outlet.drifted(states[:, : problem.flow_channels], scene, [problem.dt])
+            flow = outlet.with_potential(flow[:, None], drifted)[:, 0]
+        flows = [
+            _step(*operands, problem._scheme, iterations)
+            for operands in zip(states[:, : problem.flow_channels], flow, scene, strict=True)
+        ]
+        return problem.adapter.as_states(torch.stack(flows), scene)
+
+
+def _step(
     flow: Tensor, guess: Tensor, scene: Tensor, scheme: Scheme, iterations: int | None
 ) -> Tensor:
-    """For one flow ``(channels, *grid)``, and the scene one step later.
-
-    With a number of iterations, the best flow within them; else one that has converged.
-    """
+    """For one flow ``(channels, *grid)``, and the scene one step later."""
     return _solve(lambda _: flow, guess, scene, scheme, scheme.density / scheme.dt, iterations)
 
 
@@ -58,7 +82,7 @@ def _solve(
     faces, velocity = geometry.boundary_faces(scene[None])
     # No iteration can mend the frame's rounding, which a float32 state made float64 keeps.
     faces = faces * geometry.masks(guess, len(grid)).movable.clamp(min=geometry.NO_WEIGHT)
-    weights, velocity = rate * outlet.released(faces, scheme)[:, None], velocity[:, None]
+    weights, velocity = rate * outlet.left_open(faces, scheme)[:, None], velocity[:, None]
     momentum = Momentum(weights, velocity, scheme)
 
     def residual(flow: Tensor) -> Tensor:
@@ -66,16 +90,14 @@ def _solve(
 
     precondition = _helmholtz(grid, rate, guess.dtype, guess.device)
     if iterations and not guess.is_cpu:
-        return best_within(residual, precondition, guess, iterations)
+        return settle(anderson(residual, precondition, guess), iterations)[0]
     fastest = geometry.fastest(guess[None], len(grid)).item()
     speed = max(velocity.abs().max().item(), fastest / 4)
-    flow, converged = find_root(
-        residual,
-        precondition,
-        guess,
-        _TOLERANCE[guess.dtype] * rate * speed,
+    iterates, most = (
+        restarted_anderson(residual, precondition, guess),
         iterations or _MOST_ITERATIONS,
     )
+    flow, converged = settle(iterates, most, _TOLERANCE[guess.dtype] * rate * speed)
     if not converged and iterations is None:
         gains_energy = len(grid) == 3 and not scheme.conservative
         stabler = ', or set advection = "conservative"' * gains_energy

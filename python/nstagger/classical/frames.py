@@ -41,3 +41,11 @@ def collect(
     for index, frame in enumerate(itertools.chain([first], frames)):
         result[:, index] = frame
     return result
+
+
+def step_counts(most: int) -> Iterator[int]:
+    """From 1 upwards, each about a fifth more than the last."""
+    count = 1
+    while count <= most:
+        yield count
+        count += max(1, count // 5)

@@ -1,4 +1,7 @@
-"""Fields on the unit torus by their Fourier modes: ``rfft2``'s layout, with ``norm="forward"``."""
+"""Bases in which the second difference is diagonal: Fourier modes, sines and cosines.
+
+Fourier modes are those of the unit torus, in ``rfft2``'s layout with ``norm="forward"``.
+"""
 
 import math
 
@@ -55,30 +58,18 @@ def refined(modes: Tensor, side: int) -> Tensor:
     return result
 
 
+def second_difference(frequencies: Tensor, side: int) -> Tensor:
+    """What minus the second difference multiplies a wave of each frequency by."""
+    return (2 * side * torch.sin(math.pi * frequencies / side)) ** 2
+
+
 @constant
-def _advection_factors(
-    side: int, highest: int, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    kx, ky = frequencies(side)
-    kept = torch.maximum(kx.abs(), ky) <= highest
-    green = kept / (2 * math.pi * (kx**2 + ky**2).clamp(min=1))
-    to_velocity = torch.stack([1j * ky * green, -1j * kx * green])
-    from_products = 4 * math.pi**2 * kept * torch.stack([kx * ky, kx**2 - ky**2])
-    return to_velocity.to(device, dtype), from_products.to(device, dtype)
+def wall_modes(cells: int, on_nodes: bool) -> tuple[Tensor, Tensor]:
+    """Between two walls, at spacing 1: orthonormal eigenvectors in columns, and eigenvalues.
 
-
-def velocity(modes: Tensor, highest: int) -> Tensor:
-    """From the vorticity's modes ``(..., 1, side, _)`` to the fields ``(..., 2, side, side)``."""
-    to_velocity, _ = _advection_factors(modes.shape[-2], highest, modes.dtype, modes.device)
-    return to_fields(to_velocity * modes)
-
-
-def advection(modes: Tensor, highest: int) -> Tensor:
-    """The modes of ``-u ω_x - v ω_y`` up to ``highest``, by four transforms (Basdevant, 1983).
-
-    They are exact if the grid's side exceeds ``3 * highest``.
+    Sines on the inner nodes, for a field that is zero on the walls; else cosines on the cells.
     """
-    _, from_products = _advection_factors(modes.shape[-2], highest, modes.dtype, modes.device)
-    u, v = velocity(modes, highest).split(1, -3)
-    first, second = (to_modes(product) for product in ((v - u) * (v + u), u * v))
-    return torch.addcmul(from_products[0] * first, from_products[1], second)
+    k = torch.arange(int(on_nodes), cells, dtype=torch.float64)
+    angles = math.pi / cells * k
+    vectors = (k[:, None] * angles).sin() if on_nodes else ((k[:, None] + 0.5) * angles).cos()
+    return vectors / vectors.norm(dim=0), (2 * (angles / 2).sin()) ** 2

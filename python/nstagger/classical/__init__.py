@@ -1,0 +1,1 @@
+"""Classical numerical methods, and the parts that they are built from. None names an equation."""

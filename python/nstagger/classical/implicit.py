@@ -1,0 +1,64 @@
+"""``Implicit``: the method that needs nothing but a problem's residual."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from . import iteration
+from .frames import divisors
+from .method import Method, Rival
+
+
+class Implicit(Method):
+    """Zeroes the residual in float64: by fixed-point iteration, or Newton-Krylov if it is stiff.
+
+    A problem's first method is one of these. A subclass may bring a faster :meth:`march`.
+    """
+
+    def march(self, states: Tensor) -> Iterator[Tensor]:
+        problem, tolerance = self.problem, iteration.relative_tolerance(states.dtype)
+        states, stiff = states.double(), False
+        history = [states[:, : problem.flow_channels]]
+        while True:
+            given = problem.given_after(states[:, problem.flow_channels :], 1)
+            defect, converged = partial(self.defect, states, given), False
+            if not stiff:
+                guess = iteration.extrapolated(history)
+                # From rest, only the first change gives a size to go by.
+                size = iteration.norms(guess) + iteration.norms(change := defect(guess))
+                iterates = iteration.fixed_point(defect, guess - change)
+                most = iteration.MOST_ITERATIONS
+                flow, converged = iteration.settle(iterates, most, tolerance * size)
+            if stiff := not converged:
+                flow, converged = iteration.newton_krylov(defect, history[0], 10 * tolerance)
+            if not converged:
+                raise iteration.not_converged(problem.dt)
+            history, states = [flow, *history[:2]], torch.cat([flow, given], 1)
+            yield states
+
+    def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
+        """A guess at the frames after ``states``, improved by so many iterations, or fully."""
+        if iterations is None:
+            return next(self.problem.frames_at(states, [1]))
+        flow, given = guess.tensor_split([self.problem.flow_channels], 1)
+        iterates = iteration.fixed_point(partial(self.defect, states, given), flow)
+        return torch.cat([iteration.settle(iterates, iterations, while_gaining=True)[0], given], 1)
+
+    def defect(self, states: Tensor, given: Tensor, flow: Tensor) -> Tensor:
+        """Roughly, the error of this flow as the one after ``states``."""
+        problem, space = self.problem, self.problem.space
+        residual = problem.residual(torch.stack([states, torch.cat([flow, given], 1)], 1))
+        return space.on_free_points(problem.state_change(space.on_free_points(residual), flow))
+
+    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
+        problem = self.problem
+
+        def run(times: int, states: Tensor) -> Tensor:
+            longer = dataclasses.replace(problem, dt=problem.dt * times) if times > 1 else problem
+            return next(longer.frames_at(states, [steps // times]))
+
+        factors = divisors(steps)[::-1] if dataclasses.is_dataclass(problem) else [1]
+        yield [Rival(f"implicit, dt x {times}", partial(run, times)) for times in factors]

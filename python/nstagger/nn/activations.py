@@ -48,7 +48,8 @@ def built_in(activation: Activation | str) -> str | None:
     if isinstance(activation, str):
         return activation if activation in BUILT_IN else None
     if not isinstance(activation, nn.Module):
-        return next((name for name in BUILT_IN if activation is ACTIVATIONS[name]), None)
+        names = [name for name in BUILT_IN if activation is ACTIVATIONS[name]]
+        return names[0] if names else None
     for name, kind in _MODULES.items():
         if type(activation) is kind and is_plain(activation, kind):
             is_usual = getattr(activation, "approximate", "none") == "none"

@@ -54,7 +54,7 @@ def run_block(x: Tensor, parts: Parts) -> Tensor:
         y = _normalised(second_norm, _spectral_half(x, parts, None, inner))
         return _mlp_half(y, x, parts, 0)
     if parts.mlp_first:
-        y = spectral_part(_normalised(first_norm, x), parts._replace(bias=None))
+        y = spectral_part(_normalised(first_norm, x), parts.changed(bias=None))
         y = _mlp_half(_normalised(second_norm, y), x, parts, 0)
         skipped = functional.linear(x.movedim(1, -1), cast(Tensor, parts.skip), parts.bias)
         y = y + skipped.movedim(-1, 1)
@@ -76,8 +76,8 @@ def _with_usable_weight(x: Tensor, parts: Parts) -> Parts:
     if isinstance(corners, (Tensor, Mixing)):
         return parts
     if fusion.joining_pays(corners, x):
-        return parts._replace(weight=joined(corners))
-    return parts._replace(weight=Mixing(planar_shape(corners)[:-3], partial(_by_corners, corners)))
+        return parts.changed(weight=joined(corners))
+    return parts.changed(weight=Mixing(planar_shape(corners)[:-3], partial(_by_corners, corners)))
 
 
 def _by_corners(corners: Sequence[Tensor], z: Tensor) -> Tensor:

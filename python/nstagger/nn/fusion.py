@@ -65,6 +65,13 @@ class Parts(NamedTuple):
     grid: Sequence[int] | None = None
     mlp_first: bool = False
 
+    def changed(self, **changes: Any) -> "Parts":
+        """As ``_replace``, which torch 2.7 cannot compile."""
+        return Parts(*[changes.get(name, self[at]) for at, name in enumerate(_PARTS)])
+
+
+_PARTS = Parts._fields
+
 
 class Outline(NamedTuple):
     """A plain block before its tensors exist. Its weights are ``(in, out, *modes, 2)``."""

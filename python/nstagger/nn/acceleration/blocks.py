@@ -1,5 +1,6 @@
 """Recipes for neuraloperator's pointwise MLP and for its whole blocks."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,7 +67,7 @@ class FnoBlocks(Proven):
         skip_kinds: The classes of the skips that were probed.
     """
 
-    skip_kinds: frozenset[type]
+    skip_kinds: Collection[type]
     label = "stacks of whole blocks"
     holdings = frozenset(
         {"convs", "fno_skips", "norm", "non_linearity", "mlp", "mlp_skips"}
@@ -132,7 +133,7 @@ class FnoBlocks(Proven):
             )
         count = module.n_norms
         norms = [module.norm[count * index + side] for side in range(count)] if module.norm else []
-        return parts._replace(
+        return parts.changed(
             skip=skip,
             activation=built_in(activation) or _as_they_call(activation),
             activations=(inner, outer),
@@ -157,5 +158,5 @@ def recipes(module: nn.Module) -> list[Proven]:
     if all(hasattr(module, name) for name in ("convs", "fno_skips", "preactivation")):
         names = "fno_skips", "channel_mlp_skips", "mlp_skips"
         lists = (getattr(module, name, None) or () for name in names)
-        return [FnoBlocks(frozenset(type(skip) for skips in lists for skip in skips))]
+        return [FnoBlocks(tuple({type(skip) for skips in lists for skip in skips}))]
     return []

@@ -54,7 +54,8 @@ struct LaneProduct {
   Runs<T> out;
   T sign;  // -1 conjugates `right`
   bool adds;
-  Index lead;  // how far ahead in `right` to fetch; 0 for not at all
+  Index lead;                // how far ahead in `right` to fetch; 0 for not at all
+  bool skips_cache = false;  // `out` does; its runs are then whole, aligned vectors
 };
 
 template <class T, int R, int C>
@@ -84,7 +85,7 @@ void multiply_lane_tile(const LaneProduct<T>& given, Index row, Index column) {
       NS_UNROLLED (c, C) {
         T* const out = opaque(p.out.at(row + r, column + c) + m);
         const Vec<T> value = total[r][c][0] + signs * rearranged<T, ~0, 1>(total[r][c][1]);
-        write(out, p.adds ? value + read(out) : value);
+        p.skips_cache ? store_uncached(out, value) : write(out, p.adds ? value + read(out) : value);
       }
   });
 }
@@ -110,13 +111,15 @@ class InterleavedMixer {
  public:
   struct Piece {
     Index corner, mode, length, sample, rows;  // the length is in real numbers
+    bool is_alone;                             // it has all samples
   };
 
   // `modes` are those of one corner.
   InterleavedMixer(Index corners, Index modes, Index batch, Index in, Index out, int threads)
       : corners_(corners), modes_(modes), in_(in), out_(out) {
     const Index cached = kCachedBytes / (2 * sizeof(T) * rows(batch) * std::max(in, out));
-    const Index most = std::clamp<Index>(cached, 16, kMostNumbers / rows(batch));
+    const Index most =
+        std::clamp<Index>(cached, 16, rows(batch) < kManyRows ? kLongest : kStripLength / 2);
     const Index pieces = std::max(ceil_div(modes, most), ceil_div(threads, corners));
     piece_ = ceil_div(modes, 8 * pieces) * 8;
   }
@@ -133,7 +136,8 @@ class InterleavedMixer {
       for (Index item = range.begin; item < range.end; ++item) {
         const Index mode = item % pieces * piece_, length = 2 * std::min(piece_, modes_ - mode);
         for (Index sample = 0; sample < batch; sample += even)
-          body(Piece{item / pieces, mode, length, sample, std::min(even, batch - sample)});
+          body(Piece{item / pieces, mode, length, sample, std::min(even, batch - sample),
+                     runs == 1});
       }
     });
   }
@@ -141,8 +145,9 @@ class InterleavedMixer {
   // y = x w. The spectra begin at the piece, and the weight at its corner.
   void forward(const Piece& p, Runs<const T> x, const T* weight, Runs<T> y) const {
     const Runs<const T> w = runs(weight, p);
+    if (p.rows >= kManyRows && p.length <= kStripLength) return forward_by_strips(p, x, w, y);
     // Few samples wait for memory, which serves a few streams best.
-    const Index depth = p.rows <= 2 ? kDepth / 4 : p.rows <= 6 ? kDepth / 2 : kDepth;
+    const Index depth = p.rows <= 2 ? kDepth / 4 : kDepth / 2;
     for (Index i = 0; i < in_; i += depth)
       detail::multiply_lanes<T>(p.rows, out_,
                                 {p.length, std::min(depth, in_ - i), x.from(0, i), w.from(i, 0), y,
@@ -162,14 +167,50 @@ class InterleavedMixer {
 
   // grad_weight = x^H grad, added to that of earlier samples.
   void weight_gradient(const Piece& p, Runs<const T> x, Runs<const T> grad, T* grad_weight) const {
-    detail::multiply_lanes<T>(out_, in_,
-                              {p.length, p.rows, grad.transposed(), x,
-                               runs(grad_weight, p).transposed(), T(-1), p.sample > 0, 0});
+    const Runs<T> w = runs(grad_weight, p).transposed();
+    const bool is_aligned = 2 * modes_ % kWidth<T> == 0 && p.length % kWidth<T> == 0 &&
+                            reinterpret_cast<std::uintptr_t>(w.data) % kVectorBytes == 0;
+    const bool skips_cache =
+        is_aligned && p.is_alone && p.rows <= 2 && corners_ * modes_ * in_ * out_ >= kUncached;
+    const detail::LaneProduct<T> product{p.length,     p.rows, grad.transposed(), x, w, T(-1),
+                                         p.sample > 0, 0,      skips_cache};
+    if (!skips_cache) return detail::multiply_lanes<T>(out_, in_, product);
+    // Such stores want one stream.
+    for (Index i = 0; i < in_; ++i)
+      for (Index o = 0; o < out_; ++o) detail::multiply_lane_tile<T, 1, 1>(product, o, i);
+    finish_uncached();
   }
 
  private:
-  static constexpr Index kRows = 33, kDepth = 16, kLead = 256;
-  static constexpr Index kCachedBytes = 384 << 10, kMostNumbers = 4096;
+  static constexpr Index kUncached = 1 << 22;  // such a gradient overflows any cache
+  static constexpr Index kManyRows = 7, kStripLength = 128;
+  static constexpr Index kRows = 18, kDepth = 16, kLead = 256;
+  static constexpr Index kCachedBytes = 192 << 10, kLongest = 1024;
+
+  // A weight's rows often lie a power of two apart and evict one another, so many samples read a
+  // copy of the few that are in use.
+  void forward_by_strips(const Piece& p, Runs<const T> x, Runs<const T> w, Runs<T> y) const {
+    alignas(64) T strip[kDepth * 2 * (kStripLength + 16)];
+    const Index pitch = ceil_div(p.length, 32) * 32 + 16;
+    for (Index i = 0; i < in_; i += kDepth)
+      for (Index o = 0; o < out_; o += 2) {
+        const Index depth = std::min(kDepth, in_ - i), columns = std::min<Index>(2, out_ - o);
+        for (Index k = 0; k < depth; ++k)
+          for (Index c = 0; c < columns; ++c) {
+            copy(p.length, w.at(i + k, o + c), strip + (c * kDepth + k) * pitch);
+            prefetch(w.at(i + k, o + c) + 2 * w.inner, p.length);
+          }
+        detail::multiply_lanes<T>(p.rows, columns,
+                                  {p.length,
+                                   depth,
+                                   x.from(0, i),
+                                   {strip, pitch, kDepth * pitch},
+                                   y.from(0, o),
+                                   T(1),
+                                   i > 0,
+                                   0});
+      }
+  }
 
   template <class U>
   Runs<U> runs(U* weight, const Piece& p) const {

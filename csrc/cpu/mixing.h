@@ -276,7 +276,8 @@ struct SpectralWeight {
   std::array<T*, 4> parts;
 };
 
-// For weights in either layout. For corners it transposes the spectra, which are far smaller.
+// For weights in either layout. For corners it transposes the spectra, which are mostly far
+// smaller. Where they are not, it transposes a small weight.
 template <class T>
 class Mixer {
  public:
@@ -289,10 +290,12 @@ class Mixer {
     pitch_ += pitch_ % 32 ? 0 : 16;  // or the rows would share cache sets
     packed_ = InterleavedMixer<T>::rows(batch) * (std::max(in, out) + 1) * pitch_;
     scratch_ = arena.take_each<T>(threads, 2 * packed_);
+    turned_ = arena.take_each<T>(threads, turns_weight(batch) ? 2 * size() : 0);
   }
 
   void forward(Team team, Index batch, const T* x, const SpectralWeight<T>& w, T* y) const {
     if (!w.corners) return planar_.forward(team, batch, x, w.parts[0], y);
+    if (turns_weight(batch)) return planar_.forward(team, batch, x, to_planar(team, w), y);
     lanes_->each_piece(team, batch, [&](const Piece& p) {
       const Runs<T> result = room(team, 1, out_);
       lanes_->forward(p, packed(p, x, in_, room(team, 0, in_)), w.parts[p.corner], result);
@@ -305,6 +308,12 @@ class Mixer {
                 T* grad_x, const SpectralWeight<T>& grad_w) const {
     if (!w.corners)
       return planar_.backward(team, batch, x, w.parts[0], grad, grad_x, grad_w.parts[0]);
+    if (turns_weight(batch)) {
+      const bool is_wanted = grad_w.parts != decltype(grad_w.parts){};
+      T* const total = is_wanted ? turned(team) + size() : nullptr;
+      planar_.backward(team, batch, x, grad_x ? to_planar(team, w) : nullptr, grad, grad_x, total);
+      return from_planar(team, total, grad_w);
+    }
     lanes_->each_piece(team, batch, [&](const Piece& p) {
       const Runs<const T> g = packed(p, grad, out_, room(team, 0, out_));
       const Runs<T> other = room(team, 1, in_);
@@ -318,6 +327,45 @@ class Mixer {
 
  private:
   using Piece = typename InterleavedMixer<T>::Piece;
+
+  static constexpr Index kSmallWeight = 1 << 19, kManySamples = 16, kBlock = 128;
+
+  Index size() const { return 2 * modes_ * in_ * out_; }
+  bool turns_weight(Index batch) const {
+    return batch >= kManySamples && 2 * batch >= std::max(in_, out_) && size() <= kSmallWeight;
+  }
+  T* turned(Team team) const { return turned_[team.size > 1 ? 0 : team.rank]; }
+
+  // body(corner, offset in it, offset in the planar weight, rows, columns). A few columns at a
+  // time, since the planar matrices may lie a power of two apart.
+  template <class Body>
+  void each_block(Team team, Index corners, Body body) const {
+    const Index rows = in_ * out_, columns = 2 * corner_modes_, blocks = ceil_div(rows, kBlock);
+    team.each_part(corners * blocks, [&](int, Range range) {
+      for (Index item = range.begin; item < range.end; ++item)
+        for (Index column = 0; column < columns; column += 8) {
+          const Index corner = item / blocks, row = item % blocks * kBlock;
+          body(corner, row * columns + column, (corner * columns + column) * rows + row,
+               std::min(kBlock, rows - row), std::min<Index>(8, columns - column));
+        }
+    });
+  }
+
+  const T* to_planar(Team team, const SpectralWeight<T>& w) const {
+    each_block(team, w.corners, [&](Index corner, Index own, Index at, Index rows, Index columns) {
+      transpose<T>({w.parts[corner] + own, 2 * corner_modes_}, rows, columns,
+                   {turned(team) + at, in_ * out_});
+    });
+    return turned(team);
+  }
+
+  void from_planar(Team team, const T* planar, const SpectralWeight<T>& w) const {
+    each_block(team, w.corners, [&](Index corner, Index own, Index at, Index rows, Index columns) {
+      if (w.parts[corner])
+        transpose<T>({planar + at, in_ * out_}, columns, rows,
+                     {w.parts[corner] + own, 2 * corner_modes_});
+    });
+  }
 
   Runs<T> room(Team team, int which, Index channels) const {
     return {scratch_[team.rank] + which * packed_, (channels | 1) * pitch_, pitch_};
@@ -343,7 +391,7 @@ class Mixer {
   Index modes_, in_, out_, corner_modes_ = 0, pitch_ = 0, packed_ = 0;
   PlanarMixer<T> planar_;
   std::optional<InterleavedMixer<T>> lanes_;
-  std::vector<T*> scratch_;
+  std::vector<T*> scratch_, turned_;
 };
 
 }  // namespace nstagger

@@ -217,7 +217,7 @@ def run_of_blocks(batch, grid, modes, width, ends, kinds, last_activations):
 
 
 @given(
-    batch=st.sampled_from([1, 2, 3, 11]),
+    batch=st.sampled_from([1, 2, 3, 11, 20, 64]),
     modes=st.lists(st.integers(1, 4), min_size=1, max_size=3) | st.just([9, 17]),
     width=st.sampled_from([1, 3, 10, 33]),
     ends=st.tuples(st.booleans(), st.booleans()),

@@ -84,6 +84,13 @@ def test_any_shape_and_thread_count(case, threads):
         cases.assert_kernel_error(case, "cpu")
 
 
+def test_a_gradient_that_overflows_the_cache():
+    z = torch.randn(1, 64, 1024, dtype=torch.cfloat)
+    weight = torch.zeros(64, 64, 1024, dtype=torch.cfloat, requires_grad=True)
+    (found,) = torch.autograd.grad(mode_product(z, weight), weight, z)
+    torch.testing.assert_close(found[::9], z[0, ::9, None].conj() * z)
+
+
 @pytest.mark.parametrize("case", SMALL, ids=repr)
 def test_registration_and_second_derivatives(case):
     for op, arguments in calls_of(case, "cpu"):

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
 ACTIVATIONS = [F.gelu, F.gelu, F.relu, F.relu_, torch.tanh, F.silu, F.leaky_relu, F.elu]
+PLACINGS = "assigned", "padded", "accumulated", "copied", "joined", "shifted", "gathered"
 
 
 def parameter(*shape, dtype=torch.float64, size=0.5):
@@ -21,7 +22,7 @@ class Spectral(nn.Module):
     def __init__(self, draw, width, grid, modes=None, dtype=torch.float64, **fixed):
         super().__init__()
         choices = {
-            "placing": ["assigned", "padded", "joined", "shifted", "gathered", "accumulated"],
+            "placing": PLACINGS,
             "storing": ["complex", "pairs", "parts"],
             "product": ["einsum", "einsum", "swapped", "matmul", "four", "scaled"],
             "spectrum": ["complex", "complex", "pairs"],
@@ -33,7 +34,7 @@ class Spectral(nn.Module):
         vars(self).update({name: draw.choice(each) for name, each in choices.items()} | fixed)
         self.axes = list(range(2, 2 + len(grid)))
         self.axes = [draw.choice(self.axes)] if self.one_axis else self.axes
-        self.overlap &= self.placing in ("assigned", "padded", "accumulated")
+        self.overlap &= self.placing in PLACINGS[:4]
         sizes = [grid[axis - 2] + min(self.resize, 0) for axis in self.axes]
         self.modes = [n // 2 + 1 if self.overlap else draw.randint(1, n // 2) for n in sizes]
         self.modes = [modes] * len(sizes) if modes else self.modes
@@ -114,6 +115,8 @@ class Spectral(nn.Module):
         for index, corner in enumerate(corners):
             if self.placing == "assigned":
                 out[corner] = self.mixed(z[corner], index)
+            elif self.placing == "copied":
+                out[corner].copy_(self.mixed(z[corner], index))
             elif self.placing == "accumulated":
                 out[corner] += self.mixed(z[corner], index)
             elif self.placing == "padded":

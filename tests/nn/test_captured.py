@@ -168,6 +168,21 @@ def test_an_empty_batch_does_not_end_the_acceleration():
         assert bool(assert_same(plain, fast, field(batch))) == bool(batch)
 
 
+def test_real_and_imaginary_parts_that_are_kept_apart_throughout():
+    class Apart(Corners):
+        def forward(self, x):
+            z, parts = torch.fft.rfft2(x), torch.zeros(2, 2, 6, 4)
+            real, imaginary = torch.zeros_like(parts), torch.zeros_like(parts)
+            product = functools.partial(torch.einsum, "bixy,ioxy->boxy")
+            for rows, w in ((slice(2), self.weights1), (slice(-2, None), self.weights2)):
+                a, b = z.real[..., rows, :2], z.imag[..., rows, :2]
+                real[..., rows, :2] = product(a, w.real) - product(b, w.imag)
+                imaginary[..., rows, :2] = product(a, w.imag) + product(b, w.real)
+            return torch.fft.irfft2(torch.complex(real, imaginary))
+
+    assert "spectral_conv" in assert_same(*pair(Apart(2, 2)), field())
+
+
 def test_a_cached_random_tensor_stays_cached():
     class Featured(Small):
         noise = staticmethod(functools.cache(lambda: torch.randn(6)))

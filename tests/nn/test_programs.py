@@ -9,7 +9,7 @@ import torch
 import nstagger
 import nstagger_kernels as nk
 
-from .programs import Program, Spectral
+from .programs import PLACINGS, Program, Spectral
 
 SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 14)) for seed in range(300)]
 
@@ -50,7 +50,7 @@ def test_a_random_program(seed, capsys):
 PLAIN = {"resize": 0, "overlap": False, "one_axis": False, "storing": "complex"}
 PLAIN |= {"placing": "assigned", "product": "einsum", "spectrum": "complex"}
 SPELLINGS = [
-    *({"placing": way} for way in ("padded", "joined", "shifted", "gathered", "accumulated")),
+    *({"placing": way} for way in PLACINGS[1:]),
     {"storing": "pairs", "product": "swapped", "one_axis": True},
     {"storing": "parts", "product": "four", "spectrum": "pairs"},
     {"product": "matmul"},

@@ -22,6 +22,7 @@ from .replacement import Recipe, installed
 _SETTINGS = {
     "optimize_ddp": False,  # it would cut the graph at DDP's buckets
     "use_numpy_random_stream": True,
+    "skip_nnmodule_hook_guards": False,  # for modules that are reached in other ways
     "suppress_errors": False,
     "recompile_limit": 12,
 }
@@ -68,7 +69,7 @@ class Captured(Recipe):
 
     def _call(self, module: nn.Module, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
         hooks = hooks_inside(module)
-        # Dynamo does not notice a new hook. torch's own only compute a weight, and are traced.
+        # A hook should see real tensors, as they were. torch's own only compute a weight.
         if not all(type(hook).__module__.startswith("torch.nn.utils.") for hook in hooks):
             self._leave(module, "a layer inside has a hook")
             return _forward(module, arguments, named)
@@ -78,14 +79,15 @@ class Captured(Recipe):
         if (function := self._functions[key]) is None:
             return _forward(module, arguments, named)
         try:
-            return function(module, arguments, named)
-        except _Raised as carrier:
-            failure: BaseException = carrier.args[0]
-            has_run = True
-        except Exception as error:  # Dynamo fails in many ways, and none of the module has run
-            failure, has_run = error, False
-        if has_run:
-            raise failure
+            result = function(module, arguments, named)
+        except Exception as error:  # Dynamo fails in many ways, before any of the module has run
+            failure = error
+        else:
+            if not self._has_gained and not self.name:
+                self._leave(module, "Dynamo gave no graph; is it switched off?")
+            return result
+        if isinstance(failure, _Raised):
+            raise failure.args[0]
         if isinstance(failure, NoGain):
             for part in module.modules():
                 if isinstance(recipe := installed(part), Captured):

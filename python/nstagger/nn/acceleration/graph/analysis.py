@@ -33,6 +33,7 @@ from .nodes import (
     name_of,
     operand,
     shape,
+    spans,
     value,
 )
 
@@ -164,6 +165,7 @@ def _family(node: Node) -> set[Node]:
 def _remove_private_writes(graph: fx.Graph) -> None:
     place = {node: index for index, node in enumerate(graph.nodes)}
     for node in graph.nodes:
+        _copy_as_assignment(node)
         target: Any = operand(node) if node.meta.get("writes") else None
         if not is_tensor(target) or (call := _out_of_place(node, target)) is None:
             continue
@@ -178,6 +180,19 @@ def _remove_private_writes(graph: fx.Graph) -> None:
             user.replace_input_with(target, node)
             for key in ("bases", "writes"):
                 user.meta[key] = [node if n is target else n for n in user.meta.get(key, [])]
+
+
+def _copy_as_assignment(node: Node) -> None:
+    """``x[index].copy_(y)``, where the slices make a view."""
+    if name_of(node) != "copy_" or node.users or node.kwargs or len(node.args) != 2:
+        return
+    view = operand(node)
+    if name_of(view) == "getitem" and len(view.users) == 1 and is_tensor(x := operand(view)):
+        is_alike = is_tensor(node.args[1]) and shape(argument(node, 1, "src")) == shape(view)
+        if is_alike and spans(view.args[1], shape(x)):
+            node.op, node.target = "call_function", operator.setitem
+            node.args, facts(node).value = (*view.args, node.args[1]), None
+            node.meta.update(writes=[x], bases=[])
 
 
 def _out_of_place(node: Node, target: Node) -> tuple[Any, Any, Any] | None:

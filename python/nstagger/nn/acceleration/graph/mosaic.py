@@ -5,7 +5,7 @@ modes that code reads from a spectrum, or writes to one, are found however it sp
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch.fx import Node
@@ -126,11 +126,13 @@ class Reader:
         return pieces
 
     def _sum(self, node: Node) -> Mosaic | None:
-        terms = [term for term in node.args if isinstance(term, Node) or term != 0]
-        fits = all(self._like(node, term) and shape(term) == shape(node) for term in terms)  # type: ignore[arg-type]
+        terms: list[Any] = [term for term in node.args if isinstance(term, Node) or term != 0]
+        fits = all(self._like(node, term) and shape(term) == shape(node) for term in terms)
         if node.kwargs or len(node.args) != 2 or not fits:
             return None
-        return [piece for term in terms for piece in self(term)]  # type: ignore[arg-type]
+        if len(terms) == 2 and all(self.through(term) is None for term in terms):
+            return None
+        return [piece for term in terms for piece in self(term)]
 
     def _of_parts(self, node: Node) -> Mosaic | None:
         """Real and imaginary parts that were each put together in the same way."""

@@ -40,7 +40,7 @@ class _ChannelsFirst(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
         y = memory.empty(x, x.shape)
-        native.call("to_channels_first", x, (*x.shape[:2], x.shape[2:].numel()), (x, y))
+        native.move_channels("to_channels_first", x, y)
         return y
 
     @staticmethod

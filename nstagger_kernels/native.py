@@ -9,14 +9,15 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .memory import channels_last_strides, empty_channels_last
 
-# Some of the sizes and the tensors of a call.
-Arguments = tuple[Sequence[int], Sequence[Tensor | None]]
+# Named arguments of an entry: numbers, tensors, None, and lists and structs of them.
+Struct = dict[str, Any]
 
 
 def _import(name: str) -> ModuleType:
@@ -75,10 +76,12 @@ def typed(extension: ModuleType, dtype: torch.dtype) -> ModuleType:
 
 def addresses(*tensors: Tensor | None) -> list[int]:
     """Data pointers, with null for what is absent or empty. The caller keeps the tensors alive."""
-    return [0 if tensor is None or not tensor.numel() else _address(tensor) for tensor in tensors]
+    return [0 if tensor is None else _address(tensor) for tensor in tensors]
 
 
 def _address(tensor: Tensor) -> int:
+    if not tensor.numel():
+        return 0
     address = tensor.data_ptr()
     # Without storage the address is only a view's offset, so a high one needs no second look.
     if address < 1 << 40 and not tensor.untyped_storage().nbytes():
@@ -89,17 +92,22 @@ def _address(tensor: Tensor) -> int:
     return address
 
 
-def call(
-    kernel: str,
-    like: Tensor,
-    sizes: Sequence[int],
-    tensors: Sequence[Tensor | None],
-    numbers: Sequence[float] = (),
-    plan: Sequence[int] = (),
-) -> None:
-    """Run an entry of the table in csrc/cpu/kernels.cpp, in the dtype of ``like``."""
+def call(kernel: str, like: Tensor, /, **arguments: Any) -> None:
+    """Run an entry of csrc/cpu/kernels.cpp, in the dtype of ``like``, with named arguments."""
     run = getattr(typed(cpu_extension(), like.dtype), kernel)
-    run(torch.get_num_threads(), sizes, numbers, [*plan, *addresses(*tensors)])
+    run(torch.get_num_threads(), arguments, Tensor, _address)
+
+
+def three_axes(sizes: Sequence[int]) -> tuple[int, ...]:
+    return (1, 1, *sizes)[-3:]
+
+
+def move_channels(kernel: str, source: Tensor, target: Tensor) -> None:
+    """``to_channels_last`` or ``to_channels_first``, for fields of the target's shape."""
+    (batch, channels), points = target.shape[:2], target.shape[2:].numel()
+    call(
+        kernel, source, batch=batch, channels=channels, points=points, source=source, target=target
+    )
 
 
 def dense(tensor: Tensor | None) -> Tensor | None:
@@ -118,7 +126,7 @@ def cpu_field(tensor: Tensor) -> Tensor:
     if tensor.shape[1] == 1 or not (tensor.is_contiguous() and tensor.numel()):
         return channels_last(tensor)
     moved = empty_channels_last(tensor, tensor.shape[1])
-    call("to_channels_last", tensor, (*tensor.shape[:2], tensor.shape[2:].numel()), (tensor, moved))
+    move_channels("to_channels_last", tensor, moved)
     return moved
 
 

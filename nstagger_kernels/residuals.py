@@ -7,11 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends, precision, registration
+from . import backends, native, precision, registration
 from .shapes import check_factors, check_operands
 
 Shapes = tuple[tuple[int, ...], tuple[int, ...]]
 Cotangent = tuple[Tensor, Tensor | None, Tensor | None]
+
+
+def native_cotangent(cotangent: Sequence[Tensor | None]) -> native.Struct:
+    names = "residual", "grad_residual", "grad_losses"
+    return dict(zip(names, map(native.dense, cotangent), strict=True))
 
 
 class ResidualOp:

@@ -4,6 +4,7 @@
 #include <pybind11/stl.h>
 
 #include <algorithm>
+#include <cstring>
 #if defined(__x86_64__)
 #include <cpuid.h>
 #endif
@@ -15,27 +16,66 @@ using namespace nstagger;
 
 namespace {
 
-// Each kernel becomes name(threads, sizes, numbers, addresses).
+using Kind = Argument::Kind;
+using Owner = std::shared_ptr<void>;
+
+// The extension knows nothing of torch.
+struct Tensors {
+  py::handle type, address_of;
+};
+
+[[noreturn]] void mismatch(const char* name) {
+  throw std::invalid_argument(std::string("the C++ kernels do not fit their argument '") + name +
+                              "'; they are out of date, so reinstall nstagger");
+}
+
+// It borrows the names, so `value` must outlive it.
+Argument converted(py::handle value, const char* name, const Tensors& tensors) {
+  Argument found;
+  found.name = name;
+  PyObject* object = value.ptr();
+  if (value.is_none()) return found;
+  if (PyLong_Check(object)) {
+    found.kind = Kind::whole, found.whole = value.cast<std::int64_t>();
+  } else if (PyFloat_Check(object)) {
+    found.kind = Kind::real, found.real = PyFloat_AS_DOUBLE(object);
+  } else if (PyDict_Check(object)) {
+    found.kind = Kind::record;
+    found.members.reserve(py::len(value));
+    for (const auto& [key, member] : py::reinterpret_borrow<py::dict>(value)) {
+      const char* text = PyUnicode_AsUTF8(key.ptr());
+      if (!text) throw py::error_already_set();
+      found.members.push_back(converted(member, text, tensors));
+    }
+  } else if (PyTuple_Check(object) || PyList_Check(object)) {
+    found.kind = Kind::list;
+    found.members.reserve(py::len(value));
+    for (const py::handle item : value) found.members.push_back(converted(item, name, tensors));
+  } else if (PyCapsule_CheckExact(object)) {
+    const auto* plan = py::reinterpret_borrow<py::capsule>(value).get_pointer<Owner>();
+    found.kind = Kind::address, found.whole = reinterpret_cast<std::intptr_t>(plan->get());
+  } else if (tensors.type && py::isinstance(value, tensors.type)) {
+    found.kind = Kind::address, found.whole = tensors.address_of(value).cast<std::int64_t>();
+  } else if (PyIndex_Check(object)) {  // as NumPy's integers are
+    found.kind = Kind::whole, found.whole = value.cast<std::int64_t>();
+  } else {
+    found.kind = Kind::real, found.real = value.cast<double>();
+  }
+  return found;
+}
+
+// Each kernel becomes name(threads, arguments, the type of tensors, address_of).
 void bind(py::module_ m, const KernelSet& set) {
   for (const Kernel& kernel : set.kernels)
-    m.def(
-        kernel.name,
-        [kernel](int threads, std::vector<std::int64_t> sizes, std::vector<double> numbers,
-                 std::vector<std::uintptr_t> addresses) {
-          const auto fits = [&](const auto& given, std::size_t count) {
-            return kernel.reads_more ? given.size() >= count : given.size() == count;
-          };
-          if (!fits(sizes, kernel.sizes) || !fits(numbers, kernel.numbers) ||
-              !fits(addresses, kernel.addresses))
-            throw std::invalid_argument("the C++ kernels are out of date; reinstall nstagger");
-          kernel.run({threads, std::move(sizes), std::move(numbers), std::move(addresses)});
-        },
-        py::call_guard<py::gil_scoped_release>());
-  // The plan's address, and an object that keeps it alive.
-  m.def("dft_plan", [make = set.dft_plan](const std::vector<std::int64_t>& sizes) {
-    auto* plan = new std::shared_ptr<void>(make(sizes));
-    const py::capsule owner(plan, [](void* p) { delete static_cast<std::shared_ptr<void>*>(p); });
-    return py::make_tuple(reinterpret_cast<std::uintptr_t>(plan->get()), owner);
+    m.def(kernel.name,
+          [kernel](int threads, py::dict given, py::type tensor, py::function address_of) {
+            const Argument arguments = converted(given, kernel.name, {tensor, address_of});
+            const py::gil_scoped_release others_may_run;
+            kernel.run(threads, arguments);
+          });
+  m.def("dft_plan", [make = set.dft_plan](py::kwargs given) {
+    auto* plan = new Owner(make(converted(given, "dft_plan", {})));
+    return py::capsule(plan, [](void* owner) { delete static_cast<Owner*>(owner); });
   });
 }
 
@@ -68,6 +108,22 @@ void fill(py::module_& m, const std::string& instruction_set) {
 }
 
 }  // namespace
+
+const Argument& Argument::as(Kind wanted) const {
+  if (kind != wanted) mismatch(name);
+  return *this;
+}
+
+const Argument& Argument::operator[](const char* member) const {
+  for (const Argument& each : as(Kind::record).members)
+    if (!std::strcmp(each.name, member)) return each;
+  mismatch(member);
+}
+
+Argument::operator std::array<std::int64_t, 3>() const {
+  if (items().size() != 3) mismatch(name);
+  return {members[0], members[1], members[2]};
+}
 
 // Python calls the one that matches the file's name.
 PYBIND11_MODULE(_cpu_baseline, m) { fill(m, "baseline"); }

@@ -5,13 +5,15 @@ from torch import Tensor
 from .. import memory, native
 
 
+def _gelu(x: Tensor, grad: Tensor | None) -> Tensor:
+    result = memory.empty(x, x.shape)
+    native.call("gelu", x, size=x.numel(), x=x.contiguous(), grad=native.dense(grad), result=result)
+    return result
+
+
 def forward(x: Tensor) -> Tensor:
-    y = memory.empty(x, x.shape)
-    native.call("gelu_forward", x, (x.numel(),), (x.contiguous(), y))
-    return y
+    return _gelu(x, None)
 
 
 def backward(grad: Tensor, x: Tensor) -> Tensor:
-    result = memory.empty(x, x.shape)
-    native.call("gelu_backward", x, (x.numel(),), (x.contiguous(), grad.contiguous(), result))
-    return result
+    return _gelu(x, grad)

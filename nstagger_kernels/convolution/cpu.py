@@ -7,14 +7,17 @@ from torch import Tensor
 from .. import memory, native
 
 
-def _call(kernel: str, x: Tensor, weight: Tensor, *others: Tensor) -> None:
-    sizes = len(x), x.dim() - 2, *(1, *x.shape[2:])[-3:], x.shape[1], len(weight)
-    native.call(kernel, x, sizes, (native.cpu_field(x), weight.contiguous(), *others))
+def _call(kernel: str, x: Tensor, weight: Tensor, **others: Tensor) -> None:
+    native.call(
+        kernel, x, batch=len(x), dims=x.dim() - 2, grid=native.three_axes(x.shape[2:]),
+        inputs=x.shape[1], outputs=len(weight), x=native.cpu_field(x), weight=weight.contiguous(),
+        **others,
+    )  # fmt: skip
 
 
 def forward(x: Tensor, weight: Tensor) -> Tensor:
     y = memory.empty_channels_last(x, len(weight))
-    _call("convolution_forward", x, weight, y)
+    _call("convolution_forward", x, weight, y=y)
     return y
 
 
@@ -23,5 +26,6 @@ def backward(
 ) -> tuple[Tensor, Tensor]:
     grad_x = memory.empty_channels_last(x, x.shape[1]) if needs[0] else x.new_empty(0)
     grad_weight = x.new_empty(weight.shape if needs[1] else (0,))
-    _call("convolution_backward", x, weight, native.cpu_field(grad), grad_x, grad_weight)
+    grad = native.cpu_field(grad)
+    _call("convolution_backward", x, weight, grad=grad, grad_x=grad_x, grad_weight=grad_weight)
     return grad_x, grad_weight

@@ -27,7 +27,7 @@ def backward(
     shifts: Sequence[int],
 ) -> list[Tensor]:
     x, weight, skip, _, *layers, gate = operands
-    mlp, found = pointwise.weights(layers, gate, outer), pointwise.empty_gradients(layers, gate)
-    needs = (True,) * 4
+    mlp = pointwise.weights(layers, gate, outer)
+    found, needs = pointwise.empty_gradients(mlp), (True,) * 4
     first = spectral.backward(grad, x, weight, skip, z, spectra, inner, shifts, needs, mlp, found)
-    return [*first, *found]
+    return [*first, *found.values()]

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import memory, native
+from ..linear import cpu as linear
 from ..pointwise import cpu as pointwise
 from ..shapes import merging_pays
 from ..spectral import cpu as spectral
-from ..spectral.layout import parts_of, planar_shape
+from ..spectral.layout import planar_shape
 
 # A thread's own samples should fit its second-level cache, and the weights that every thread then
 # reads must be cheap beside the work on them.
@@ -41,17 +42,40 @@ def _merged_width(x: Tensor, last: Any, head: Sequence[Tensor]) -> int:
     return hidden if merging_pays(*sizes) else 0
 
 
-def _joined(parts: Sequence[native.Arguments]) -> native.Arguments:
-    # Aliases keep their shapes and memory, whatever is assigned to a parameter's `data`.
-    weights = [None if t is None else t.detach() for _, own in parts for t in own]
-    return [size for own, _ in parts for size in own], weights
+def _aliases(weights: Sequence[Tensor]) -> list[Tensor]:
+    """They keep their shapes and memory, whatever is assigned to a parameter's ``data``."""
+    return [weight.detach() for weight in weights]
 
 
-def _empty_gradient(x: Tensor, weight: Tensor, is_needed: bool, role: str) -> Tensor | None:
-    """Only a spectral weight's is dear enough to leave out. A block's bias has one per sample."""
-    if role == "spectral":
-        return memory.empty(x, weight.shape, weight.stride()) if is_needed else None
-    return x.new_empty((len(x), len(weight)) if role == "bias" else weight.shape)
+def _mlp(weights: Sequence[Tensor] | None, activate: bool, kind: str = "gelu") -> Any:
+    """Of four layers and perhaps a gate; None of nothing."""
+    if not weights:
+        return None
+    *layers, gate = (*_aliases(weights), None)[:5]
+    return pointwise.weights(layers, gate, activate, kind)
+
+
+def _block(block: Any, kind: str) -> native.Struct:
+    weight, skip, bias, activations, mlp, activate = block
+    weight = weight.detach() if isinstance(weight, Tensor) else tuple(_aliases(weight))
+    after = _mlp(mlp, activate)
+    return spectral.weights(weight, skip.detach(), bias.detach(), activations, after, kind)
+
+
+def _empty_gradients(x: Tensor, block: native.Struct, needs: Sequence[bool]) -> native.Struct:
+    """Only a spectral weight's is dear enough to leave out. The bias has one per sample."""
+    parts = zip(block["parts"], needs, strict=False)
+    return {
+        "parts": [memory.empty(x, t.shape, t.stride()) if need else None for t, need in parts],
+        "skip": x.new_empty(block["skip"].shape),
+        "bias": x.new_empty(len(x), block["outputs"]),
+        "mlp": block["mlp"] and pointwise.empty_gradients(block["mlp"]),
+    }
+
+
+def _by_layer(fields: Sequence[Tensor | None]) -> list[native.Struct]:
+    layers = zip(fields[::3], fields[1::3], fields[2::3], strict=True)
+    return [{"input": x, "before_gelu": z, "spectra": spectra} for x, z, spectra in layers]
 
 
 class Fno:
@@ -69,18 +93,14 @@ class Fno:
         first = blocks[0][0]
         *modes, _, _, width = planar_shape(first)
         merged = _merged_width(x, blocks[-1], head)
-        parts = [
-            pointwise.weights(layers, None, False, kind) if layers else pointwise.NO_MLP
-            for layers, kind in ((lifting, kinds[0]), (head, kinds[2]))
-        ]
-        parts.append(((merged > 0, len(blocks)), ()))
-        for weight, skip, bias, activations, mlp, activate in blocks:
-            after = pointwise.weights(mlp[:4], mlp[4], activate) if mlp else pointwise.NO_MLP
-            parts.append(spectral.weights(weight, skip, bias, activations, after, kinds[1]))
-        self._sizes, self._weights = _joined(parts)
-        roles = [*["spectral"] * len(parts_of(first)), "", "bias", *[""] * 5]
-        self._roles = [""] * 10 + roles * len(blocks)
-        self._plan = spectral.plan(x, modes, shifts, in_corners=not isinstance(first, Tensor))
+        plan = spectral.plan(x, modes, shifts, in_corners=not isinstance(first, Tensor))
+        self._network: native.Struct = {
+            "plan": plan.tables,
+            "lifting": _mlp(lifting, False, kinds[0]),
+            "blocks": [_block(block, kinds[1]) for block in blocks],
+            "head": _mlp(head, False, kinds[2]),
+            "merges": merged > 0,
+        }
         self._lifts, self._outputs = bool(lifting), len(head[3]) if head else width
         points, kept = x.shape[2:].numel(), 2 * math.prod(modes)
         self._field, self._spectra, self._merged = points * width, kept * width, kept * merged
@@ -98,51 +118,61 @@ class Fno:
 
     def __call__(self, x: Tensor) -> Tensor:
         samples = self._group * torch.get_num_threads() or len(x)
-        field, *spectra = self._workspace(x, samples, self._field)
-        shared = [field, None, spectra[0]] * (len(self.saved_sizes) // 3)
-        return self._forward(x, self._group, *spectra, *shared)
+        field, workspace = memory.empty(x, (samples * self._field,)), self._workspace(x, samples)
+        shared = [field, None, workspace["spectra"]] * (len(self.saved_sizes) // 3)
+        return self._forward(x, self._group, shared, workspace)
 
     def forward(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The result, and what :meth:`backward` needs."""
         saved = [memory.empty(x, (size,)) for size in self.saved_sizes]
-        return self._forward(x, 0, *self._workspace(x, len(x)), *saved), saved
+        return self._forward(x, 0, saved, self._workspace(x, len(x))), saved
 
     def backward(
         self, grad: Tensor, x: Tensor, saved: Sequence[Tensor], needs: Sequence[bool]
     ) -> list[Tensor | None]:
         """The gradients of ``x``, the lifting, the head and each block, ordered as ``needs`` is."""
         grad_x = memory.empty_channels_last(x, x.shape[1]) if needs[0] else None
-        wanted = iter(needs[1:])
-        found = [
-            None if t is None else _empty_gradient(x, t, next(wanted), role)
-            for t, role in zip(self._weights, self._roles, strict=True)
-        ]
-        workspace = self._workspace(x, len(x))
+        ends = {name: self._network[name] for name in ("lifting", "head")}
+        ends = {name: mlp and pointwise.empty_gradients(mlp) for name, mlp in ends.items()}
+        found = [grad_x, *(t for end in ends.values() if end for t in list(end.values())[:4])]
+        blocks, biases = [], []
+        for block in self._network["blocks"]:
+            blocks.append(own := _empty_gradients(x, block, needs[len(found) :]))
+            found += *own["parts"], own["skip"]
+            biases.append(len(found))
+            found += own["bias"], *(own["mlp"] or {}).values()
         in_place = grad_x is not None and not self._lifts
-        workspace.insert(0, grad_x if in_place else memory.empty(x, (len(x) * self._field,)))
-        fields = native.cpu_field(grad), *workspace, *map(native.dense, saved)
-        self._call("fno_backward", x, (len(x),), (*fields, grad_x, *found))
-        return [grad_x] + [
-            gradient.sum(0) if role == "bias" and gradient is not None else gradient
-            for gradient, t, role in zip(found, self._weights, self._roles, strict=True)
-            if t is not None
-        ]
+        self._call(
+            "fno_backward", x, [*map(native.dense, saved)], grad=native.cpu_field(grad),
+            field=grad_x if in_place else memory.empty(x, (len(x) * self._field,)),
+            gradients={"x": grad_x, "blocks": blocks, **ends}, **self._workspace(x, len(x)),
+        )  # fmt: skip
+        for place, own in zip(biases, blocks, strict=True):
+            found[place] = own["bias"].sum(0)
+        return found
 
-    def _workspace(self, x: Tensor, samples: int, *first: int) -> list[Any]:
-        sizes = *first, self._spectra, self._merged
-        return [memory.empty(x, (samples * size,)) for size in sizes]
+    def _workspace(self, x: Tensor, samples: int) -> native.Struct:
+        sizes = {"spectra": self._spectra, "merged": self._merged}
+        return {name: memory.empty(x, (samples * size,)) for name, size in sizes.items()}
 
-    def _forward(self, x: Tensor, group: int, *fields: Tensor | None) -> Tensor:
+    def _forward(
+        self, x: Tensor, group: int, saved: Sequence[Tensor | None], workspace: native.Struct
+    ) -> Tensor:
         y = memory.empty_channels_last(x, self._outputs)
-        self._call("fno_forward", x, (len(x), group), (y, *fields))
+        self._call("fno_forward", x, saved, group=group, y=y, **workspace)
         return y
 
-    def _call(
-        self, kernel: str, x: Tensor, sizes: Sequence[int], tensors: Sequence[Tensor | None]
-    ) -> None:
-        x = x.contiguous() if self._lifts else native.cpu_field(x)
-        operands = [*self._weights, x, *tensors]
-        native.call(kernel, x, [*self._sizes, *sizes], operands, plan=self._plan[:1])
+    def _call(self, kernel: str, x: Tensor, saved: Sequence[Tensor | None], **others: Any) -> None:
+        dense = x.contiguous() if self._lifts else native.cpu_field(x)
+        native.call(
+            kernel,
+            x,
+            network=self._network,
+            batch=len(x),
+            x=dense,
+            saved=_by_layer(saved),
+            **others,
+        )
 
 
 def unet(
@@ -152,28 +182,34 @@ def unet(
     up: Sequence[Sequence[Tensor]],
     head: Sequence[Tensor],
 ) -> Launch:
-    def linear(weight: Tensor, bias: Tensor | None = None) -> native.Arguments:
-        return weight.shape[::-1], (weight.contiguous(), native.dense(bias))
+    def block(kernel: Tensor, *mlp: Tensor) -> native.Struct:
+        return {"kernel": kernel.detach().contiguous(), "mlp": _mlp(mlp, False)}
 
-    def block(kernel: Tensor, *mlp: Tensor) -> native.Arguments:
-        sizes, tensors = pointwise.weights(mlp[:4], mlp[4], False)
-        return sizes, (kernel.contiguous(), *tensors)
-
-    grid, fields = (1, *x.shape[2:])[-3:], []
-    parts = [((x.dim() - 2,), ()), linear(*lifting), linear(*head), ((*grid, len(down)), ())]
-    for level, operands in enumerate(down):
-        parts.append(block(*operands))
-        if level < len(up):
-            parts += [block(*up[level][1:]), linear(up[level][0])]
-        fields.append(math.prod(-(-n // 2**level) for n in grid) * len(operands[0]))
+    grid = native.three_axes(x.shape[2:])
+    levels = [{"down": block(*operands)} for operands in down]
+    for level, (narrow, *operands) in zip(levels, up, strict=False):
+        level.update(up=block(*operands), narrow=linear.weights(narrow.detach()))
+    network = {
+        "dims": x.dim() - 2,
+        "grid": grid,
+        "lifting": linear.weights(*_aliases(lifting)),
+        "levels": levels,
+        "head": linear.weights(*_aliases(head)),
+    }
+    fields = [
+        math.prod(-(-n // 2**level) for n in grid) * len(operands[0])
+        for level, operands in enumerate(down)
+    ]
     group = _group(len(x), fields[0] * x.itemsize, down[0][0].nbytes)
-    (sizes, weights), room, outputs = _joined(parts), 2 * max(fields) + sum(fields), len(head[0])
+    room, outputs = 2 * max(fields) + sum(fields), len(head[0])
 
     def launch(x: Tensor) -> Tensor:
         y = memory.empty_channels_last(x, outputs)
         workspace = memory.empty(x, (room * (group * torch.get_num_threads() or len(x)),))
-        tensors = [*weights, x.contiguous(), y, workspace]
-        native.call("unet_network", x, [*sizes, len(x), group, room], tensors)
+        native.call(
+            "unet_network", x, network=network, batch=len(x), group=group, room=room,
+            x=x.contiguous(), y=y, workspace=workspace,
+        )  # fmt: skip
         return y
 
     return launch

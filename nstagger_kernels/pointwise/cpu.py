@@ -8,44 +8,57 @@ from torch import Tensor
 from .. import memory, native
 from .reference import BUILT_IN
 
-NO_MLP: native.Arguments = (0,) * 5, (None,) * 5
+_LAYERS = "w1", "b1", "w2", "b2"
 
 
 def weights(
     layers: Sequence[Any], gate: Tensor | None, activate: bool, kind: str = "gelu"
-) -> native.Arguments:
-    """As ``Reader::mlp`` takes them."""
-    hidden, inputs = layers[0].shape
-    sizes = inputs, hidden, layers[2].shape[0], activate, BUILT_IN.index(kind)
-    return sizes, [*map(native.dense, (*layers, gate))]
+) -> native.Struct:
+    w1, b1, w2, b2 = layers
+    return {
+        "inputs": w1.shape[1],
+        "hidden": w1.shape[0],
+        "outputs": w2.shape[0],
+        "activate": activate,
+        "kind": BUILT_IN.index(kind),
+        "w1": w1.contiguous(),
+        "b1": b1.contiguous(),
+        "w2": w2.contiguous(),
+        "b2": b2.contiguous(),
+        "gate": native.dense(gate),
+    }
 
 
-def empty_gradients(layers: Sequence[Any], gate: Tensor | None) -> list[Tensor]:
-    """As ``Reader::mlp_gradients`` takes them."""
-    shapes = *(t.shape for t in layers), (0,) if gate is None else gate.shape
-    return [layers[0].new_empty(shape) for shape in shapes]
+def empty_gradients(mlp: native.Struct) -> native.Struct:
+    """Of the layers, and last of the gate, which is empty if there is none."""
+    like, gate = mlp["w1"], mlp["gate"]
+    found = {name: like.new_empty(mlp[name].shape) for name in _LAYERS}
+    return found | {"gate": like.new_empty(0 if gate is None else len(gate))}
 
 
-def _call(kernel: str, operands: Sequence[Any], activate: bool, kind: str, *others: Tensor) -> None:
+def _given(operands: Sequence[Any], activate: bool, kind: str) -> native.Struct:
     x, *layers, residual, gate = operands
-    sizes, tensors = weights(layers, gate, activate, kind)
-    fields = native.cpu_field(x), None if residual is None else native.cpu_field(residual)
-    native.call(kernel, x, (*sizes, x.numel() // x.shape[1]), (*tensors, *fields, *others))
+    return {
+        "mlp": weights(layers, gate, activate, kind),
+        "points": x.numel() // x.shape[1],
+        "x": native.cpu_field(x),
+        "residual": None if residual is None else native.cpu_field(residual),
+    }
 
 
 def forward(operands: Sequence[Any], activate: bool, kind: str = "gelu") -> Tensor:
     y = memory.empty_channels_last(operands[0], operands[3].shape[0])
-    _call("mlp_forward", operands, activate, kind, y)
+    native.call("mlp_forward", y, y=y, **_given(operands, activate, kind))
     return y
 
 
 def backward(
     grad: Tensor, operands: Sequence[Any], activate: bool, needs_x: bool, kind: str = "gelu"
 ) -> tuple[Tensor, ...]:
-    x, *layers, _, gate = operands
+    x, gate, given = operands[0], operands[6], _given(operands, activate, kind)
     grad_x = memory.empty_channels_last(x, x.shape[1]) if needs_x else x.new_empty(0)
     grad_residual = x.new_empty(0) if gate is None else memory.empty_channels_last(x, len(gate))
-    found = empty_gradients(layers, gate)
-    fields = native.cpu_field(grad), grad_x, grad_residual
-    _call("mlp_backward", operands, activate, kind, *fields, *found)
-    return grad_x, *found[:4], grad_residual, found[4]
+    found = empty_gradients(given["mlp"])
+    fields = {"grad": native.cpu_field(grad), "grad_x": grad_x, "grad_residual": grad_residual}
+    native.call("mlp_backward", x, gradients=found, **fields, **given)
+    return grad_x, *(found[name] for name in _LAYERS), grad_residual, found["gate"]

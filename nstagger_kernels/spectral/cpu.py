@@ -10,14 +10,12 @@ from torch import Tensor
 
 from .. import memory, native
 from ..constants import constant
-from ..pointwise.cpu import NO_MLP
 from ..pointwise.reference import BUILT_IN
 from .layout import Weight, planar_shape, readable
 
 
 class Plan(NamedTuple):
-    address: int
-    owner: object
+    tables: object
     nbytes: int
 
 
@@ -30,15 +28,15 @@ def _plan(
     kernels: ModuleType, grid: tuple[int, ...], shifts: tuple[int, ...], boxes: tuple[Box, ...]
 ) -> Plan:
     absent = 3 - len(grid)
-    sizes = [*[1] * absent, *grid, *[0] * absent, *shifts]
-    for box in boxes:
-        for frequencies in (*[(0,)] * absent, *box):
-            sizes += len(frequencies), *frequencies
+    tables = kernels.dft_plan(
+        grid=native.three_axes(grid),
+        shifts=[*[0] * absent, *shifts],
+        boxes=[[*[(0,)] * absent, *map(tuple, box)] for box in boxes],
+    )
     highest = [max(abs(k) for box in boxes for k in box[axis]) for axis in range(len(grid))]
     waves = sum(8 * points * (2 * top + 1) for points, top in zip(grid, highest, strict=True))
     mode_maps = 512 * math.prod(2 * top + 1 for top in highest)
-    address, owner = kernels.dft_plan(sizes)
-    return Plan(address, owner, waves + mode_maps)
+    return Plan(tables, waves + mode_maps)
 
 
 def plan_of_boxes(
@@ -61,17 +59,26 @@ def weights(
     skip: Tensor | None,
     bias: Tensor | None,
     activations: int,
-    mlp: native.Arguments,
+    mlp: native.Struct | None,
     kind: str = "gelu",
-) -> native.Arguments:
-    """As ``Reader::block`` takes them."""
+) -> native.Struct:
     if isinstance(weight, Tensor):
         parts = [readable(weight)]
         corners = int(not parts[0].is_contiguous())
     else:
         parts, corners = [corner.contiguous() for corner in weight], len(weight)
-    sizes = *planar_shape(weight)[-2:], activations, BUILT_IN.index(kind), corners, *mlp[0]
-    return sizes, [*parts, native.dense(skip), native.dense(bias), *mlp[1]]
+    inputs, outputs = planar_shape(weight)[-2:]
+    return {
+        "inputs": inputs,
+        "outputs": outputs,
+        "activations": activations,
+        "kind": BUILT_IN.index(kind),
+        "corners": corners,
+        "parts": parts,
+        "skip": native.dense(skip),
+        "bias": native.dense(bias),
+        "mlp": mlp,
+    }
 
 
 def forward(
@@ -82,17 +89,18 @@ def forward(
     activations: int,
     shifts: Sequence[int],
     save: bool,
-    mlp: native.Arguments = NO_MLP,
+    mlp: native.Struct | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch, modes, (inputs, outputs) = x.shape[0], weight.shape[:-3], weight.shape[-2:]
-    y = memory.empty_channels_last(x, outputs if mlp is NO_MLP else inputs)
-    needed = save and (activations or mlp is not NO_MLP)
+    y = memory.empty_channels_last(x, inputs if mlp else outputs)
+    needed = save and (activations or mlp)
     before_gelu = memory.empty_channels_last(x, outputs) if needed else x.new_empty(0)
     spectra, mixed = (memory.empty(x, (math.prod(modes), 2, batch, n)) for n in (inputs, outputs))
-    sizes, tensors = weights(weight, skip, bias, activations, mlp)
-    fields = native.cpu_field(x), y, before_gelu, spectra, mixed
-    tables = plan(x, modes, shifts)
-    native.call("block_forward", x, (*sizes, batch), (*tensors, *fields), plan=tables[:1])
+    native.call(
+        "block_forward", x, plan=plan(x, modes, shifts).tables, batch=batch,
+        block=weights(weight, skip, bias, activations, mlp), x=native.cpu_field(x), y=y,
+        before_gelu=before_gelu, spectra=spectra, mixed=mixed,
+    )  # fmt: skip
     return y, before_gelu, spectra
 
 
@@ -106,27 +114,35 @@ def backward(
     activations: int,
     shifts: Sequence[int],
     needs: Sequence[bool],
-    mlp: native.Arguments = NO_MLP,
-    mlp_gradients: Sequence[Tensor | None] = NO_MLP[1],
+    mlp: native.Struct | None = None,
+    mlp_gradients: native.Struct | None = None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     weight = readable(weight)
     (modes, _, batch, inputs), outputs = spectra.shape, weight.shape[-1]
     workspace = memory.empty(x, (modes, 2, batch, outputs))
     in_place = inputs == outputs or not needs[0]
-    fields = (
-        native.cpu_field(grad),
-        native.cpu_field(x) if needs[2] else None,
-        None if before_gelu is None else native.cpu_field(before_gelu),
-        spectra.contiguous(),
-        workspace,
-        workspace if in_place else memory.empty(x, spectra.shape),
-    )
     grad_x = memory.empty_channels_last(x, inputs) if needs[0] else x.new_empty(0)
     grad_weight = memory.empty(x, weight.shape, weight.stride()) if needs[1] else x.new_empty(0)
     grad_skip = x.new_empty((outputs, inputs) if needs[2] else (0,))
     grad_bias = x.new_empty(batch, outputs if needs[3] else 0)
-    sizes, tensors = weights(weight, skip, None, activations, mlp)
-    tensors = [*tensors, *fields, grad_x, grad_weight, grad_skip, grad_bias, *mlp_gradients]
-    tables = plan(x, weight.shape[:-3], shifts)
-    native.call("block_backward", x, (*sizes, batch), tensors, plan=tables[:1])
+    native.call(
+        "block_backward",
+        x,
+        plan=plan(x, weight.shape[:-3], shifts).tables,
+        batch=batch,
+        block=weights(weight, skip, None, activations, mlp),
+        grad=native.cpu_field(grad),
+        x=native.cpu_field(x) if needs[2] else None,
+        before_gelu=None if before_gelu is None else native.cpu_field(before_gelu),
+        spectra=spectra.contiguous(),
+        grad_mixed=workspace,
+        grad_spectra=workspace if in_place else memory.empty(x, spectra.shape),
+        grad_x=grad_x,
+        gradients={
+            "parts": [grad_weight],
+            "skip": grad_skip,
+            "bias": grad_bias,
+            "mlp": mlp_gradients,
+        },
+    )
     return grad_x, grad_weight, grad_skip, grad_bias.sum(0)

@@ -11,7 +11,9 @@ def copy(source: Tensor, shape: Sequence[int], factors: Sequence[int], to_lanes:
     source = source.contiguous()
     target = memory.empty(source, shape)
     batch, _, channels, *coarse = (target if to_lanes else source).shape
-    padding = [1] * (3 - len(factors))
-    sizes = batch, channels, *padding, *coarse, *padding, *factors
-    native.call("decompose" if to_lanes else "reconstruct", source, sizes, (source, target))
+    native.call(
+        "decompose" if to_lanes else "reconstruct", source, source=source, target=target,
+        batch=batch, channels=channels, coarse=native.three_axes(coarse),
+        factors=native.three_axes(factors),
+    )  # fmt: skip
     return target

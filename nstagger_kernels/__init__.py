@@ -7,12 +7,11 @@ from . import constants, inputs, shapes, soap, stencils
 from .activation.ops import gelu
 from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
 from .convolution.ops import convolution
-from .gated.ops import gated_block
 from .mac.ops import mac_loss, mac_residual
 from .network.ops import bind_fno, bind_unet
 from .pointwise.ops import pointwise_mlp
 from .precision import precision_in_force, without_tf32
-from .spectral.ops import fno_block, spectral_conv
+from .spectral.ops import fno_block, gated_block, spectral_conv
 from .stagger.ops import decompose, reconstruct
 from .torch_state import is_eager
 from .truncated.ops import truncated_irdft, truncated_rdft

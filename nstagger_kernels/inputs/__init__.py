@@ -1,4 +1,4 @@
-"""What a network is shown beside a state."""
+"""Stencils that derive further channels from a field."""
 
 from .ops import boundary_faces, lane_derivatives, surroundings
 

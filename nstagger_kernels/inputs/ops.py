@@ -33,10 +33,15 @@ def lane_derivatives(lanes: Tensor) -> Tensor:
 
 
 def boundary_faces(scenes: Tensor) -> tuple[Tensor, Tensor]:
-    """For scenes ``(B, channels, *grid)``: one on boundary faces, and their velocity.
+    """The boundary of a marker-and-cell grid, as ``mac_residual`` takes it: one on its faces, and
+    their velocity.
 
-    A boundary face joins two solid points. In 3D the frame's inner surface counts too, since
+    A boundary face joins two solid points. In 3D a wall's inner surface counts too, since
     continuity fixes its velocity.
+
+    Args:
+        scenes: ``(B, channels, *grid)``: 0 in the fluid, 1 in a wall or 2 in a body; then the
+            solid's velocity. Further channels are ignored.
     """
     if scenes.dim() not in (4, 5) or scenes.shape[1] < scenes.dim() - 1:
         raise ValueError(

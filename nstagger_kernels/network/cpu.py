@@ -12,7 +12,7 @@ from ..linear import cpu as linear
 from ..pointwise import cpu as pointwise
 from ..shapes import merging_pays
 from ..spectral import cpu as spectral
-from ..spectral.layout import planar_shape
+from ..spectral.layout import GatedMlp, planar_shape
 
 # A thread's own samples should fit its second-level cache, and the weights that every thread then
 # reads must be cheap beside the work on them.
@@ -47,18 +47,18 @@ def _aliases(weights: Sequence[Tensor]) -> list[Tensor]:
     return [weight.detach() for weight in weights]
 
 
-def _mlp(weights: Sequence[Tensor] | None, activate: bool, kind: str = "gelu") -> Any:
-    """Of four layers and perhaps a gate; None of nothing."""
-    if not weights:
-        return None
-    *layers, gate = (*_aliases(weights), None)[:5]
-    return pointwise.weights(layers, gate, activate, kind)
+def _end(layers: Sequence[Tensor], kind: str) -> native.Struct | None:
+    return pointwise.weights(_aliases(layers), None, False, kind) if layers else None
+
+
+def _gated(mlp: Sequence[Tensor], activate: bool) -> GatedMlp:
+    return GatedMlp(_aliases(mlp[:4]), mlp[4].detach(), activate)
 
 
 def _block(block: Any, kind: str) -> native.Struct:
     weight, skip, bias, activations, mlp, activate = block
     weight = weight.detach() if isinstance(weight, Tensor) else tuple(_aliases(weight))
-    after = _mlp(mlp, activate)
+    after = _gated(mlp, activate) if mlp else None
     return spectral.weights(weight, skip.detach(), bias.detach(), activations, after, kind)
 
 
@@ -96,9 +96,9 @@ class Fno:
         plan = spectral.plan(x, modes, shifts, in_corners=not isinstance(first, Tensor))
         self._network: native.Struct = {
             "plan": plan.tables,
-            "lifting": _mlp(lifting, False, kinds[0]),
+            "lifting": _end(lifting, kinds[0]),
             "blocks": [_block(block, kinds[1]) for block in blocks],
-            "head": _mlp(head, False, kinds[2]),
+            "head": _end(head, kinds[2]),
             "merges": merged > 0,
         }
         self._lifts, self._outputs = bool(lifting), len(head[3]) if head else width
@@ -183,7 +183,10 @@ def unet(
     head: Sequence[Tensor],
 ) -> Launch:
     def block(kernel: Tensor, *mlp: Tensor) -> native.Struct:
-        return {"kernel": kernel.detach().contiguous(), "mlp": _mlp(mlp, False)}
+        return {
+            "kernel": kernel.detach().contiguous(),
+            "mlp": pointwise.weights(*_gated(mlp, False)),
+        }
 
     grid = native.three_axes(x.shape[2:])
     levels = [{"down": block(*operands)} for operands in down]

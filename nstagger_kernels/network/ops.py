@@ -1,4 +1,4 @@
-"""``bind_fno`` and ``bind_unet``. The reference of the second is the module that it stands for."""
+"""``bind_fno`` and ``bind_unet``."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -118,7 +118,9 @@ def bind_unet(
     up: Sequence[Sequence[Tensor]],
     head: Sequence[Tensor],
 ) -> Network | None:
-    """As :func:`bind_fno` without gradients, for what ``nstagger.nn.CompactUNet`` computes.
+    """As :func:`bind_fno` without gradients, for a U-Net with added skips.
+
+    A level's block is ``gate * y + MLP(y)`` of a convolution ``y``. Each level halves the grid.
 
     Args:
         lifting, head: A weight and a bias.

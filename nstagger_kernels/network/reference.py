@@ -1,12 +1,14 @@
-"""A whole FNO op by op, in a form that can be differentiated again."""
+"""Whole networks op by op, in a form that can be differentiated again."""
 
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
 from torch import Tensor
+from torch.nn import functional
 
-from ..pointwise.reference import pointwise_mlp
+from ..convolution.reference import convolution
+from ..pointwise.reference import pointwise_linear, pointwise_mlp
 from ..spectral.composed import fno_block
 from ..spectral.layout import joined
 
@@ -47,3 +49,32 @@ def fno(design: Design, x: Tensor, *weights: Tensor) -> Tensor:
             y = pointwise_mlp(y, w1, b1, w2, b2, x, gate, activate)
         x = y
     return end(x, head, design.kinds[2])
+
+
+def unet(
+    x: Tensor,
+    lifting: Sequence[Tensor],
+    down: Sequence[Sequence[Tensor]],
+    up: Sequence[Sequence[Tensor]],
+    head: Sequence[Tensor],
+) -> Tensor:
+    """Levels are joined by means of up to two points an axis, and by linear interpolation."""
+
+    def block(x: Tensor, operands: Sequence[Tensor]) -> Tensor:
+        kernel, w1, b1, w2, b2, gate = operands
+        return pointwise_mlp(y := convolution(x, kernel), w1, b1, w2, b2, y, gate, False)
+
+    pool, mode = (
+        (functional.avg_pool2d, "bilinear")
+        if x.dim() == 4
+        else (functional.avg_pool3d, "trilinear")
+    )
+    skips = [block(pointwise_linear(x, *lifting), down[0])]
+    for operands in down[1:]:
+        window = [min(n, 2) for n in skips[-1].shape[2:]]
+        skips.append(block(pool(skips[-1], window, ceil_mode=True), operands))
+    x = skips.pop()
+    for (narrow, *operands), skip in zip(up[::-1], skips[::-1], strict=True):
+        finer = functional.interpolate(pointwise_linear(x, narrow), scale_factor=2, mode=mode)
+        x = block(skip + finer[tuple(map(slice, skip.shape))], operands)
+    return pointwise_linear(x, *head)

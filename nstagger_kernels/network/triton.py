@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..gated import triton as gated
 from ..pointwise import triton as pointwise
 from ..spectral import triton as spectral
-from ..spectral.layout import Weight, parts_of
+from ..spectral.layout import GatedMlp, Weight, parts_of
 
 
 class _Block(NamedTuple):
@@ -25,32 +24,24 @@ class _Block(NamedTuple):
         weight = self.weight
         return weight if isinstance(weight, Tensor) else spectral.from_corners(weight)
 
+    def _gated(self) -> GatedMlp | None:
+        return GatedMlp(self.mlp[:4], self.mlp[4], self.activate_mlp) if self.mlp else None
+
     def forward(self, x: Tensor, shifts: Sequence[int], save: bool) -> tuple[Tensor, ...]:
         """The result, the sum before GELU and the spectra."""
-        weight, (_, skip, bias, mlp, activations, activate) = self._planar(), self
-        if not mlp:
-            return spectral.forward(x, weight, skip, bias, activations, shifts, save)
-        return gated.forward(
-            (x, weight, skip, bias, *mlp), bool(activations), activate, shifts, save
-        )
+        operands = x, self._planar(), self.skip, self.bias
+        return spectral.forward(*operands, self.activations, shifts, save, self._gated())
 
     def backward(
         self, grad: Tensor, saved: Sequence[Tensor], shifts: Sequence[int], needs: Sequence[bool]
     ) -> Sequence[Any]:
         """``needs`` is for the input, each part of the weight, the skip and the bias."""
-        (x, z, spectra), (given, skip, bias, mlp, activations, activate) = saved, self
-        weight, count = self._planar(), len(parts_of(given))
+        (x, z, spectra), given, count = saved, self.weight, len(parts_of(self.weight))
         needs = needs[0], any(needs[1 : 1 + count]), *needs[1 + count : 3 + count]
-        if mlp:
-            settings = bool(activations), activate, shifts, needs[:2]
-            found = gated.backward(grad, z, spectra, (x, weight, skip, bias, *mlp), *settings)
-        else:
-            before_gelu = z if activations else None
-            found = [
-                *spectral.backward(
-                    grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs
-                )
-            ]
+        found = spectral.backward(
+            grad, x, self._planar(), self.skip, z if self.activations or self.mlp else None,
+            spectra, self.activations, shifts, needs, self._gated(),
+        )  # fmt: skip
         if isinstance(given, Tensor):
             return found
         corners = spectral.to_corners(found[1], given[0].shape) if needs[1] else [None] * count

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .. import memory, native
 from ..constants import constant
+from ..pointwise import cpu as pointwise
 from ..pointwise.reference import BUILT_IN
-from .layout import Weight, planar_shape, readable
+from .layout import GatedMlp, Weight, planar_shape, readable
 
 
 class Plan(NamedTuple):
@@ -59,7 +60,7 @@ def weights(
     skip: Tensor | None,
     bias: Tensor | None,
     activations: int,
-    mlp: native.Struct | None,
+    mlp: GatedMlp | None,
     kind: str = "gelu",
 ) -> native.Struct:
     if isinstance(weight, Tensor):
@@ -77,7 +78,7 @@ def weights(
         "parts": parts,
         "skip": native.dense(skip),
         "bias": native.dense(bias),
-        "mlp": mlp,
+        "mlp": mlp and pointwise.weights(*mlp),
     }
 
 
@@ -89,7 +90,7 @@ def forward(
     activations: int,
     shifts: Sequence[int],
     save: bool,
-    mlp: native.Struct | None = None,
+    mlp: GatedMlp | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     batch, modes, (inputs, outputs) = x.shape[0], weight.shape[:-3], weight.shape[-2:]
     y = memory.empty_channels_last(x, inputs if mlp else outputs)
@@ -114,9 +115,8 @@ def backward(
     activations: int,
     shifts: Sequence[int],
     needs: Sequence[bool],
-    mlp: native.Struct | None = None,
-    mlp_gradients: native.Struct | None = None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    mlp: GatedMlp | None = None,
+) -> tuple[Tensor, ...]:
     weight = readable(weight)
     (modes, _, batch, inputs), outputs = spectra.shape, weight.shape[-1]
     workspace = memory.empty(x, (modes, 2, batch, outputs))
@@ -125,12 +125,14 @@ def backward(
     grad_weight = memory.empty(x, weight.shape, weight.stride()) if needs[1] else x.new_empty(0)
     grad_skip = x.new_empty((outputs, inputs) if needs[2] else (0,))
     grad_bias = x.new_empty(batch, outputs if needs[3] else 0)
+    block = weights(weight, skip, None, activations, mlp)
+    of_mlp = mlp and pointwise.empty_gradients(block["mlp"])
     native.call(
         "block_backward",
         x,
         plan=plan(x, weight.shape[:-3], shifts).tables,
         batch=batch,
-        block=weights(weight, skip, None, activations, mlp),
+        block=block,
         grad=native.cpu_field(grad),
         x=native.cpu_field(x) if needs[2] else None,
         before_gelu=None if before_gelu is None else native.cpu_field(before_gelu),
@@ -138,11 +140,6 @@ def backward(
         grad_mixed=workspace,
         grad_spectra=workspace if in_place else memory.empty(x, spectra.shape),
         grad_x=grad_x,
-        gradients={
-            "parts": [grad_weight],
-            "skip": grad_skip,
-            "bias": grad_bias,
-            "mlp": mlp_gradients,
-        },
+        gradients={"parts": [grad_weight], "skip": grad_skip, "bias": grad_bias, "mlp": of_mlp},
     )
-    return grad_x, grad_weight, grad_skip, grad_bias.sum(0)
+    return grad_x, grad_weight, grad_skip, grad_bias.sum(0), *(of_mlp or {}).values()

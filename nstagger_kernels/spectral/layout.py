@@ -6,11 +6,20 @@ leading axis. The first axis's sign alternates fastest, starting from the positi
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 Weight = Tensor | Sequence[Tensor]
+
+
+class GatedMlp(NamedTuple):
+    """What may follow a block, with the block's input as its gated residual."""
+
+    layers: Sequence[Tensor]
+    gate: Tensor
+    activate: bool
 
 
 def parts_of(weight: Weight) -> Sequence[Tensor]:

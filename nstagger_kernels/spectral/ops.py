@@ -1,19 +1,23 @@
-"""``spectral_conv`` and ``fno_block``."""
+"""``spectral_conv``, ``fno_block`` and ``gated_block``: one op with more and more operands."""
 
 import math
 from collections.abc import Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import backends, precision, registration
-from ..pointwise.reference import block_epilogue
+from ..pointwise import reference as pointwise
+from ..pointwise.ops import pointwise_mlp
 from ..self_check import Probe
 from ..shapes import check_field, check_operands, format_shape, mode_capacity
 from . import composed, portable, reference, routes
-from .layout import readable
+from .layout import GatedMlp, readable
+
+_NO_MLP = (None,) * 5
 
 
 def spectral_conv(
@@ -73,14 +77,13 @@ def fno_block(
     dtype, (x,), (weight, skip, bias) = precision.for_backend(backend, (x,), (weight, skip, bias))
     save = registration.wants_gradient(x, weight, skip, bias)
     if backend != "reference" and (backend != "cuda" or backends.is_available("triton")):
-        return precision.narrow(
-            _forward(x, weight, skip, bias, activations, shifts, save, backend)[0], dtype
-        )
+        settings = activations, False, shifts, save, backend
+        return precision.narrow(_forward(x, weight, skip, bias, *_NO_MLP, *settings)[0], dtype)
 
     check_block(x, weight, skip, bias, activations, shifts)
     with precision.full_precision(x):
         if backend != "reference":
-            y = _forward(x, weight, None, None, 0, shifts, save, backend)[0]
+            y = _forward(x, weight, None, None, *_NO_MLP, 0, False, shifts, save, backend)[0]
         elif torch.compiler.is_exporting() or torch.jit.is_tracing() or x.shape[0] == 0:
             # ONNX has no complex tensors, and FFT libraries refuse an empty batch.
             y = portable.spectral_conv(x, weight, shifts)
@@ -89,7 +92,39 @@ def fno_block(
             y = reference.spectral_conv(x, weight, shifts)
         if skip is not None or bias is not None or activations:
             backends.record("block_epilogue", "reference")
-        return block_epilogue(y, x, skip, bias, activations).to(dtype)
+        return pointwise.block_epilogue(y, x, skip, bias, activations).to(dtype)
+
+
+def gated_block(
+    x: Tensor,
+    weight: Tensor,
+    skip: Tensor,
+    bias: Tensor,
+    layers: Sequence[Tensor],
+    gate: Tensor,
+    *,
+    activate: tuple[bool, bool] = (True, True),
+    shifts: Sequence[int] | None = None,
+) -> Tensor:
+    """:func:`fno_block`, then :func:`pointwise_mlp` with ``x`` as its gated residual.
+
+    In C++ and Triton it is one op, which moves and saves less. Elsewhere it is those two.
+
+    Args:
+        layers: The MLP's ``w1``, ``b1``, ``w2`` and ``b2``.
+        activate: Whether GELU follows each half.
+    """
+    check_field(x)
+    (w1, b1, w2, b2), (inner, outer) = layers, map(bool, activate)
+    backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
+    if backend in ("cpu", "triton") and backends.choose("gated", (backend,), x) == backend:
+        weights = weight, skip, bias, w1, b1, w2, b2, gate
+        dtype, (x,), wide = precision.for_backend(backend, (x,), weights)
+        shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
+        settings = int(inner), outer, shifts, registration.wants_gradient(x, *wide), backend
+        return precision.narrow(_forward(x, *wide, *settings)[0], dtype)
+    y = fno_block(x, weight, skip, bias, activations=int(inner), shifts=shifts)
+    return pointwise_mlp(y, w1, b1, w2, b2, residual=x, gate=gate, activate=outer)
 
 
 def check_block(
@@ -132,120 +167,139 @@ def spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
     return math.prod(weight.shape[:-3]), 2, x.shape[0], x.shape[1]
 
 
-def _run_forward(
-    x: Tensor,
-    weight: Tensor,
-    skip: Tensor | None,
-    bias: Tensor | None,
-    activations: int,
-    shifts: list[int],
-    save: bool,
-    backend: str,
-) -> tuple[Tensor, Tensor, Tensor]:
+def _check(operands: Sequence[Any], activations: int, shifts: Sequence[int]) -> None:
+    x, weight, skip, bias, w1, b1, w2, b2, gate = operands
     check_field(x)
     check_block(x, weight, skip, bias, activations, shifts)
-    name = "fno_block" if skip is not None or activations else "spectral_conv"
-    kernels = registration.launcher("spectral", name, backend, x)
-    return kernels.forward(x, weight, skip, bias, activations, shifts, save)
-
-
-def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    _, _, activations, _, save, _ = rest
-    y = registration.fake_channels_last(x, weight.shape[-1])
-    before_gelu = torch.empty_like(y) if activations and save else x.new_empty(0)
-    return y, before_gelu, weight.new_empty(spectra_shape(x, weight))
-
-
-def _run_backward(
-    grad: Tensor,
-    x: Tensor,
-    weight: Tensor,
-    skip: Tensor | None,
-    before_gelu: Tensor | None,
-    spectra: Tensor,
-    activations: int,
-    shifts: list[int],
-    needs: list[bool],
-    backend: str,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    check_field(x)
-    check_block(x, weight, skip, None, activations, shifts)
-    if activations and before_gelu is None:
-        raise ValueError("the gradient of GELU needs before_gelu")
-    result = (x.shape[0], weight.shape[-1], *x.shape[2:])
-    check_operands(x, grad=(grad, result), before_gelu=(before_gelu, result))
-    check_operands(weight, spectra=(spectra, spectra_shape(x, weight)))
-    name = "fno_block" if skip is not None or before_gelu is not None else "spectral_conv"
-    kernels = registration.launcher("spectral", f"{name}_backward", backend, x)
-    return kernels.backward(grad, x, weight, skip, before_gelu, spectra, activations, shifts, needs)
-
-
-def _fake_backward(grad: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-    *_, needs, _ = rest
-    layout = readable(weight)
-    inputs, outputs = weight.shape[-2:]
-    return (
-        registration.fake_channels_last(x, inputs) if needs[0] else x.new_empty(0),
-        weight.new_empty_strided(weight.shape, layout.stride()) if needs[1] else x.new_empty(0),
-        weight.new_empty(outputs, inputs) if needs[2] else x.new_empty(0),
-        weight.new_empty(outputs) if needs[3] else x.new_empty(0),
+    if w1 is b1 is w2 is b2 is gate is None:
+        return
+    if activations > 1 or any(operand is None for operand in operands):
+        raise ValueError("a block with an MLP needs every operand, and GELU at most once before it")
+    width, middle, hidden = x.shape[1], weight.shape[-1], max(1, b1.numel())
+    check_operands(
+        weight,
+        w1=(w1, (hidden, middle)),
+        b1=(b1, (hidden,)),
+        w2=(w2, (width, hidden)),
+        b2=(b2, (width,)),
+        gate=(gate, (width,)),
     )
 
 
+def _launcher(operands: Sequence[Any], activations: int, way: str, backend: str) -> ModuleType:
+    """An MLP is counted as an op of its own, so that a count does not depend on what was fused."""
+    if operands[4] is not None:
+        backends.record(f"pointwise_mlp{way}", backend)
+    name = "fno_block" if operands[2] is not None or activations else "spectral_conv"
+    return registration.launcher("spectral", name + way, backend, operands[0])
+
+
+def _mlp(operands: Sequence[Any], activate: bool) -> list[GatedMlp]:
+    """The launchers' last argument, if there is an MLP."""
+    return [] if operands[4] is None else [GatedMlp(operands[4:8], operands[8], activate)]
+
+
+def _run_forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    *operands, activations, activate_mlp, shifts, save, backend = arguments
+    _check(operands, activations, shifts)
+    kernels = _launcher(operands, activations, "", backend)
+    return kernels.forward(*operands[:4], activations, shifts, save, *_mlp(operands, activate_mlp))
+
+
+def _fake_forward(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    *_, gate, activations, _, _, save, _ = rest
+    z = registration.fake_channels_last(x, weight.shape[-1])
+    y = registration.fake_channels_last(x, (z if gate is None else x).shape[1])
+    is_kept = save and (activations or gate is not None)
+    return y, z if is_kept else x.new_empty(0), weight.new_empty(spectra_shape(x, weight))
+
+
+def _run_backward(
+    grad: Tensor, before_gelu: Tensor | None, spectra: Tensor, *arguments: Any
+) -> list[Tensor]:
+    """The gradients of the block's four operands, and then of an MLP's."""
+    *operands, activations, activate_mlp, shifts, needs, backend = arguments
+    _check(operands, activations, shifts)
+    (x, weight, skip), mlp = operands[:3], _mlp(operands, activate_mlp)
+    if (activations or mlp) and before_gelu is None:
+        raise ValueError("the gradient of GELU needs before_gelu")
+    middle = (x.shape[0], weight.shape[-1], *x.shape[2:])
+    check_operands(x, grad=(grad, x.shape if mlp else middle), before_gelu=(before_gelu, middle))
+    check_operands(weight, spectra=(spectra, spectra_shape(x, weight)))
+    kernels, needs = _launcher(operands, activations, "_backward", backend), _taken(needs, mlp)
+    saved = before_gelu, spectra
+    return [*kernels.backward(grad, x, weight, skip, *saved, activations, shifts, needs, *mlp)]
+
+
+def _taken(needs: Sequence[bool], has_mlp: object) -> Sequence[bool]:
+    """With an MLP, one pass makes all gradients."""
+    return (True,) * 4 if has_mlp else needs
+
+
+def _fake_backward(*arguments: Any) -> list[Tensor]:
+    _, _, _, x, weight, _, _, *mlp, _, _, _, needs, _ = arguments
+    (inputs, outputs), needs = weight.shape[-2:], _taken(needs, mlp[0] is not None)
+    strides, none = readable(weight).stride(), partial(x.new_empty, 0)
+    return [
+        registration.fake_channels_last(x, inputs) if needs[0] else none(),
+        weight.new_empty_strided(weight.shape, strides) if needs[1] else none(),
+        weight.new_empty(outputs, inputs) if needs[2] else none(),
+        weight.new_empty(outputs) if needs[3] else none(),
+        *[t.new_empty(t.shape) for t in mlp if t is not None],
+    ]
+
+
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    *operands, ctx.activations, ctx.shifts, _, ctx.backend = inputs
+    *operands, activations, activate_mlp, shifts, _, ctx.backend = inputs
     _, before_gelu, spectra = output
+    ctx.settings = activations, activate_mlp, shifts
     ctx.mark_non_differentiable(before_gelu, spectra)
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*operands, before_gelu if ctx.activations else None, spectra)
+    is_kept = activations or operands[4] is not None
+    ctx.save_for_backward(before_gelu if is_kept else None, spectra, *operands)
 
 
 def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
-    if grad is None:
-        return (None,) * 8
-    x, weight, skip, bias, before_gelu, spectra = ctx.saved_tensors
-    if torch.is_grad_enabled():
-        gradients = registration.reference_gradients(
-            "fno_block",
-            partial(composed.fno_block, activations=ctx.activations, shifts=ctx.shifts),
-            (x, weight, skip, bias),
-            (grad,),
+    def plain(x: Tensor, weight: Tensor, skip: Tensor, bias: Tensor, *mlp: Any) -> Tensor:
+        activations, activate_mlp, shifts = ctx.settings
+        y = composed.fno_block(x, weight, skip, bias, activations, shifts)
+        w1, b1, w2, b2, gate = mlp
+        return (
+            y if gate is None else pointwise.pointwise_mlp(y, w1, b1, w2, b2, x, gate, activate_mlp)
         )
-    else:
-        needs = list(ctx.needs_input_grad[:4])
-        found = _backward(
-            grad,
-            x,
-            weight,
-            skip,
-            before_gelu,
-            spectra,
-            ctx.activations,
-            ctx.shifts,
-            needs,
-            ctx.backend,
-        )
-        gradients = registration.selected(found, needs)
-    return *gradients, None, None, None, None
+
+    needs, found = ctx.needs_input_grad, list[Tensor | None]()
+    if grad is not None and torch.is_grad_enabled():
+        found = registration.reference_gradients("fno_block", plain, ctx.saved_tensors[2:], (grad,))
+    elif grad is not None:
+        every = _backward(grad, *ctx.saved_tensors, *ctx.settings, list(needs[:4]), ctx.backend)
+        found = registration.selected(every, needs[: len(every)])
+    return *found, *[None] * (len(needs) - len(found))
 
 
+def _gated(x: Tensor, weight: Tensor, skip: Tensor, bias: Tensor, *mlp: Tensor) -> Tensor:
+    return gated_block(x, weight, skip, bias, mlp[:4], mlp[4])
+
+
+_ARGUMENTS = (
+    "Tensor x, Tensor weight, Tensor? skip, Tensor? bias, Tensor? w1, Tensor? b1, Tensor? w2, "
+    "Tensor? b2, Tensor? gate, int activations, bool activate_mlp, int[] shifts"
+)
 _forward = registration.Op(
-    "fno_block(Tensor x, Tensor weight, Tensor? skip, Tensor? bias, int activations, int[] shifts, "
-    "bool save, str backend) -> (Tensor, Tensor, Tensor)",
+    f"fno_block({_ARGUMENTS}, bool save, str backend) -> (Tensor, Tensor, Tensor)",
     _run_forward,
     _fake_forward,
 )
 _backward = registration.Op(
-    "fno_block_backward(Tensor grad, Tensor x, Tensor weight, Tensor? skip, Tensor? before_gelu, "
-    "Tensor spectra, int activations, int[] shifts, bool[4] needs, str backend) -> (Tensor, "
-    "Tensor, Tensor, Tensor)",
+    f"fno_block_backward(Tensor grad, Tensor? before_gelu, Tensor spectra, {_ARGUMENTS}, "
+    "bool[4] needs, str backend) -> Tensor[]",
     _run_backward,
     _fake_backward,
 )
 _forward.register_autograd(_differentiate, _remember)
+_PROBED = [(2, 3, 6, 8), (4, 5, 2, 3, 2), (2, 3), (2,), (4, 2), (4,), (3, 4), (3,), (3,)]
 for _backend in ("triton", "cuda"):
     backends.register_probes(
-        "spectral",
-        _backend,
-        lambda: [Probe("fno_block", fno_block, [(2, 3, 6, 8), (4, 5, 2, 3, 2), (2, 3), (2,)])],
+        "spectral", _backend, lambda: [Probe("fno_block", fno_block, _PROBED[:4])]
     )
+backends.register_probes("gated", "triton", lambda: [Probe("gated_block", _gated, _PROBED)])

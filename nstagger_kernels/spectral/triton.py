@@ -14,10 +14,11 @@ from torch import Tensor
 
 from .. import memory, native
 from ..constants import constant
+from ..pointwise import triton as pointwise
 from ..triton_support.launch import Launch, Target, kind_of, tile, tiles_in
 from ..triton_support.totals import Totals
 from . import triton_kernels as kernels
-from .layout import planar_shape, readable
+from .layout import GatedMlp, planar_shape, readable
 from .tables import table
 
 # Smaller products wait for their weights, not for arithmetic.
@@ -253,7 +254,12 @@ def forward(
     activations: int,
     shifts: Sequence[int],
     save: bool,
+    mlp: GatedMlp | None = None,
 ) -> tuple[Tensor, ...]:
+    if mlp:  # its kernel applies the first GELU, which is therefore never stored
+        z, none, spectra = forward(x, weight, skip, bias, 0, shifts, False)
+        y = pointwise.forward((z, *mlp.layers, x, mlp.gate), mlp.activate, activations > 0)
+        return y, z if save else none, spectra
     weight, outputs, dense = readable(weight), weight.shape[-1], native.channels_last(x)
     y = memory.empty_channels_last(x, outputs)
     before_gelu = _optional_field(x, outputs, save and activations > 0)
@@ -275,7 +281,15 @@ def backward(
     activations: int,
     shifts: Sequence[int],
     needs: Sequence[bool],
+    mlp: GatedMlp | None = None,
 ) -> tuple[Tensor, ...]:
+    if mlp:  # one kernel makes every pointwise gradient
+        operands = before_gelu, *mlp.layers, x, mlp.gate
+        grad_z, *of_layers, direct, of_gate, of_skip, of_bias = pointwise.backward(
+            grad, operands, mlp.activate, True, activations > 0, skip
+        )
+        first = through_modes(grad_z, x, weight, spectra, shifts, needs, added=direct)
+        return *first, of_skip, of_bias, *of_layers, of_gate
     grad_z, *others = through_gelu(grad, x, before_gelu, activations, needs[2:])
     return *through_modes(grad_z, x, weight, spectra, shifts, needs, skip), *others
 

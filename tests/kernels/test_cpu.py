@@ -211,3 +211,12 @@ def test_nan_and_inf_propagate(instruction_set, case, bad):
     assert not result.isfinite().all()
     assert torch.equal(result.isfinite().flatten(1).all(1), expected.isfinite().flatten(1).all(1))
     assert not torch.autograd.grad(result.square().sum(), inputs)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "wrong", [{}, {"size": None}, {"size": 1.5}, {"size": [3]}, {"size": 3, "x": 7}]
+)
+def test_an_entry_refuses_arguments_that_it_does_not_know(wrong):
+    x = torch.zeros(3)
+    with pytest.raises(ValueError, match="reinstall nstagger"):
+        native.call("gelu", x, **{"x": x, "grad": None, "result": x} | wrong)

@@ -12,6 +12,7 @@ import nstagger
 import nstagger_kernels as nk
 from nstagger_kernels import native
 from nstagger_kernels.network import cpu as network_cpu
+from nstagger_kernels.network import reference
 from nstagger_kernels.pointwise import reference as pointwise
 from nstagger_kernels.spectral import reference as spectral
 from nstagger_kernels.spectral.layout import joined
@@ -76,6 +77,8 @@ def test_a_unet_equals_its_module(batch, grid, width, levels, threads):
     with nk.use_backend("reference"):
         expected = model.double()(x.double())
     assert (found - expected).norm() <= 5e-6 * expected.norm()
+    with mock.patch.object(nk, "bind_unet", reference.unet):
+        torch.testing.assert_close(model._bind(x.double()), expected)
 
 
 @pytest.mark.parametrize("spoil", [lambda t: t[..., :-1], lambda t: t[None], torch.Tensor.double])

@@ -90,7 +90,7 @@ def test_opcheck(case, backend):
 def test_no_operand_reaches_native_code_unchecked(case, spoil):
     for op, arguments in calls_of(case, "cpu"):
         for index, argument in enumerate(arguments):
-            any_grid = op.name().partition("::")[2] in ("fno_block", "gated_block", "convolution")
+            any_grid = op.name().partition("::")[2] in ("fno_block", "convolution")
             another_valid_grid = any_grid and index == 0 and spoil is shorten
             if isinstance(argument, torch.Tensor) and not another_valid_grid:
                 with pytest.raises((ValueError, TypeError)), torch.no_grad():

@@ -1,1 +1,0 @@
-"""A whole block with its MLP, as neuraloperator has it by default."""

@@ -67,7 +67,8 @@ class Parts(NamedTuple):
 
     def changed(self, **changes: Any) -> "Parts":
         """As ``_replace``, which torch 2.7 cannot compile."""
-        return Parts(*[changes.get(name, self[at]) for at, name in enumerate(_PARTS)])
+        values: list[Any] = [changes.get(name, self[at]) for at, name in enumerate(_PARTS)]
+        return Parts(*values)
 
 
 _PARTS = Parts._fields

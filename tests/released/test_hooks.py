@@ -221,5 +221,6 @@ def test_a_scene_of_ones_own_trains_and_moves(tmp_path):
     states = Heated().sample(1)
     frames = nstagger.load(tmp_path).rollout(states, 3)
     assert torch.equal(frames[:, 3, 1], states[:, 1].roll(3, -1))
+    assert nstagger.load(tmp_path).audit(states, 2).shape == (1,)  # without a classical solver
     with pytest.raises(NotImplementedError, match="Heated must define march"):
         Heated().solve(states, 1)

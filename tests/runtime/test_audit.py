@@ -6,6 +6,7 @@ import torch
 import nstagger
 from nstagger.problems.assessment import relative_gaps
 from nstagger.report import percent
+from nstagger.runtime.audit import unbeaten
 from nstagger.runtime.loading import shipped_solvers
 
 from ..helpers import ROOT, TINY, TINY_CHANNEL
@@ -72,9 +73,10 @@ def test_an_untrained_channel_solver_is_not_trusted(tmp_path):
 
 
 @pytest.mark.parametrize("name", shipped_solvers())
-def test_shipped_solvers_come_calibrated(name):
+def test_shipped_solvers_come_calibrated_and_measured(name):
     info = nstagger.load(name).info
     assert info["audit"]["margin"] > 1
+    assert bool(unbeaten(info["errors"])) == (name == "channel-lordnet")
 
 
 @pytest.mark.parametrize("name", ["run", "channel", "mesh"])

@@ -19,6 +19,7 @@ from ..limits import require_count
 from ..nn.positions import subgrid_of
 from ..problems import Judge, Problem
 from ..problems.assessment import relative_errors
+from ..problems.yardsticks import in_words
 from ..report import Report, Table, percent
 from ..runtime.audit import unbeaten
 from ..runtime.simulation import Simulation
@@ -84,8 +85,7 @@ def add_verdict(report: Report, solver: Solver, states: Tensor, steps: int) -> N
         verdict = f"do NOT trust {which}; the residual is well above this solver's usual one"
     else:
         verdict = "trusted; the residual is within this solver's usual range"
-    describe = solver.problem.judge.yardstick.describe
-    lines = [f"  {name}: {describe(each)}" for name, each in errors.items()]
+    lines = [f"  {name}: {in_words(each)}" for name, each in errors.items()]
     title = f"Audit: {verdict}.\nMeasured on unseen states, up to step {solver.horizon}:"
     report.tables.append(Table("\n".join([title, *lines])))
 

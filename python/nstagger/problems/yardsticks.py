@@ -11,12 +11,12 @@ from ..classical.frames import collect, even_spacing, frame_numbers
 from ..classical.method import quick_frames
 from ..report import percent
 from .assessment import Candidate, relative_errors, relative_gaps
-from .registry import with_settings
 
 # In units of the largest in training.
 UNFAMILIAR = 2.0
 _EARLY_ALLOWANCE = 2.0
 _MEASURED_FRAMES = 10
+_RESIDUAL = "residual"
 
 # From a call's number, its states and its frames, to the estimate ``(B, fields)`` after it.
 Estimator = Callable[[int, Tensor, Tensor], Tensor]
@@ -60,10 +60,7 @@ class Yardstick:
             )
             previous = frame
         own, frozen = (total / solver.horizon).sqrt().tolist()
-        return {"solver": {"residual": own}, "a step that changes nothing": {"residual": frozen}}
-
-    def describe(self, errors: dict[str, float]) -> str:
-        return ", ".join(f"{name} {value:.2g}" for name, value in errors.items())
+        return {"solver": {_RESIDUAL: own}, "a step that changes nothing": {_RESIDUAL: frozen}}
 
     def doubts(self, solver: Any, states: Tensor, steps: int) -> list[str]:
         """Cheap reasons to distrust a rollout before it runs.
@@ -123,7 +120,10 @@ class Pointwise(Yardstick):
         problem, period = solver.problem, solver.model.temporal_factor
         steps = solver.horizon // period * period
         wanted = frame_numbers(steps, every := even_spacing(steps, period, _MEASURED_FRAMES))
-        truth = collect(quick_frames(problem, states, wanted), len(wanted))
+        try:
+            truth = collect(quick_frames(problem, states, wanted), len(wanted))
+        except (ValueError, NotImplementedError):  # training on a pool or a file needs no method
+            return super().measure(solver, states)
         answers = {"solver": solver.rollout(states, steps, every)}
         answers |= problem.judge.baselines(states, steps, every)
         gaps = {
@@ -132,13 +132,8 @@ class Pointwise(Yardstick):
         }
         return {name: {k: curve[0] for k, curve in gap.items()} for name, gap in gaps.items()}
 
-    def describe(self, errors: dict[str, float]) -> str:
-        return ", ".join(f"{name} {percent(value)}" for name, value in errors.items())
-
     def doubts(self, solver: Any, states: Tensor, steps: int) -> list[str]:
-        info = solver.info
-        changes = info.get("config", {}).get("data", {}).get("problem")
-        reasons = with_settings(solver.problem, changes).judge.unfamiliar(states)
+        info, reasons = solver.info, solver._sampled_in_training.judge.unfamiliar(states)
         usual, steep = info.get("audit", {}).get("roughness"), _too_steep(solver, states)
         if not steep and usual and (rough := roughness(states).max().item() / usual) > UNFAMILIAR:
             reasons.append(f"the initial state is {rough:.3g} times as rough as usual ones")
@@ -157,6 +152,13 @@ class Pointwise(Yardstick):
 
     def race_states(self, problem: Any, report: Any, seed: int, truth: Any) -> Tensor | None:
         return problem.initial_states(report["states"], seed) if truth is None else truth[:, 0]
+
+
+def in_words(errors: dict[str, float]) -> str:
+    return ", ".join(
+        f"{name} {value:.2g}" if name == _RESIDUAL else f"{name} {percent(value)}"
+        for name, value in errors.items()
+    )
 
 
 def _too_steep(solver: Any, states: Tensor) -> list[str]:

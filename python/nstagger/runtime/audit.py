@@ -47,9 +47,13 @@ def call_count(stepper: Stepper, steps: int) -> int:
     return -(-steps // stepper.steps) if stepper.joint_frames else steps // stepper.steps
 
 
-def calibration_size(stepper: Stepper, horizon: int) -> int:
+def _affordable_states(stepper: Stepper, horizon: int) -> int:
     points = math.prod(stepper.problem.shape) * call_count(stepper, horizon)
-    return min(max(_POINTS_FOR_CALIBRATION // points, _FEWEST_STATES), _MOST_STATES)
+    return max(1, _POINTS_FOR_CALIBRATION // points)
+
+
+def calibration_size(stepper: Stepper, horizon: int) -> int:
+    return min(max(_affordable_states(stepper, horizon), _FEWEST_STATES), _MOST_STATES)
 
 
 def calibrate(stepper: Stepper, horizon: int) -> Calibration:
@@ -73,8 +77,9 @@ def calibrate(stepper: Stepper, horizon: int) -> Calibration:
 
 def measure(solver: Any) -> Errors:
     """On states that training never saw. A checkpoint holds the result as ``info["errors"]``."""
-    problem = solver.problem
-    states = problem.sample(_FEWEST_STATES, CALIBRATION_SEED).to(solver.stepper.largest_state)
+    problem, stepper = solver.problem, solver.stepper
+    count = min(_affordable_states(stepper, solver.horizon), _FEWEST_STATES)
+    states = problem.sample(count, CALIBRATION_SEED).to(stepper.largest_state)
     with warnings.catch_warnings(action="ignore"):
         return problem.judge.yardstick.measure(solver, states)
 

@@ -18,7 +18,7 @@ from ..io.checkpoint import write_checkpoint
 from ..limits import require_count
 from ..nn import Stagger
 from ..problems import Problem
-from ..problems.registry import describe
+from ..problems.registry import describe, with_settings
 from ..problems.yardsticks import UNFAMILIAR
 from ..stepping import Stepper
 from . import audit as auditing
@@ -77,6 +77,12 @@ class Solver:
     def horizon(self) -> int:
         """The number of time steps that it was trained to be good for."""
         return self.info["config"]["data"]["horizon"]
+
+    @functools.cached_property
+    def _sampled_in_training(self) -> Problem:
+        return with_settings(
+            self.problem, self.info.get("config", {}).get("data", {}).get("problem")
+        )
 
     def to(self, device: str | torch.device) -> "Solver":
         """Move it, in place."""
@@ -182,7 +188,8 @@ class Solver:
     def errors(self) -> dict[str, dict[str, float]]:
         """Its error per field up to the horizon, as ``"solver"``, beside each trivial answer's.
 
-        It is measured on four unseen states, once. For a chaotic flow it is the residual's rms.
+        It is measured on up to four unseen states, once. For a chaotic flow, or where no classical
+        method gives the truth, it is the residual's rms.
         """
         if "errors" not in self.info:
             try:

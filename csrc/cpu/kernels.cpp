@@ -1,6 +1,9 @@
 // The table of kernels, compiled once per instruction set and precision.
 #include "kernels.h"
 
+#include "flow_cavity.h"
+#include "flow_channel.h"
+#include "flow_duct.h"
 #include "fno.h"
 #include "inputs.h"
 #include "mac.h"
@@ -252,6 +255,52 @@ void run_solid_faces(int threads, Call a) {
                  a["grid"], threads);
 }
 
+template <auto Pass>
+void run_channel_flow(int threads, Call a) {
+  Pass({threads,
+        a["length"],
+        a["height"],
+        a["outline_count"],
+        a["solid_count"],
+        a["level_count"],
+        a["grip_count"],
+        a["most_steps"],
+        a["viscosity"],
+        a["outflow"],
+        a["duration"],
+        a["step_share"],
+        a["conservative"],
+        a["tables"],
+        a["pivots"],
+        a["sines"],
+        a["nodes"],
+        a["response"],
+        a["solid"],
+        a["level_of"],
+        a["grip_nodes"],
+        a["grip_weights"],
+        a["log"],
+        a["trail"],
+        a["potential"],
+        a["rate"],
+        a["grad_potential"],
+        a["grad_outflow"]});
+}
+
+template <auto Pass>
+void run_cavity_flow(int threads, Call a) {
+  Pass({threads, a["side"], a["most_steps"], a["spacing"], a["viscosity"], a["lid_speed"],
+        a["duration"], a["step_share"], a["tables"], a["pivots"], a["log"], a["trail"], a["psi"]});
+}
+
+void run_duct_flow(int threads, Call a) {
+  const Triple grid = a["grid"];
+  flow::duct_forward<T>({threads, grid[0], grid[1], grid[2], a["solid_count"], a["most_steps"],
+                         a["viscosity"], a["outflow"], a["duration"], a["step_share"],
+                         a["conservative"], a["tables_y"], a["tables_z"], a["pivots"], a["faces"],
+                         a["velocity"], a["felt"], a["log"], a["fields"]});
+}
+
 template <auto Move>
 void run_layout(int threads, Call a) {
   Move(threads, a["batch"], a["channels"], a["points"], a["source"], a["target"]);
@@ -281,6 +330,11 @@ KernelSet NSTAGGER_KERNEL_SET() {
               {"vorticity_backward", run_vorticity_backward},
               {"mac_forward", run_mac<false>},
               {"mac_backward", run_mac<true>},
+              {"channel_flow_forward", run_channel_flow<flow::channel_forward<T>>},
+              {"channel_flow_backward", run_channel_flow<flow::channel_backward<T>>},
+              {"cavity_flow_forward", run_cavity_flow<flow::cavity_forward<T>>},
+              {"cavity_flow_backward", run_cavity_flow<flow::cavity_backward<T>>},
+              {"duct_flow", run_duct_flow},
               {"decompose", run_stagger<true>},
               {"reconstruct", run_stagger<false>},
               {"surroundings", run_surroundings},

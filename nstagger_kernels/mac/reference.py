@@ -68,6 +68,13 @@ def _laplacian(field: Tensor, dims: int) -> Tensor:
     return total
 
 
+def acceleration(velocity: Tensor, viscosity: float, conservative: float) -> Tensor:
+    """``ν Δu - u·∇u`` of one flow ``(dims, *grid)``; zero on the outermost layer."""
+    dims = len(velocity)
+    advection = torch.stack([_advection(velocity.unbind(), c, conservative) for c in range(dims)])
+    return pad(viscosity * _laplacian(velocity, dims) - advection, (1, 1) * dims)
+
+
 def residual(
     lanes: Tensor, weights: Tensor, wall_velocity: Tensor, factors: tuple[int, ...], scheme: Scheme
 ) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from nstagger_kernels import backends, native
 from nstagger_kernels.spectral import cuda
 
 from .. import conftest  # noqa: F401 - its hypothesis profile is seeded, and has no deadline
-from . import cases, test_inputs, test_network, test_truncated
+from . import cases, test_flow, test_inputs, test_network, test_truncated
 
 
 def check_cpu():
@@ -40,6 +40,10 @@ def check_cpu():
     test_inputs.test_boundary_faces()
     test_inputs.test_large_fields_are_shared_among_threads()
     cases.assert_tendency(walls=True)
+    test_flow.test_channel_steps_and_their_gradients()
+    test_flow.test_cavity_steps_and_their_gradients()
+    test_flow.test_duct_steps()
+    test_flow.test_threads_share_a_large_grid_and_repeat_their_results()
 
 
 class HostGpu:

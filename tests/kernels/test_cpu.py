@@ -15,7 +15,7 @@ import nstagger_kernels as nk
 from nstagger_kernels import native
 from nstagger_kernels.activation.ops import gelu
 
-from . import cases
+from . import cases, test_flow
 
 SMALL = cases.SMALL + cases.GATED + cases.CONVOLUTIONS + cases.FNOS
 LARGE = [
@@ -74,6 +74,12 @@ def test_a_module_for_another_cpu_refuses_to_load():
 def test_any_shape_and_thread_count(instruction_set, family, data):
     torch.set_num_threads(data.draw(st.integers(1, 3)))
     cases.assert_kernel_error(data.draw(family()), "cpu")
+
+
+def test_explicit_flows(instruction_set):
+    test_flow.assert_channel_steps((41, 45), torch.float32, True, False, 0.08)
+    test_flow.assert_cavity_steps(39, torch.float32)
+    test_flow.assert_duct_steps((14, 13, 41), torch.float32, True)
 
 
 @pytest.mark.parametrize("case", SMALL + LARGE, ids=repr)

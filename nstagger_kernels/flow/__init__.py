@@ -1,0 +1,1 @@
+"""Explicit time steps of incompressible flows, with a direct Poisson solve."""

@@ -37,7 +37,7 @@ def test_an_obstacle_from_an_image_is_simulated_stored_and_drawn(run, channel_ru
 def test_forces_are_printed_drawn_and_written(run, tmp_path):
     ends = "--set", "problem.inlet=parabolic", "--set", "problem.outlet=open"
     options = "--obstacle", "block", "--reynolds", 60, "--steps", 6, "--every", 3
-    out = run("solve", TINY_CHANNEL, *ends, *options, "--out", "block")
+    out = run("solve", TINY_CHANNEL, *ends, *options, "--method", "implicit", "--out", "block")
     problem = Channel((48, 24), inlet="parabolic", outlet="open")
     state = problem.start("block", reynolds=60)
     height = int((state[0, 2] == 2).any(0).sum())
@@ -51,6 +51,10 @@ def test_forces_are_printed_drawn_and_written(run, tmp_path):
     np.testing.assert_allclose(table["drag_force"], drag, rtol=1e-4)
     assert (tmp_path / "block/forces.png").exists()
     assert nstagger.read_fields(tmp_path / "block/frames.npz").shape[1] == 3
+    report = run("solve", TINY_CHANNEL, *ends, *options, "--json")
+    assert report["forces"]["drag"] == pytest.approx(coefficient, 0.02)
+    frames = problem.solve(state, 6, 3, method="explicit")
+    assert torch.equal(nstagger.read_fields(tmp_path / report["files"][0]), frames)
 
 
 @pytest.mark.filterwarnings("ignore::nstagger.OutOfRangeWarning")
@@ -75,7 +79,7 @@ def test_a_solid_channel_is_solved_and_drawn_in_slices(run, tmp_path):
 def test_evaluate_states_its_window_and_both_losses(run, channel_run, tmp_path):
     options = "--steps", 8, "--count", 2, "--inflow", 0.3
     out = run("evaluate", channel_run, *options, "--out", "curves")
-    for expected in ("steps 3 to 8", "0.30", "boundary", "pipe, mean", "Classical", "GMACs"):
+    for expected in ("steps 3 to 8", "0.30", "boundary", "pipe, mean", "GMACs", "its gradient"):
         assert expected in out
     assert (tmp_path / "curves/errors.png").exists()
     found = run("evaluate", channel_run, *options, "--no-classical", "--json")["scenes"]
@@ -87,11 +91,12 @@ def test_evaluate_states_its_window_and_both_losses(run, channel_run, tmp_path):
     assert "compact_unet" in run("inspect", channel_run)
 
 
-def test_control_differentiates_through_the_solver(channel_run):
+@pytest.mark.parametrize("method", [None, "explicit"])
+def test_control_differentiates_through_the_solver(channel_run, method):
     solver = nstagger.load(channel_run)
     solver.stepper.double()
     (low, _), (_, slope), (high, _) = (
-        control.frequency_and_slope(solver, 0.3 + change, settling=0, watched=30)
+        control.frequency_and_slope(solver, 0.3 + change, settling=0, watched=30, method=method)
         for change in (-0.003, 0, 0.003)
     )
     assert slope == pytest.approx((high - low) / 0.006, rel=0.05)
@@ -100,7 +105,7 @@ def test_control_differentiates_through_the_solver(channel_run):
 def test_control_draws_its_iterations_whether_or_not_it_arrives(
     run, channel_run, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(control, "frequency_and_slope", lambda _, u, settling: (40 * u * u, 80 * u))
+    monkeypatch.setattr(control, "frequency_and_slope", lambda _, u, **__: (40 * u * u, 80 * u))
     report = run("control", channel_run, "--target", 2.5, "--settling", 0, "--json")
     true = control.classical_frequency(Channel((48, 24)), report["inflow"], 0)
     assert (report["classical_frequency"], report["confirmed"]) == (true, False)

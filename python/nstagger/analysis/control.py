@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 import nstagger_kernels as nk
 
+from ..classical.method import method_of, preferred
 from ..limits import require_count, require_positive
 from ..problems import Channel
 from ..problems.channel.wakes import cross_flow, wake_probe
@@ -47,13 +48,19 @@ def _channel_of(solver: Solver) -> Channel:
 
 
 def frequency_and_slope(
-    solver: Solver, inflow: float, settling: int = 500, watched: int = WATCHED_STEPS
+    solver: Solver,
+    inflow: float,
+    settling: int = 500,
+    watched: int = WATCHED_STEPS,
+    method: str | None = None,
 ) -> tuple[float, float]:
     """The frequency in cycles per ``watched`` steps, and its derivative by the inflow.
 
     The derivative is that of speeding up the settled flow together with its inflow. Only one state
-    per network call is kept for the backward pass.
+    per network call is kept for the backward pass. A classical ``method`` replaces the network.
     """
+    if method is not None:
+        return _by_method(solver, method, inflow, settling, watched)
     problem, stepper = _channel_of(solver), solver.stepper
     period, kept = stepper.steps, stepper.steps // stepper.frames_per_call
     state = problem.start("block", inflow).to(next(stepper.parameters()))
@@ -80,12 +87,31 @@ def frequency_and_slope(
     return frequency.item(), slope.item() / inflow
 
 
-def classical_frequency(problem: Channel, inflow: float, settling: int) -> float:
-    state = problem.start("block", inflow)
+def _by_method(
+    solver: Solver, name: str, inflow: float, settling: int, watched: int
+) -> tuple[float, float]:
+    problem = _channel_of(solver)
+    if not (method := method_of(problem, name)).is_differentiable:
+        raise ValueError(f"the {name} method has no gradient; use explicit")
+    (state,) = method.frames_at(problem.start("block", inflow).to(solver.device), [settling])
+    factor = state.new_ones((), requires_grad=True)
+    with torch.enable_grad():
+        frequency = _frequency(method, problem.sped_up(state, factor), 0, watched)
+        (slope,) = torch.autograd.grad(frequency, factor)
+    return frequency.item(), slope.item() / inflow
+
+
+def _frequency(engine: Any, state: Tensor, settling: int, watched: int) -> Tensor:
+    problem = getattr(engine, "problem", engine)
     probe = wake_probe(problem, state[0])
     assert probe is not None
-    frames = problem.frames_at(state, range(settling + 1, settling + WATCHED_STEPS + 1))
-    return spectral_centroid(torch.cat([cross_flow(problem, x, probe) for x in frames])).item()
+    frames = engine.frames_at(state, range(settling + 1, settling + watched + 1))
+    return spectral_centroid(torch.cat([cross_flow(problem, x, probe) for x in frames]))
+
+
+def classical_frequency(problem: Channel, inflow: float, settling: int) -> float:
+    state = problem.start("block", inflow)
+    return _frequency(preferred(problem), state, settling, WATCHED_STEPS).item()
 
 
 def steer(
@@ -153,6 +179,7 @@ def control(
     settling: int,
     say: Callable[[str], None],
     classical: bool = True,
+    method: str | None = None,
 ) -> Report:
     """The whole experiment. ``say`` gets a line for each iteration.
 
@@ -161,7 +188,7 @@ def control(
     limits, history = inflow_limits(solver), []
 
     def measure(speed: float) -> tuple[float, float]:
-        return frequency_and_slope(solver, speed, settling=settling)
+        return frequency_and_slope(solver, speed, settling=settling, method=method)
 
     with nk.record_backends() as calls:
         for row in steer(measure, target, inflow, limits, tolerance, iterations):
@@ -181,7 +208,7 @@ def control(
             f"{len(history)} iteration(s) (back end: {', '.join(backends)})."
         )
     )
-    if classical and last["reached"]:
+    if classical and last["reached"] and method is None:
         say("checking with the classical solver")
         true = classical_frequency(_channel_of(solver), last["inflow"], settling)
         missed = abs(true / target - 1)

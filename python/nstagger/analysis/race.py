@@ -1,13 +1,15 @@
 """A solver against the cheapest classical method that is as accurate (McGreivy and Hakim, 2024)."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from ..classical.method import Rival, all_rivals, true_frames
+from ..classical.method import Rival
 from ..problems.assessment import relative_errors
 from ..report import Chart, Report, Table, percent
 from ..runtime.solver import Solver
@@ -19,12 +21,13 @@ _MOST_STATES = 16
 
 def add_race(report: Report, solver: Solver, states: Tensor) -> None:
     """For the last frame. A rival must be as accurate as the network in every field."""
-    problem, steps, states = solver.problem, report["steps"], states[:_MOST_STATES]
-    truth = true_frames(problem, states, steps, steps)[:, 1:]
+    problem, states = solver.problem, states[:_MOST_STATES]
+    steps, truth = problem.judge.yardstick.race_truth(solver, states, report["steps"])
 
     def errors(last: Tensor) -> dict[str, float]:
         return {
-            name: each[0] for name, each in relative_errors(problem, last[:, None], truth).items()
+            name: each[0]
+            for name, each in relative_errors(problem, last[:, None], truth[:, None]).items()
         }
 
     def network(given: Tensor) -> Tensor:
@@ -32,17 +35,23 @@ def add_race(report: Report, solver: Solver, states: Tensor) -> None:
 
     allowed, tried = errors(network(states)), []
     accurate: list[tuple[float, Rival, dict[str, float]]] = []
-    for family in all_rivals(problem, steps):
+    differentiable: list[tuple[float, Rival]] = []
+    families = ((m, family) for m in problem.methods().values() for family in m.rivals(steps))
+    for method, family in families:
         budget = 4 * min((took for took, _, _ in accurate), default=math.inf)
         for took, rival, found in _runs(family, states, errors, budget):
             tried.append((took / len(states), max(found.values())))
             if all(found[name] <= most for name, most in allowed.items()):
                 accurate.append((took, rival, found))
+                differentiable += [(took, rival)] * method.is_differentiable
                 break
     if not accurate:
         return
-    race: dict[str, Any] = {"hardware": hardware(states.device), "error": allowed}
+    race: dict[str, Any] = {"hardware": hardware(states.device), "steps": steps, "error": allowed}
     for label, batch in (("one state", states[:1]), ("batch", states)):
+        if len(states) == 1 and label == "batch":
+            race[label] = race["one state"]
+            break
         finalists = sorted(accurate, key=lambda entry: entry[0])[:3]
         runs = {rival.label: partial(rival.run, batch) for _, rival, _ in finalists}
         times = interleaved({"network": partial(network, batch), **runs}, least=0.05)
@@ -59,11 +68,38 @@ def add_race(report: Report, solver: Solver, states: Tensor) -> None:
             if saved > 0
             else None,
         }
+    if differentiable and steps % solver.stepper.steps == 0:
+        quickest = min(differentiable, key=lambda entry: entry[0])[1]
+        race["gradient"] = _gradient_race(solver, quickest, states[:1], steps)
     report["race"] = race
     report.tables.append(_table(race))
     ours = [race["batch"]["network seconds"] / len(states)], [max(allowed.values())]
     lines = {"network": ours, "classical": tuple(zip(*_front(tried), strict=True))}
     report.charts.append(Chart("the race", "seconds a state", "worst field's error", lines, "xy"))  # type: ignore[arg-type]
+
+
+def _gradient_race(solver: Solver, rival: Rival, state: Tensor, steps: int) -> dict[str, Any]:
+    """Of the last frame's first field, by the first state. The network redoes each call."""
+
+    def network(given: Tensor) -> Tensor:
+        for _ in range(0, steps, solver.stepper.steps):
+            given = checkpoint(solver.stepper, given, use_reentrant=False)
+        return given
+
+    @torch.enable_grad()
+    def gradient(run: Callable[[Tensor], Tensor]) -> None:
+        first = state.detach().clone().requires_grad_()
+        field = next(iter(solver.problem.fields(run(first)).values()))
+        torch.autograd.grad(field.square().sum(), first)
+
+    runs = {"network": partial(gradient, network), "classical": partial(gradient, rival.run)}
+    times = interleaved(runs, least=0.05)
+    return {
+        "network seconds": times["network"],
+        "classical": rival.label,
+        "classical seconds": times["classical"],
+        "ratio": times["classical"] / times["network"],
+    }
 
 
 def _runs(family: Iterable[Rival], states: Tensor, errors: Any, budget: float) -> Iterable[Any]:
@@ -102,7 +138,7 @@ def _front(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
 
 
 def _table(race: dict[str, Any]) -> Table:
-    rows = [
+    rows: list[Any] = [
         (
             entry["states"],
             f"{1e3 * entry['network seconds']:.1f}",
@@ -112,8 +148,13 @@ def _table(race: dict[str, Any]) -> Table:
             entry["classical"],
             ", ".join(f"{name} {percent(e)}" for name, e in entry["classical error"].items()),
         )
-        for entry in (race["one state"], race["batch"])
+        for entry in (race["one state"], race["batch"])[: race["batch"]["states"]]
     ]
+    if entry := race.get("gradient"):
+        times = (f"{1e3 * entry[f'{who} seconds']:.1f}" for who in ("network", "classical"))
+        rows.append(
+            ("1, and its gradient", *times, f"{entry['ratio']:.2g}x", "", entry["classical"], "")
+        )
     header = (
         "states",
         "network, ms",
@@ -123,6 +164,9 @@ def _table(race: dict[str, Any]) -> Table:
         "method",
         "its error",
     )
-    return Table(
-        "The last frame, against the cheapest classical method that is as accurate:", header, rows
+    errors = ", ".join(f"{name} {percent(error)}" for name, error in race["error"].items())
+    title = (
+        f"The frame at step {race['steps']}, against the cheapest classical method that is as "
+        f"accurate as the network ({errors}):"
     )
+    return Table(title, header, rows)

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from nstagger_kernels.constants import constant
+from nstagger_kernels.flow.poisson import wall_modes as wall_modes
 
 
 def to_modes(fields: Tensor) -> Tensor:
@@ -61,15 +61,3 @@ def refined(modes: Tensor, side: int) -> Tensor:
 def second_difference(frequencies: Tensor, side: int) -> Tensor:
     """What minus the second difference multiplies a wave of each frequency by."""
     return (2 * side * torch.sin(math.pi * frequencies / side)) ** 2
-
-
-@constant
-def wall_modes(cells: int, on_nodes: bool) -> tuple[Tensor, Tensor]:
-    """Between two walls, at spacing 1: orthonormal eigenvectors in columns, and eigenvalues.
-
-    Sines on the inner nodes, for a field that is zero on the walls; else cosines on the cells.
-    """
-    k = torch.arange(int(on_nodes), cells, dtype=torch.float64)
-    angles = math.pi / cells * k
-    vectors = (k[:, None] * angles).sin() if on_nodes else ((k[:, None] + 0.5) * angles).cos()
-    return vectors / vectors.norm(dim=0), (2 * (angles / 2).sin()) ** 2

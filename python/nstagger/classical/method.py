@@ -17,6 +17,8 @@ from .frames import collect, frame_numbers
 
 # A method holds about this many float64 copies of each state.
 _WORKING_COPIES = 24
+# Of the longest stable step, for an explicit method whose frames serve as the truth.
+FINE_SHARE = 0.25
 
 
 class Rival(NamedTuple):
@@ -31,9 +33,11 @@ class Method:
 
     Attributes:
         is_truth: Errors are measured against it, and not against the problem's first method.
+        is_preferred: The ``solve`` command takes it by default.
+        is_differentiable: Its frames, and its rivals' results, carry gradients.
     """
 
-    is_truth = False
+    is_truth = is_preferred = is_differentiable = False
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
@@ -58,16 +62,22 @@ class Method:
         """For the race: series of its settings that reach this step, each from the cheapest up."""
         return iter(())
 
+    def feeding(self, gauge: Any) -> "Method | None":
+        """A copy that feeds this gauge from its own steps, so that no frame is made for it."""
+        return None
+
     def frames_at(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
         """:meth:`land_on`, with the states checked, and each frame a copy in their dtype."""
         self.problem.check_states(states)
         require_room(self.problem, len(states))
-        if states.requires_grad and torch.is_grad_enabled():
-            message = "the classical solver keeps no gradient; for one, call a solver's stepper"
+        tracked = states.requires_grad and torch.is_grad_enabled()
+        if tracked and not self.is_differentiable:
+            message = "this method keeps no gradient; for one, take another, or a solver's stepper"
             warnings.warn(message, stacklevel=2)
-        yield from self._copies(states.detach(), wanted)
+        tracked = tracked and self.is_differentiable
+        copies = (torch.enable_grad() if tracked else torch.no_grad())(self._copies)
+        yield from copies(states if tracked else states.detach(), wanted)
 
-    @torch.no_grad()
     def _copies(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
         for frame in self.land_on(states, wanted):
             yield frame.to(states.dtype, copy=True)
@@ -85,6 +95,11 @@ def method_of(problem: Any, name: str | None = None) -> Any:
     if name is not None and name not in methods:
         raise schema.unknown("method", name, methods)
     return methods[name or next(iter(methods))]
+
+
+def preferred(problem: Any) -> Any:
+    """The method that says so, or else the problem itself, which stands for its first."""
+    return next((method for method in problem.methods().values() if method.is_preferred), problem)
 
 
 def quick_frames(problem: Any, states: Tensor, wanted: Sequence[int]) -> Iterator[Tensor]:

@@ -52,15 +52,15 @@ def crank_nicolson(
 
 def runge_kutta(
     modes: Tensor,
-    decay: Tensor | None,
+    decay: Tensor,
     tendency: Callable[[Tensor], Tensor],
     time: float,
     count: int,
     order: int = 4,
 ) -> Tensor:
-    """``count`` steps of order 2 or 4. An integrating factor takes the decay, if there is one."""
+    """``count`` steps of order 2 or 4. An integrating factor takes the decay."""
     h = time / count
-    half = (lambda x: x) if decay is None else (-h / 2 * decay).exp().mul
+    half = (-h / 2 * decay).exp().mul
     for _ in range(count):
         first, moved = half(tendency(modes)), half(modes)
         second = tendency(moved.add(first, alpha=h / 2))

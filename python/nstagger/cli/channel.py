@@ -23,7 +23,10 @@ class Starting:
         "A scene such as cylinder or pipe, a picture, an airfoil, a .npy mask or a surface."
     )
     inflow: float | None = option(_INFLOW)
-    reynolds: float | None = option("In place of --inflow. Its length is the obstacle's height.")
+    reynolds: float | None = option("In place of --inflow.")
+    length: float | None = option(
+        "The reference length in cells, such as a wing's chord. By default the obstacle's height."
+    )
     size: float | None = option("The obstacle's longest side, in cells.")
     place: str | None = option("The obstacle's centre in cells, such as 75,50.")
     angle: str | None = option(
@@ -62,6 +65,9 @@ def control(
     device: options.Device = "cpu",
     as_json: options.AsJson = False,
     classical: Annotated[bool, Option(help="Check the result with the classical solver.")] = True,
+    method: Annotated[
+        str | None, Option(help="Differentiate a classical method, explicit, and not the network.")
+    ] = None,
 ) -> None:
     """Steer the inflow until the wake of a block sheds at a target frequency."""
     from ..analysis import control as steering
@@ -70,9 +76,8 @@ def control(
 
     require_count("--settling", settling, least=0, most=10**7)
     solver, say = load(name, checked_device(device)), functools.partial(print, file=sys.stderr)
-    measure = functools.partial(
-        steering.control, solver, target, inflow, tolerance, iterations, settling, say, classical
-    )
+    aims = target, inflow, tolerance, iterations, settling
+    measure = functools.partial(steering.control, solver, *aims, say, classical, method)
     report, picture = drawn(measure, "control.png", out, overwrite)
     if not report["reached"]:
         raise ValueError(

@@ -171,14 +171,15 @@ def solve(
     device: options.Device = "cpu",
     as_json: options.AsJson = False,
     method: Annotated[
-        str | None, Option(help="One of the problem's, such as explicit. By default its first.")
+        str | None,
+        Option(help="One of the problem's. By default explicit for a channel, else implicit."),
     ] = None,
     *,
     starting: Starting,
 ) -> None:
     """Run the classical solver of a config's problem, and draw it."""
     from ..analysis.recording import picture_spacing, record
-    from ..classical.method import method_of
+    from ..classical.method import method_of, preferred
     from ..runtime.simulation import Simulation
     from ..training.config_files import read_config
     from .launching import checked_device
@@ -186,7 +187,7 @@ def solve(
     read = read_config(config, options.overrides(settings))
     problem, steps = read.problem, read.data.horizon if steps is None else steps
     every = picture_spacing(problem, steps, 1) if every is None else every
-    engine = method_of(problem, method) if method else problem
+    engine = method_of(problem, method) if method else preferred(problem)
 
     def run(path: Path) -> "Report":
         start = _initial_states(problem, count, seed, (states, key, layout), chosen(starting))

@@ -5,6 +5,7 @@ from ..classical.method import Method, Rival
 from .base import Problem
 from .cavity import Cavity
 from .channel import Channel
+from .channel.case import ChannelCase
 from .diffusion import Diffusion
 from .domain import Axis, Grid, Wall
 from .judge import Judge
@@ -19,6 +20,7 @@ __all__ = [
     "Axis",
     "Cavity",
     "Channel",
+    "ChannelCase",
     "Diffusion",
     "Grid",
     "Implicit",

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
+from nstagger_kernels.flow.ops import advance_cavity
+from nstagger_kernels.flow.reference import Box
 from nstagger_kernels.stencils import vorticity, zero_walls
 
 from ..classical.bases import wall_modes
-from ..classical.frames import step_counts
 from ..classical.implicit import Implicit
-from ..classical.method import Method, Rival
-from ..classical.schemes import crank_nicolson, runge_kutta
+from ..classical.method import FINE_SHARE, Method, Rival
+from ..classical.schemes import crank_nicolson
 from ..limits import require_count, require_positive
 from .base import Problem
 from .caching import cached_tensor
@@ -28,9 +29,9 @@ from .random_field import random_field
 from .seeds import MEAN_TRAJECTORY_SEED
 
 _LID_SPEED = 1.0
-# Half of Runge-Kutta 4's stable reach along the real axis, which suits the imaginary one too.
-_STABLE_REACH = 1.39
 _FEW_STEPS = 256
+# About the longest stable step, in cells that the lid moves. A fine step is not much over dt.
+_USUAL_COURANT = 2.5
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,13 @@ class Cavity(Problem):
             )
 
     def methods(self) -> dict[str, Method]:
-        return {"implicit": _CrankNicolson(self), "explicit": _RungeKutta(self)}
+        return {
+            "implicit": _CrankNicolson(self),
+            "explicit": _RungeKutta(self),
+            "explicit-fine": _RungeKutta(
+                self, min(FINE_SHARE, self.dt / _USUAL_COURANT / self.spacing)
+            ),
+        }
 
     @property
     def adapter(self) -> Adapter:
@@ -158,47 +165,44 @@ class _CrankNicolson(Implicit):
 
 
 class _RungeKutta(Method):
-    """In float32, with steps as long as the first state's speed allows."""
+    """Of second order, with this share of the longest stable step."""
+
+    is_differentiable = True
+
+    def __init__(self, problem: Cavity, step_share: float = 1.0) -> None:
+        super().__init__(problem)
+        self.step_share = step_share
+
+    def march(self, states: Tensor) -> Iterator[Tensor]:
+        return self.land_on(states, itertools.count(1))
 
     def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
-        longest = self._longest_step(states)
         for before, step in itertools.pairwise(itertools.chain([0], wanted)):
-            if time := (step - before) * self.problem.dt:
-                states = self._advanced(time, math.ceil(time / longest), states)
+            if step > before:
+                states = self._advanced(step - before, self.step_share, states)
             yield states
 
     def is_shortcut(self, states: Tensor, wanted: Sequence[int]) -> bool:
-        # Each step must span several of dt to be worth its four evaluations.
+        # Each state takes a call a frame, and friction may allow only steps far below dt.
+        problem = self.problem
         is_long = wanted[-1] >= max(_FEW_STEPS, 2 * len(wanted))
-        return is_long and self._longest_step(states) > 2 * self.problem.dt
+        is_stiff = problem.viscosity * problem.dt > problem.spacing**2 / 4
+        return self.step_share < 1 and states.is_cpu and is_long and not is_stiff
 
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
-        time = steps * self.problem.dt
-        yield [
-            Rival(f"Runge-Kutta 4, {count} steps", partial(self._advanced, time, count))
-            for count in step_counts(steps)
-        ]
+        if self.step_share == 1:
+            shares = [2 ** (-halvings / 2) for halvings in range(13)]
+            yield [
+                Rival(f"explicit, step x {s:.2g}", partial(self._advanced, steps, s))
+                for s in shares
+            ]
 
-    def _longest_step(self, states: Tensor) -> float:
-        h = self.problem.spacing
-        speed = max(_LID_SPEED, *(states.diff(dim=a).abs().max().item() / h for a in (2, 3)))
-        return _STABLE_REACH / (speed / 2 / h + 4 * self.problem.viscosity / h**2)
-
-    def _advanced(self, time: float, count: int, states: Tensor) -> Tensor:
+    def _advanced(self, steps: int, share: float, states: Tensor) -> Tensor:
         problem = self.problem
-        start = states[:, 0].float()
-        sines, inverse = problem._sines(start), 1 / problem._eigenvalues(start)
-        scheme = {
-            "spacing": problem.spacing,
-            "viscosity": problem.viscosity,
-            "lid_speed": _LID_SPEED,
-        }
-
-        def tendency(psi: Tensor) -> Tensor:
-            modes = sines.T @ (nk.vorticity_tendency(psi, None, **scheme) @ sines)  # type: ignore[arg-type]
-            return sines @ (modes.mul_(inverse) @ sines.T)
-
-        return runge_kutta(start, None, tendency, time, count)[:, None]
+        square, time = Box(problem.spacing, problem.viscosity, _LID_SPEED), steps * problem.dt
+        return torch.stack([advance_cavity(psi, square, time, share)[0] for psi in states[:, 0]])[
+            :, None
+        ]
 
 
 class _Adapter(Adapter):

@@ -176,6 +176,8 @@ def _methods_with_hooks(problem: Any, methods: dict[str, Any], hooks: set[str]) 
         setattr(first, hook, getattr(problem, hook))
     for other in others if "rivals" in hooks else ():
         other.rivals = lambda steps: ()
+    for other in others if hooks & {"march", "correct"} else ():
+        other.is_preferred = False
     added = {"quick_frames_at": _Quick, "reference": _Reference}
     return methods | {hook: added[hook](problem) for hook in added.keys() & hooks}
 

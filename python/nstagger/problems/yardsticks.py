@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..classical.frames import collect, even_spacing, frame_numbers
-from ..classical.method import quick_frames
+from ..classical.method import quick_frames, true_frames
 from ..report import percent
 from .assessment import Candidate, relative_errors, relative_gaps
 
@@ -81,6 +81,10 @@ class Yardstick:
     def race_states(self, problem: Any, report: Any, seed: int, truth: Any) -> Tensor | None:
         """The states of this assessment on which a solver can be raced at equal error."""
         return None
+
+    def race_truth(self, solver: Candidate, states: Tensor, steps: int) -> tuple[int, Tensor]:
+        """Where a race ends, of an assessment's steps, and the true frame there."""
+        return steps, true_frames(solver.problem, states, steps, steps)[:, -1]
 
 
 class Pointwise(Yardstick):

@@ -31,6 +31,7 @@ class Simulation:
     states: Tensor
     _gauge: Gauge | None
     _is_new: bool
+    _is_fed: bool
 
     def __init__(
         self,
@@ -52,7 +53,7 @@ class Simulation:
 
     def __next__(self) -> Tensor:
         for step, frame in self._frames:
-            if self._gauge is not None:
+            if self._gauge is not None and not self._is_fed:
                 self._gauge.see(frame[0].clone())
             if step % self.wanted.step == 0 and (step > self.step or self._is_new):
                 self.step, self.states, self._is_new = step, frame, False
@@ -82,10 +83,13 @@ class Simulation:
         self.problem.check_states(states)
         is_whole = self._options.get("subgrid") is None
         gauge = self.problem.judge.gauge(states[0]) if is_whole else None
-        left = range(0, self.wanted[-1] - step + 1, self.wanted.step if gauge is None else 1)
+        fed = self._engine.feeding(gauge) if isinstance(self._engine, Method) else None
+        is_sparse = gauge is None or fed is not None
+        left = range(0, self.wanted[-1] - step + 1, self.wanted.step if is_sparse else 1)
         if isinstance(self._engine, Solver):
             frames = self._engine.stream(states, left[-1], left.step, **self._options)
         else:
-            frames = self._engine.frames_at(states, left)
+            frames = (fed or self._engine).frames_at(states, left)
+        self._is_fed = fed is not None
         self._frames = zip((step + taken for taken in left), frames, strict=True)
         self.step, self.states, self._gauge, self._is_new = step, states, gauge, True

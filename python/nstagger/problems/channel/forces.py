@@ -12,11 +12,22 @@ from torch import Tensor
 import nstagger_kernels as nk
 
 from ...report import Chart, Report, Table
-from .geometry import BODY, WALL, Scheme, interior
+from .geometry import BODY, WALL, Scheme, boundary_faces, given_length, interior
 from .momentum import Momentum, boundaries
 
 # A lift coefficient that varies by less than this is a steady wake's.
 _FAINTEST_LIFT = 0.01
+
+
+def bodies_of(scenes: Tensor) -> Tensor:
+    """Scenes ``(B, ...)`` without their walls."""
+    return torch.cat([(scenes[:, :1] == BODY) * scenes.new_full((), BODY), scenes[:, 1:]], 1)
+
+
+def momentum_within(scenes: Tensor) -> Tensor:
+    """Over the density, of the fluid that the bodies stand for: ``(B, dims)``."""
+    faces, velocity = boundary_faces(bodies_of(scenes))
+    return (faces * velocity).flatten(2).sum(2)
 
 
 def on_bodies(lanes: Tensor, scenes: Tensor, scheme: Scheme) -> Tensor:
@@ -25,8 +36,7 @@ def on_bodies(lanes: Tensor, scenes: Tensor, scheme: Scheme) -> Tensor:
     On a body's faces the momentum residual is the force that holds the fluid still. Summed, the
     pressures inside cancel. The fluid that a moving body stands for takes its own share.
     """
-    bodies = (scenes[:, :, :1] == BODY) * scenes.new_full((), BODY)
-    faces, velocity = boundaries(torch.cat([bodies, scenes[:, :, 1:]], 2))
+    faces, velocity = boundaries(bodies_of(scenes.flatten(0, 1)).unflatten(0, scenes.shape[:2]))
     axes, none = tuple(range(3, faces.dim())), torch.zeros_like(faces[:, 1:])
     whole = (1,) * len(axes)
     held = -faces[:, 1:] * nk.mac_residual(lanes, none, none, factors=whole, **scheme.fluid)
@@ -53,12 +63,12 @@ def frontal_size(kinds: Any) -> tuple[int, int]:
     return min(int(extent.sum()) for extent in extents), int(shadow.sum())
 
 
-def inflow_at(reynolds: float, kinds: np.ndarray, scheme: Scheme) -> float:
-    if not (height := frontal_size(kinds)[0]):
+def inflow_at(reynolds: float, kinds: np.ndarray, length: float, scheme: Scheme) -> float:
+    if not (length := length or frontal_size(kinds)[0]):
         raise ValueError(
             "a Reynolds number needs a free-standing body for its size; give an inflow"
         )
-    return reynolds * scheme.viscosity / (scheme.density * height)
+    return reynolds * scheme.viscosity / (scheme.density * length)
 
 
 def lift_frequency(lift: Sequence[float]) -> float | None:
@@ -82,7 +92,12 @@ class Balance:
     def __init__(self, scheme: Scheme, state: Tensor, inflow: float) -> None:
         self._scheme, self._inflow, self._dims = scheme, abs(inflow), state.dim() - 1
         self._flow_channels, self._downstream = 2 * self._dims - 2, math.copysign(1, inflow)
-        self._height, area = frontal_size(state[self._flow_channels])
+        kinds, self._given_length = state[self._flow_channels], given_length(state)
+        self._height, area = frontal_size(kinds)
+        self._length = self._given_length or self._height
+        if self._given_length:
+            span = 1 if self._dims == 2 else int((kinds == BODY).flatten(0, 1).any(0).sum())
+            area = self._length * span  # type: ignore[assignment]
         self._unit = scheme.density * inflow**2 * area / 2
         self._previous: Tensor | None = None
         self._forces: list[Tensor] = []
@@ -95,12 +110,19 @@ class Balance:
             self._forces.append(on_bodies(flow[None, :, None], scenes[None], self._scheme))
         self._previous = frame
 
+    def add(self, forces: np.ndarray) -> None:
+        """In place of frames: the forces ``(steps, dims)`` of some more steps."""
+        self._forces.append(torch.from_numpy(forces)[None])
+
+    def forces(self) -> np.ndarray:
+        return torch.cat(self._forces, 1)[0].detach().double().cpu().numpy()
+
     def report(self) -> Report:
         """Means and the frequency are over the second half of the steps."""
         scheme, report = self._scheme, Report()
         if not self._forces:
             return report
-        forces = torch.cat(self._forces, 1)[0].double().cpu().numpy()
+        forces = self.forces()
         forces[:, 0] *= self._downstream  # drag is along the flow
         coefficients, settled = forces / self._unit, len(forces) // 2
         drag, lift = coefficients[settled:, :2].mean(0).tolist()
@@ -108,19 +130,22 @@ class Balance:
         report["forces"] = figures = {
             "drag": drag,
             "lift": lift,
-            "reynolds": scheme.density * self._inflow * self._height / scheme.viscosity,
-            "strouhal": frequency and frequency / scheme.dt * self._height / self._inflow,
+            "reynolds": scheme.density * self._inflow * self._length / scheme.viscosity,
+            "strouhal": frequency and frequency / scheme.dt * self._length / self._inflow,
             "inflow": self._inflow,
             "height": self._height,
+            "length": self._length,
             "from_step": settled,
         }
         shedding = f"{figures['strouhal']:.3f}" if frequency else "none (steady, or too few cycles)"
         travelled = settled * scheme.dt * self._inflow / self._height
+        measure = "length" if self._given_length else "height"
         report.tables.append(
             Table(
                 f"Reynolds number {figures['reynolds']:.0f}, from inflow {self._inflow:.3g} and a "
-                f"height of {self._height} cells.\nOver steps {settled} to {len(forces)}: drag "
-                f"coefficient {drag:.3f}, lift coefficient {lift:.3f}, Strouhal number {shedding}."
+                f"{measure} of {self._length:g} cells.\nOver steps {settled} to {len(forces)}: "
+                f"drag coefficient {drag:.3f}, lift coefficient {lift:.3f}, Strouhal number "
+                f"{shedding}."
                 + "\nThe flow may not have settled; take more steps."
                 * (travelled < 15)
             )

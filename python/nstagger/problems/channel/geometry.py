@@ -3,7 +3,7 @@
 The scene channels are the kind of each point, the velocity of solid points, and the motion. Points
 are the potential's nodes in 2D and cells in 3D, as in the work of Wandel et al. The motion channel
 holds a few numbers at its start: the phase and its rate in turns, then each axis's amplitude as a
-share of that axis.
+share of that axis. The next is the reference length in cells, or zero for the bodies' height.
 """
 
 import math
@@ -15,12 +15,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from nstagger_kernels.constants import constant
+from nstagger_kernels.flow.solids import FRAME as FRAME
+from nstagger_kernels.flow.solids import interior as interior
 from nstagger_kernels.inputs import boundary_faces as boundary_faces
 from nstagger_kernels.stencils import curl
 
 # A wall is the frame and, in 2D, what is attached to it: the potential on it never changes.
 FLUID, WALL, BODY = 0, 1, 2
-FRAME = (5, 3, 3)
 # The residual takes a weight of zero for fluid. This one marks a boundary and asks nothing of it.
 NO_WEIGHT = 1e-12
 _SURFACE_DEPTH, _SURFACE_WEIGHT = 2, 21.0
@@ -40,11 +41,6 @@ class Scheme(NamedTuple):
         return {
             name: getattr(self, name) for name in ("dt", "density", "viscosity", "conservative")
         }
-
-
-def interior(grid: Sequence[int]) -> tuple[slice, ...]:
-    """The points inside the frame."""
-    return tuple(slice(side, n - side) for side, n in zip(FRAME, grid, strict=False))
 
 
 def box_cells(grid: Sequence[int]) -> tuple[slice, ...]:
@@ -126,6 +122,10 @@ def open_cells(faces: Tensor) -> Tensor:
 
 def _motion(scenes: Tensor) -> Tensor:
     return scenes[:, -1].flatten(1)[:, : scenes.dim()]
+
+
+def given_length(state: Tensor) -> float:
+    return state[-1].flatten()[state.dim() + 1].item()
 
 
 def moved(scenes: Tensor, dt: float) -> Tensor:

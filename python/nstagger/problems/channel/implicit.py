@@ -5,7 +5,7 @@ acceleration. Its preconditioner, a Helmholtz decomposition of the residual, is 
 channel at rest.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from nstagger_kernels.shapes import format_shape
 
 from ...classical.implicit import Implicit
 from ...classical.iteration import anderson, restarted_anderson, settle
+from ...classical.method import Rival
 from . import geometry, outlet
 from .geometry import Scheme
 from .helmholtz import Helmholtz
@@ -49,6 +50,9 @@ class Anderson(Implicit):
             for operands in zip(states[:, : problem.flow_channels], flow, scene, strict=True)
         ]
         return problem.adapter.as_states(torch.stack(flows), scene)
+
+    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
+        return iter(())  # at any step it is far slower than the explicit method, and less accurate
 
 
 def _step(

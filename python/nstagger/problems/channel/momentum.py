@@ -32,7 +32,7 @@ class Momentum:
             fluid = weights == 0
             if solids is None:
                 solids = ~fluid * geometry.masks(weights, 2).movable
-            ghosts = scheme.viscosity * _ghost_weights(solids)
+            ghosts = scheme.viscosity * ghost_weights(solids)
             self._grip, self._drive = (_beside(x) * fluid for x in (ghosts, ghosts * wall_velocity))
 
     def residual(self, lanes: Tensor, factors: tuple[int, ...] | None = None) -> Tensor:
@@ -68,7 +68,7 @@ def boundaries(scenes: Tensor) -> tuple[Tensor, Tensor]:
     return faces.unflatten(0, scenes.shape[:2]), velocity.unflatten(0, scenes.shape[:2])
 
 
-def _ghost_weights(solids: Tensor) -> Tensor:
+def ghost_weights(solids: Tensor) -> Tensor:
     """The Laplacian's weight for a solid face, and for the solid ones before and behind it."""
     ends = [part.roll(1, c - 2) + part.roll(-1, c - 2) for c, part in enumerate(solids.unbind(-3))]
     return solids * (0.5 + 0.25 * torch.stack(ends, -3))

@@ -14,12 +14,17 @@ from nstagger_kernels.constants import constant
 from .geometry import FRAME, NO_WEIGHT, Scheme
 
 
+def speed(scenes: Tensor) -> Tensor:
+    """Per scene, the inflow's mean speed, weighed by the flux."""
+    inlet = scenes[:, 1, 0].flatten(1)
+    return inlet.square().sum(1) / inlet.sum(1).clamp(min=1e-30)
+
+
 def drifted(flow: Tensor, scenes: Tensor, times: Sequence[float]) -> Tensor:
     """The outlet's potential after each time: ``(B, times, parts, columns, ...)``."""
-    length, inlet = flow.shape[2], scenes[:, 1, 0].detach().flatten(1)
-    speed = inlet.square().sum(1) / inlet.sum(1).clamp(min=1e-30)
+    length, usual = flow.shape[2], speed(scenes.detach())
     columns = torch.arange(length - FRAME[0], length, device=flow.device)
-    places = torch.stack([columns - speed[:, None] * time for time in times], 1).clamp(min=0)
+    places = torch.stack([columns - usual[:, None] * time for time in times], 1).clamp(min=0)
     near = (places[..., None] - torch.arange(length, device=flow.device)).abs()
     return torch.einsum("btkx,bcx...->btck...", (1 - near).clamp(min=0).to(flow), flow[:, :-1])
 

@@ -12,7 +12,7 @@ from torch import Tensor
 import nstagger_kernels as nk
 
 from ... import schema
-from ...classical.method import Method, require_room
+from ...classical.method import FINE_SHARE, Method, require_room
 from ...limits import require_count, require_number, require_positive
 from ..domain import Grid, box
 from ..judge import Judge
@@ -20,6 +20,7 @@ from ..parts import Adapter, Layout, Painter, Storage
 from ..scene_problem import SceneProblem
 from ..seeds import unseen_seed
 from . import forces, geometry, implicit, obstacles, outlet, scenes
+from .explicit import RungeKutta
 from .features import ChannelAdapter
 from .geometry import Scheme
 from .momentum import Momentum, boundaries
@@ -134,7 +135,11 @@ class Channel(SceneProblem):
         return given
 
     def methods(self) -> dict[str, Method]:
-        return {"implicit": implicit.Anderson(self)}
+        return {
+            "implicit": implicit.Anderson(self),
+            "explicit": RungeKutta(self),
+            "explicit-fine": RungeKutta(self, FINE_SHARE),
+        }
 
     @property
     def adapter(self) -> Adapter:
@@ -150,7 +155,7 @@ class Channel(SceneProblem):
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Random scenes, each at the instant after the flow is switched on."""
-        return self._sample(count, seed, None)
+        return self._sample(count, seed, None, None)
 
     def initial_states(self, count: int, seed: int = 0, **options: Any) -> Tensor:
         """The options are an ``obstacle`` and the keywords of :meth:`start`."""
@@ -164,11 +169,11 @@ class Channel(SceneProblem):
                 raise ValueError(f"{obstacle} is one scene; leave --count out")
             return self.start(obstacle, **given)
         speeds = (given.pop("inflow"),) * 2 if "inflow" in given else self.inflow
-        reynolds = given.pop("reynolds", None)
+        reynolds, length = given.pop("reynolds", None), given.pop("length", None)
         for name in given:
             raise ValueError(f"{name} is for an obstacle from a file; leave it out")
         chosen = replace(self, inflow=speeds, scenes=(obstacle,) if drawn else self.scenes)
-        return chosen._sample(count, unseen_seed(seed), reynolds)
+        return chosen._sample(count, unseen_seed(seed), reynolds, length)
 
     def start(
         self,
@@ -183,6 +188,7 @@ class Channel(SceneProblem):
         place: Sequence[float] | None = None,
         angle: float | Sequence[float] | None = None,
         reynolds: float | None = None,
+        length: float | None = None,
     ) -> Tensor:
         """One state ``(1, C, *grid)``: the potential flow just after the inflow is switched on.
 
@@ -198,7 +204,9 @@ class Channel(SceneProblem):
             place: Its centre, in cells.
             angle: By which it is turned anticlockwise about z, in degrees. Three angles turn it
                 about x, then y, then z.
-            reynolds: In place of ``inflow``: ``ρ U D / μ``, with ``D`` the bodies' height.
+            reynolds: In place of ``inflow``: ``ρ U D / μ``, with ``D`` the reference length.
+            length: That length in cells, such as a wing's chord; by default the bodies' height.
+                Force coefficients and the Strouhal number use it too.
         """
         require_number("inflow", inflow)
         require_count("seed", seed, least=0)
@@ -209,7 +217,7 @@ class Channel(SceneProblem):
             scene = obstacles.drawn(obstacle, self.grid, inflow, np.random.default_rng(seed))
         else:
             scene = obstacles.scene_with(obstacle, self.grid, inflow, pose)
-        self._set_speed(scene, reynolds)
+        self._set_speed(scene, reynolds, length)
         return self._switched_on(obstacles.set_in_motion(scene, spin, sway, period))
 
     def sped_up(self, states: Tensor, factor: Tensor | float) -> Tensor:
@@ -268,7 +276,7 @@ class Channel(SceneProblem):
                 "the frame; make states with sample() or start()"
             )
         faces, velocity = geometry.boundary_faces(scene)
-        faces = outlet.left_open(faces, self._scheme)
+        faces = outlet.left_open(faces, self._scheme) * (1 - masks.movable)
         slip = (self.velocity(states.detach()) - velocity) * faces * (framed * masks.meaningful)
         if (worst := slip.abs().max()) > 1e-2 * self._speed:
             raise ValueError(
@@ -308,7 +316,9 @@ class Channel(SceneProblem):
         if self.outlet == "open" and inflow < 0:
             raise ValueError(f"an open outlet lies at +x, so the inflow cannot be {inflow:g}")
 
-    def _sample(self, count: int, seed: int, reynolds: float | None) -> Tensor:
+    def _sample(
+        self, count: int, seed: int, reynolds: float | None, length: float | None
+    ) -> Tensor:
         require_count("the number of states", count)
         require_count("seed", seed, least=0)
         require_room(self, count)
@@ -317,17 +327,20 @@ class Channel(SceneProblem):
             random = np.random.default_rng([seed, index])
             name = names[random.integers(len(names))]
             speed = random.uniform(min(self.inflow), max(self.inflow))
-            self._set_speed(scene := obstacles.drawn(name, self.grid, speed, random), reynolds)
+            scene = obstacles.drawn(name, self.grid, speed, random)
+            self._set_speed(scene, reynolds, length)
             states.append(self._switched_on(scene))
         return torch.cat(states)
 
-    def _set_speed(self, scene: Scene, reynolds: float | None) -> None:
+    def _set_speed(self, scene: Scene, reynolds: float | None, length: float | None) -> None:
+        if length is not None:
+            require_positive("length", length)
+            scene.length = length
         if reynolds is not None:
             require_positive("reynolds", reynolds)
             require_positive("the inflow that reynolds scales", speed := abs(scene.inflow))
-            scene.velocity = (
-                scene.velocity * forces.inflow_at(reynolds, scene.kinds, self._scheme) / speed
-            )
+            wanted = forces.inflow_at(reynolds, scene.kinds, scene.length, self._scheme)
+            scene.velocity = scene.velocity * wanted / speed
 
     def _switched_on(self, scene: Scene) -> Tensor:
         if self.inlet == "parabolic":

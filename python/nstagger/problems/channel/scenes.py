@@ -23,15 +23,18 @@ class Scene:
         velocity: ``(dims, *grid)``, zero in the fluid.
         sway: The bodies' amplitude along each axis, in cells. Empty if they stand still.
         period: Of the sway, in time units.
+        length: That figures refer to, in cells; zero for the bodies' height.
     """
 
     kinds: np.ndarray
     velocity: np.ndarray
     sway: Sequence[float] = field(default_factory=tuple)
     period: float = math.inf
+    length: float = 0.0
 
     def channels(self, dt: float) -> np.ndarray:
         motion, velocity = np.zeros(self.kinds.shape), self.velocity.copy()
+        motion.flat[2 + motion.ndim] = self.length
         if any(self.sway):
             shares = np.divide(self.sway, self.kinds.shape)
             motion.flat[1 : 2 + len(shares)] = dt / self.period, *shares

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...classical.method import preferred
 from ...limits import require_count
 from ...report import Chart, Report, Table
 from ..assessment import Candidate
@@ -22,6 +23,7 @@ from . import forces, geometry, scenes
 
 PAPERS_SCENES = {2: ("cylinder", "pipe"), 3: ("cube",)}
 _DEFAULT_STEPS = {2: 2000, 3: 200}
+_RACED_STEPS = {2: 100, 3: 8}
 _BENCHMARK_INFLOW = 0.5
 # A wake whose cross-flow varies by less than this share of the inflow sheds nothing.
 _FAINTEST_STREET = 0.02
@@ -30,8 +32,33 @@ _FROZEN_EVERY = 10
 _MOST_BLOCKAGE = 0.55
 
 
+class _WakeYardstick(Yardstick):
+    """A race is short, so that the frames can still be compared point by point."""
+
+    def race_states(self, problem: Any, report: Any, seed: int, truth: Any) -> Tensor | None:
+        if truth is not None:
+            return truth[:, 0]
+        found = report["scenes"].items()
+        return torch.cat(
+            [_drawn(problem, name, x["runs"][0]["inflow"], 1, seed) for name, x in found]
+        )
+
+    def race_truth(self, solver: Candidate, states: Tensor, steps: int) -> tuple[int, Tensor]:
+        # The implicit solver's error in time is larger than the explicit one's, so it cannot judge.
+        problem, period = solver.problem, solver.model.temporal_factor
+        steps = min(steps, math.ceil(_RACED_STEPS[problem.dims] / period) * period)
+        fine = problem.methods().get("explicit-fine", problem)
+        return steps, next(fine.frames_at(states, [steps]))
+
+
+def _drawn(problem: Any, name: str, inflow: float | None, count: int, seed: int) -> Tensor:
+    speeds = problem.inflow if inflow is None else (inflow, inflow)
+    chosen = dataclasses.replace(problem, scenes=(name,), inflow=speeds)
+    return chosen.sample(count, unseen_seed(seed))
+
+
 class WakeJudge(Judge):
-    yardstick = Yardstick()
+    yardstick = _WakeYardstick()
     readings_name = "forces"
 
     def assess(
@@ -137,9 +164,8 @@ def scene_report(
     window = slice(warm_up, 2 * warm_up)
     report["frequency"] = shedding_frequency(seen["probe"][window], inflow)
     if classical and warm_up:
-        truth = watch(problem, problem.frames_at(state, range(2 * warm_up + 1)), probe)
+        truth = watch(problem, preferred(problem).frames_at(state, range(2 * warm_up + 1)), probe)
         report["classical frequency"] = shedding_frequency(truth["probe"][window], inflow)
-        report["classical seconds a step"] = truth["seconds"] / (2 * warm_up)
     return report
 
 
@@ -168,10 +194,7 @@ def evaluate_scenes(
     for name in PAPERS_SCENES[problem.dims]:
         is_fixed = name == scenes.BENCHMARK[problem.dims]
         speed = _BENCHMARK_INFLOW if is_fixed and inflow is None else inflow
-        speeds = problem.inflow if speed is None else (speed, speed)
-        states = dataclasses.replace(problem, scenes=(name,), inflow=speeds).sample(
-            1 if is_fixed else count, unseen_seed(seed)
-        )
+        states = _drawn(problem, name, speed, 1 if is_fixed else count, seed)
         rows = [
             scene_report(solver, state, steps, steps // 4, classical)
             for state in states.to(solver.device).split(1)
@@ -209,11 +232,8 @@ def _tables(report: Report) -> list[Table]:
         f"steps {warm_up + 1} to {2 * warm_up}."
     )
     header = ["", "inflow", "momentum", "boundary", "frozen", "shedding", "classical"]
-    tables, runs = (
-        [Table(title, header, rows)],
-        [run for found in report["scenes"].values() for run in found["runs"]],
-    )
-    for label, key in (("Solver", "seconds a step"), ("Classical", "classical seconds a step")):
-        if times := [run[key] for run in runs if key in run]:
-            tables.append(Table(f"{label}: {1e3 * sum(times) / len(times):.3g} ms a step"))
-    return tables
+    times = [run["seconds a step"] for found in report["scenes"].values() for run in found["runs"]]
+    return [
+        Table(title, header, rows),
+        Table(f"Solver: {1e3 * sum(times) / len(times):.3g} ms a step"),
+    ]

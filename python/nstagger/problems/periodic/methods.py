@@ -62,6 +62,8 @@ class CrankNicolson(Implicit):
 class RungeKutta(Method):
     """In float32, with steps as long as the flow's speed allows."""
 
+    is_differentiable = True
+
     def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
         problem, highest = self.problem, bases.highest_frequency(self.problem.grid)
         side = bases.dealiased_side(highest) if problem.scheme == "spectral" else problem.grid

@@ -178,6 +178,16 @@ def test_a_given_length_sets_the_reynolds_number_and_the_coefficients():
     assert by_length["drag"] == pytest.approx(by_height["drag"] / 2)
 
 
+def test_a_wake_that_has_yet_to_shed_is_reported():
+    problem, notes = Channel((150, 60), dt=8.0, **OPEN), []
+    for centre in (29.5, 33):
+        state = problem.start(blobs(problem.grid, (40, centre), radius=6), reynolds=200)
+        simulation = nstagger.Simulation(problem.methods()["explicit"], state, 280, 280)
+        list(simulation)
+        notes.append("still growing" in str(simulation.readings()))
+    assert notes == [True, False]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cells", "surface", "error"),

@@ -93,12 +93,21 @@ def _by_method(
     problem = _channel_of(solver)
     if not (method := method_of(problem, name)).is_differentiable:
         raise ValueError(f"the {name} method has no gradient; use explicit")
-    (state,) = method.frames_at(problem.start("block", inflow).to(solver.device), [settling])
+    (state,) = method.frames_at(_stirred(problem, inflow).to(solver.device), [settling])
     factor = state.new_ones((), requires_grad=True)
     with torch.enable_grad():
         frequency = _frequency(method, problem.sped_up(state, factor), 0, watched)
         (slope,) = torch.autograd.grad(frequency, factor)
     return frequency.item(), slope.item() / inflow
+
+
+def _stirred(problem: Channel, inflow: float) -> Tensor:
+    """With a weak eddy behind the block. A classical method would keep the flow symmetric."""
+    state = problem.start("block", inflow)
+    eddy = state[0, 0][wake_probe(problem, state[0])]
+    x, y = (torch.hann_window(n + 2, periodic=False)[1:-1] for n in eddy.shape)
+    eddy += 0.1 * inflow * len(y) * x[:, None] * y
+    return state
 
 
 def _frequency(engine: Any, state: Tensor, settling: int, watched: int) -> Tensor:
@@ -110,8 +119,7 @@ def _frequency(engine: Any, state: Tensor, settling: int, watched: int) -> Tenso
 
 
 def classical_frequency(problem: Channel, inflow: float, settling: int) -> float:
-    state = problem.start("block", inflow)
-    return _frequency(preferred(problem), state, settling, WATCHED_STEPS).item()
+    return _frequency(preferred(problem), _stirred(problem, inflow), settling, WATCHED_STEPS).item()
 
 
 def steer(

@@ -86,6 +86,14 @@ def lift_frequency(lift: Sequence[float]) -> float | None:
     return float((len(rises) - 1) / (rises[-1] - rises[0])) if len(rises) > 2 else None
 
 
+def is_growing(lift: np.ndarray) -> bool:
+    """Whether it swings well above rounding, and far more in its second half than in its first."""
+    if len(lift) < 20:
+        return False
+    earlier, later = (half.std() for half in np.array_split(lift, 2))
+    return bool(later > max(3 * earlier, _FAINTEST_LIFT / 100))
+
+
 class Balance:
     """Follows the force on one state's bodies, frame by frame."""
 
@@ -146,8 +154,9 @@ class Balance:
                 f"{measure} of {self._length:g} cells.\nOver steps {settled} to {len(forces)}: "
                 f"drag coefficient {drag:.3f}, lift coefficient {lift:.3f}, Strouhal number "
                 f"{shedding}."
-                + "\nThe flow may not have settled; take more steps."
-                * (travelled < 15)
+                + "\nThe flow may not have settled; take more steps." * (travelled < 15)
+                + "\nThe lift is still growing. A symmetric body sheds late; move it off centre."
+                * is_growing(coefficients[settled:, 1])
             )
         )
         steps = np.arange(1, len(forces) + 1)

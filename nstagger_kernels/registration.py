@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from . import backends, torch_state
 from .precision import full_precision, widened
 
 _LIBRARY = torch.library.Library("nstagger", "FRAGMENT")
-_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 class Op:
@@ -49,9 +49,15 @@ class Op:
 
 
 def needs_dispatcher(*tensors: Tensor | None) -> bool:
-    return torch_state.is_observed() or any(
-        t is not None and (type(t) not in _PLAIN or torch_state.is_lazy(t)) for t in tensors
-    )
+    if torch_state.is_observed():
+        return True
+    for t in tensors:  # a plain loop, since a small op spends a tenth of its time here
+        if type(t) is Parameter:
+            if t.is_neg():
+                return True
+        elif t is not None and (type(t) is not Tensor or torch_state.is_lazy(t)):
+            return True
+    return False
 
 
 def runs_directly(family: str, x: Tensor, *others: Tensor | None) -> bool:

@@ -82,7 +82,12 @@ def constant_when_compiled(function: _Function) -> _Function:
     return function
 
 
+_precision_of = getattr(torch._C, "_get_fp32_precision_getter", None)
+
+
 def allows_tf32() -> bool:
+    if _precision_of:  # several times as quick as the flag that calls it
+        return _precision_of("cuda", "matmul") == "tf32"
     matmul = torch.backends.cuda.matmul
     newer = getattr(matmul, "fp32_precision", None)  # the older flag may raise once this is set
     return matmul.allow_tf32 if newer is None else newer == "tf32"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from types import ModuleType
 from typing import Any
 
@@ -135,17 +135,23 @@ def check_block(
     activations: int,
     shifts: Sequence[int],
 ) -> None:
+    _check_sizes(x.shape, weight.shape, activations, shifts)
+    _check_operands(x, weight, skip, bias)
+
+
+def _check_sizes(
+    x: torch.Size, weight: torch.Size, activations: int, shifts: Sequence[int]
+) -> None:
     if activations not in (0, 1, 2):
         raise ValueError(f"activations must be 0, 1 or 2; got {activations!r}")
-    grid, modes = x.shape[2:], weight.shape[:-3]
-    if len(modes) != len(grid) or weight.shape[-3] != 2 or weight.numel() == 0:
+    grid, modes = x[2:], weight[:-3]
+    if len(modes) != len(grid) or weight[-3] != 2 or 0 in weight:
         raise ValueError(
             f"on grid {format_shape(grid)} the weight must be (*modes, 2, in, out) with "
-            f"{len(grid)} mode axes; got shape {tuple(weight.shape)}"
+            f"{len(grid)} mode axes; got shape {tuple(weight)}"
         )
-    inputs, outputs = weight.shape[-2:]
-    if x.shape[1] != inputs:
-        raise ValueError(f"the input has {x.shape[1]} channels but the weight takes {inputs}")
+    if x[1] != (inputs := weight[-2]):
+        raise ValueError(f"the input has {x[1]} channels but the weight takes {inputs}")
     capacity = mode_capacity(grid)
     if any(m > most for m, most in zip(modes, capacity, strict=True)):
         raise ValueError(
@@ -154,6 +160,14 @@ def check_block(
         )
     if len(shifts) != len(grid) or shifts[-1] != 0 or any(abs(s) > 1 for s in shifts):
         raise ValueError(f"shifts must be -1, 0 or 1 per axis, and 0 on the last; got {shifts}")
+
+
+# For the op itself, whose sizes are never symbolic.
+_check_known_sizes = lru_cache(256)(_check_sizes)
+
+
+def _check_operands(x: Tensor, weight: Tensor, skip: Tensor | None, bias: Tensor | None) -> None:
+    inputs, outputs = weight.shape[-2:]
     check_operands(
         precision.wide_like(x),
         weight=(weight, weight.shape),
@@ -170,7 +184,8 @@ def spectra_shape(x: Tensor, weight: Tensor) -> tuple[int, ...]:
 def _check(operands: Sequence[Any], activations: int, shifts: Sequence[int]) -> None:
     x, weight, skip, bias, w1, b1, w2, b2, gate = operands
     check_field(x)
-    check_block(x, weight, skip, bias, activations, shifts)
+    _check_known_sizes(x.shape, weight.shape, activations, tuple(shifts))
+    _check_operands(x, weight, skip, bias)
     if w1 is b1 is w2 is b2 is gate is None:
         return
     if activations > 1 or any(operand is None for operand in operands):

@@ -72,18 +72,18 @@ def tile(size: int, most: int) -> int:
 
 
 def _specialised(operands: tuple[Any, ...]) -> tuple[Any, ...]:
-    """All that Triton compiles into a kernel of its tensors. A null address is a kind apart."""
+    """What Triton compiles into a kernel of its tensors, whose dtypes a plan fixes. Null is 0."""
     return tuple([
         t if t is None
         else _specialised(t) if type(t) is tuple
-        else (address := t.data_ptr()) and (t.dtype, address % 16)
+        else (address := t.data_ptr()) and 1 + address % 16
         for t in operands
     ])  # fmt: skip
 
 
 class Launch:
-    """A kernel with all but its first arguments, the tensors, fixed. Call it with those, on the
-    device that it was planned for.
+    """A kernel with all but its first arguments, the tensors, fixed. Call it with those, of the
+    dtypes and on the device that it was planned for.
     """
 
     def __init__(self, kernel: Any, grid: tuple[int, ...], **fixed: Any) -> None:

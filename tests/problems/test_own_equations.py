@@ -163,10 +163,14 @@ def test_a_correction_is_never_worse_than_its_guess(iterations):
         assert (after <= gain * before).all()
 
 
-@pytest.mark.parametrize("problem", [Periodic(16), Cavity(12, 1e-2, spin_up=0.2)], ids=repr)
-def test_a_method_is_chosen_by_name(problem):
+@pytest.mark.parametrize(
+    ("problem", "name"),
+    [(Periodic(16), "explicit"), (Cavity(12, 1e-2, spin_up=0.2), "explicit-fine")],
+    ids=["periodic", "cavity"],
+)
+def test_a_method_is_chosen_by_name(problem, name):
     start = problem.sample(2)
-    usual, explicit = problem.solve(start, 20, 10), problem.solve(start, 20, 10, "explicit")
+    usual, explicit = problem.solve(start, 20, 10), problem.solve(start, 20, 10, name)
     assert torch.equal(usual, problem.solve(start, 20, 10, method="implicit"))
     assert 0 < (explicit - usual).norm() < 2e-3 * usual.norm()
     with pytest.raises(ValueError, match="did you mean 'explicit'"):
@@ -209,3 +213,30 @@ def test_a_run_opens_as_the_problem_that_it_trained_on_or_does_not_begin(tmp_pat
         with pytest.raises(ValueError, match=message):
             nstagger.train(config_of(problem), tmp_path / "refused")
     assert not (tmp_path / "refused").exists()
+
+
+def test_a_space_may_be_a_class_attribute_and_must_fit_the_grid(tmp_path):
+    class Short(Held):
+        space = Grid(Axis(6, boundary="nodes"))
+
+    assert not Short().periodic
+    with pytest.raises(ValueError, match=r"space has \(6,\) points, and grid has \(8,\)"):
+        nstagger.train(config_of(Short()), tmp_path)
+    with pytest.raises(ValueError, match="free must fit"):
+        Grid(Axis(8), free=torch.ones(6))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"space": Grid(Axis(8), free=torch.arange(8) > 0)},
+        {"given_after": lambda self, given, steps: given.roll(-steps, -1)},
+    ],
+    ids=["fixed points", "motion"],
+)
+def test_a_resume_refuses_other_fixed_points_or_given_channels_that_move_otherwise(
+    tmp_path, change
+):
+    nstagger.train(config_of(type("Edited", (Drifting,), {})()), tmp_path)
+    with pytest.raises(ValueError, match="gives other values"):
+        nstagger.train(config_of(type("Edited", (Drifting,), change)()), tmp_path, resume=True)

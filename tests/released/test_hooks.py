@@ -224,3 +224,40 @@ def test_a_scene_of_ones_own_trains_and_moves(tmp_path):
     assert nstagger.load(tmp_path).audit(states, 2).shape == (1,)  # without a classical solver
     with pytest.raises(NotImplementedError, match="Heated must define march"):
         Heated().solve(states, 1)
+
+
+class Decay(Problem):
+    grid, dt = (8,), 0.1
+    residual = Rod.residual
+
+
+def test_a_value_that_an_instance_sets_takes_effect_for_it_alone():
+    class Switched(Decay):
+        def __init__(self, walls):
+            if walls:
+                self.periodic, self.quantity = False, "heat"
+
+    walled, plain = Switched(True), Switched(False)
+    torch.testing.assert_close(walled.adapter.features()[0], torch.arange(-7, 8, 2).double() / 7)
+    assert (walled.periodic, walled.stored_as.quantity) == (False, "heat")
+    assert (plain.periodic, len(plain.adapter.features()), plain.quantity) == (True, 2, None)
+
+
+def test_hooks_of_a_mixin_or_a_decorator_leave_the_shipped_parts_in_place():
+    class Fewer(Problem, abstract=True):
+        def features(self):
+            return super().features()[:2]
+
+    class Mixed(Fewer, Periodic):
+        pass
+
+    Mixed.picture_frames = lambda self: 3
+    problem, states = Mixed(16), Periodic(16).sample(1)
+    assert torch.equal(problem.adapter.features(), Periodic(16).features()[:2])
+    assert torch.equal(*(p.fine_inputs(states, ["velocity"]) for p in (problem, Periodic(16))))
+    assert problem.painter.picture_frames() == 3
+
+
+def test_a_name_that_has_gained_a_meaning_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"rename Fourier\.space"):
+        type("Fourier", (Decay,), {"space": "real"})

@@ -1,5 +1,7 @@
 """Configs with stages, and networks with complex weights or dropout."""
 
+import dataclasses
+import json
 import tomllib
 
 import pytest
@@ -8,8 +10,10 @@ from torch import nn
 
 import nstagger
 from nstagger.nn import registry
+from nstagger.run_settings import RunSettings
 from nstagger.runtime.loading import shipped_solvers
 from nstagger.training.config_files import read_config, read_stages
+from nstagger.training.resuming import as_resumed
 from nstagger.training.run import Interrupted
 
 from ..helpers import TINY
@@ -113,3 +117,42 @@ def test_complex_weights_learn_and_dropout_resumes_bit_equal(tmp_path, monkeypat
     assert late.errors["solver"]["omega"] < 0.9 * early.errors["solver"]["omega"]
     before, after = (solver.model.subsolvers[0].weight.detach() for solver in (early, late))
     assert (after - before).imag.abs().mean() > 0.1
+
+
+def test_a_stage_with_another_network_is_refused_before_the_first_trains(tmp_path):
+    with pytest.raises(ValueError, match=r"stage 2 starts from weights with model\.n_layers = 2"):
+        nstagger.train(BASE | {"stages": [{}, {"model": {"n_layers": 3}}]}, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_stage_changes_a_problem_that_is_given_as_an_object():
+    problem = nstagger.problems.Periodic(16, viscosity=0.01)
+    first, last = read_stages(BASE | {"problem": problem, "stages": [{}, {"problem": {"dt": 0.5}}]})
+    assert (first.problem, last.problem) == (problem, dataclasses.replace(problem, dt=0.5))
+
+
+def test_a_resume_refuses_a_change_to_a_stage_that_is_over(tmp_path):
+    def resumed(rate):
+        stages = [{"training": {"learning_rate": rate}}, {}]
+        nstagger.train(BASE | {"stages": stages}, tmp_path, overrides=short, resume=True)
+
+    short = {"training.steps": 1}
+    resumed(0.01)
+    resumed(0.01)
+    with pytest.raises(ValueError, match=r"stage-1: training\.learning_rate was 0\.01"):
+        resumed(0.02)
+
+
+def test_a_presets_settings_of_a_run_yield_to_the_users_and_to_a_stored_runs(tmp_path):
+    config = read_config("tunnel", {"model.tolerance": 0.01})
+    assert (config.model.tolerance, config.run.tolerance, config.run.line_search) == (
+        0.01,
+        None,
+        True,
+    )
+    tables = read_config("tunnel").tables()
+    del tables["run"]
+    (tmp_path / "config.json").write_text(json.dumps(tables))
+    overrides = {"run.spare_passes": 1}
+    resumed = as_resumed(read_config("tunnel", overrides), tmp_path, "tunnel", overrides)
+    assert resumed.run == RunSettings(spare_passes=1)

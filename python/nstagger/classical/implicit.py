@@ -24,7 +24,7 @@ class Implicit(Method):
         history = [states[:, : problem.flow_channels]]
         while True:
             given = problem.given_after(states[:, problem.flow_channels :], 1)
-            defect, converged = partial(self.defect, states, given), False
+            defect, converged = self.defect(states, given), False
             if not stiff:
                 guess = iteration.extrapolated(history)
                 # From rest, only the first change gives a size to go by.
@@ -44,14 +44,19 @@ class Implicit(Method):
         if iterations is None:
             return next(self.problem.frames_at(states, [1]))
         flow, given = guess.tensor_split([self.problem.flow_channels], 1)
-        iterates = iteration.fixed_point(partial(self.defect, states, given), flow)
+        iterates = iteration.fixed_point(self.defect(states, given), flow)
         return torch.cat([iteration.settle(iterates, iterations, while_gaining=True)[0], given], 1)
 
-    def defect(self, states: Tensor, given: Tensor, flow: Tensor) -> Tensor:
-        """Roughly, the error of this flow as the one after ``states``."""
-        problem, space = self.problem, self.problem.space
-        residual = problem.residual(torch.stack([states, torch.cat([flow, given], 1)], 1))
-        return space.on_free_points(problem.state_change(space.on_free_points(residual), flow))
+    def defect(self, states: Tensor, given: Tensor) -> iteration.Map:
+        """From a flow to, roughly, its error as the one after ``states``."""
+        problem, free = self.problem, self.problem.space.on_free_points
+
+        def defect(flow: Tensor) -> Tensor:
+            later = torch.cat([flow, given], 1) if given.numel() else flow
+            residual = problem.residual(torch.stack([states, later], 1))
+            return free(problem.state_change(free(residual), flow))
+
+        return defect
 
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
         problem = self.problem

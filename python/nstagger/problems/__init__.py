@@ -10,7 +10,7 @@ from .diffusion import Diffusion
 from .domain import Axis, Grid, Wall
 from .judge import Judge
 from .mesh import MeshDiffusion
-from .parts import Adapter
+from .parts import Adapter, Storage
 from .periodic import Periodic
 from .random_field import random_field
 from .scene_problem import SceneProblem
@@ -31,6 +31,7 @@ __all__ = [
     "Problem",
     "Rival",
     "SceneProblem",
+    "Storage",
     "Wall",
     "random_field",
 ]

@@ -51,6 +51,8 @@ class Problem(legacy.FormerProblem):
         legacy.adopt(cls)
 
     def __post_init__(self) -> None:
+        if not is_ours(type(self)):
+            legacy.adopt(type(self))  # a decorator may have added hooks since the class was made
         for size in self.shape:
             require_count("grid", size, least=3)
         require_positive("dt", self.dt)
@@ -89,9 +91,9 @@ class Problem(legacy.FormerProblem):
         """
         if residual.numel() != like.numel():
             raise ValueError(
-                f"the default classical solver needs one residual per state entry, but states "
-                f"{tuple(like.shape)} gave {tuple(residual.shape)}; pad it with zeros, or define "
-                "state_change() or methods()"
+                "the default classical solver needs one residual per state entry and none for "
+                f"given channels, but predicting {tuple(like.shape)} gave {tuple(residual.shape)}; "
+                "pad it with zeros or cut it, or define state_change() or methods()"
             )
         return self.dt * residual.reshape(like.shape)
 

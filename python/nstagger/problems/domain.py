@@ -66,6 +66,8 @@ class Grid:
             require_positive("an axis's length", axis.length)
             if axis.boundary not in ("periodic", "nodes"):
                 _walls(axis)
+        if free is not None and self.shape not in (free.shape, free.shape[1:]):
+            raise ValueError(f"free must fit the axes' points {self.shape}; got {(*free.shape,)}")
 
     @property
     def is_periodic(self) -> bool:

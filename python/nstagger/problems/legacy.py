@@ -4,6 +4,7 @@ A member that moved from ``Problem`` to one of its parts is forwarded there. A s
 overrides such a member gets parts in which its override stands in for theirs.
 """
 
+import copy
 import functools
 import inspect
 import sys
@@ -67,6 +68,15 @@ _CLASS_VALUES: dict[str, dict[str, Any]] = {
     },
 }
 
+# Members whose names an earlier program may have used for something else.
+_NEWER: dict[str, Any] = {
+    "space": Grid,
+    "stored_as": Storage,
+    "adapter": (),
+    "judge": (),
+    "methods": (),
+}
+
 _OF_A_RUN = ("line_search", "spare_passes")
 # Presets that are now stages: the preset, the stage's index, and the run that it began from.
 STAGE_PRESETS = {
@@ -100,8 +110,9 @@ def _overridden(cls: type, names: Iterable[str]) -> set[str]:
 class _Adapted:
     """Stands for a part in a class that overrides some of its former members."""
 
-    def __init__(self, name: str, original: Any) -> None:
-        self.name, self.original, self.hooks = name, original, set[str]()
+    def __init__(self, cls: type, name: str, hooks: set[str]) -> None:
+        self.name, self.original, self.hooks = name, unadapted(cls, name), hooks
+        self.own = _own(cls, name)
 
     def __get__(self, problem: Any, owner: Any = None) -> Any:
         if problem is None:
@@ -110,22 +121,29 @@ class _Adapted:
         return (lambda: part) if self.name == "methods" else part
 
 
+def _own(cls: type, name: str) -> Any:
+    found = vars(cls).get(name)
+    return found.own if isinstance(found, _Adapted) else found
+
+
 def unadapted(cls: type, name: str) -> Any:
-    found = inspect.getattr_static(cls, name)
-    return found.original if isinstance(found, _Adapted) else found
+    return next(found for base in cls.__mro__ if (found := _own(base, name)) is not None)
 
 
 def _made(problem: Any, definition: Any) -> Any:
-    found = definition.__get__(problem)
+    found = definition.__get__(problem) if hasattr(definition, "__get__") else copy.copy(definition)
     return found() if inspect.ismethod(found) else found
 
 
 def adopt(cls: Any) -> None:
-    """Let a new subclass's overrides of former members take effect."""
+    """Let a subclass's overrides of former members take effect."""
+    for name, kind in _NEWER.items():
+        found = unadapted(cls, name)
+        if not (isinstance(found, kind) or hasattr(found, "__get__")):
+            raise TypeError(f"nstagger gives {name!r} a meaning; rename {cls.__name__}.{name}")
     for name in _MOVED:
         if hooks := _overridden(cls, _members(cls, name)):
-            setattr(cls, name, adapted := _Adapted(name, unadapted(cls, name)))
-            adapted.hooks = hooks
+            setattr(cls, name, _Adapted(cls, name, hooks))
     if stored := {n: getattr(cls, n) for n in Storage._fields if not is_ours(_owner(cls, n))}:
         cls.stored_as = cls.stored_as._replace(**stored)
     if _owner(cls, "_has_scenes") and _overridden(cls, ["next_scene"]):
@@ -197,7 +215,21 @@ class _Former:
         self._part, self._name, self._read, self._like = part, name, read, like
         self._unbound = functools.cache(self._function)
 
+    def __set__(self, problem: Any, value: Any) -> None:
+        """An instance's own value is an override too."""
+        vars(problem)[self._name], cls = value, type(problem)
+        if self._part == "stored_as":
+            vars(problem)["stored_as"] = problem.stored_as._replace(**{self._name: value})
+        elif not is_ours(cls):
+            setattr(cls, self._name, self)
+            adopt(cls)
+
+    def __delete__(self, problem: Any) -> None:
+        del vars(problem)[self._name]
+
     def __get__(self, problem: Any, owner: Any) -> Any:
+        if problem is not None and self._name in vars(problem):
+            return vars(problem)[self._name]
         if self._part == "stored_as":
             return getattr(owner.stored_as, self._name)
         if problem is not None and _overridden(owner, [self._name]):  # through super()

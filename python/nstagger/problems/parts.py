@@ -93,7 +93,10 @@ class Adapter(Part):
 
     def features(self) -> Tensor:
         """Fixed input channels ``(F, *shape)``, of order one. By default, the position."""
-        return self.problem.space.waves()
+        waves, shape = self.problem.space.waves(), self.problem.shape
+        if waves.shape[1:] != shape:
+            raise ValueError(f"space has {(*waves.shape[1:],)} points, and grid has {shape}")
+        return waves
 
     def fine_inputs(self, states: Tensor, names: Collection[str]) -> Tensor:
         """These :attr:`extra_inputs`, worked out on the whole grid, in the states' units."""
@@ -126,7 +129,7 @@ class Adapter(Part):
     def first_change(self, states: Tensor) -> Tensor:
         """Roughly, the change over one step, from the residual of standing still."""
         flow, given = self.unchanged(states).tensor_split([self.problem.flow_channels], 1)
-        change = -Implicit(self.problem).defect(states, given, flow)
+        change = -Implicit(self.problem).defect(states, given)(flow)
         return torch.cat([change, given - states[:, flow.shape[1] :]], 1)
 
 

@@ -68,7 +68,9 @@ def _locate(source: str | os.PathLike[str]) -> Path:
     path = Path(source)
     if path.is_dir():
         if not (path / RUN_CHECKPOINT).is_file():
-            raise FileNotFoundError(f"{path} holds no {RUN_CHECKPOINT}; is it a run folder?")
+            is_staged = (path / "stage-1").is_dir()
+            advice = "finish its stages with --resume" if is_staged else "is it a run folder?"
+            raise FileNotFoundError(f"{path} holds no {RUN_CHECKPOINT}; {advice}")
         return path / RUN_CHECKPOINT
     if not path.exists():
         hint = schema.unknown("solver", str(source), shipped_solvers())

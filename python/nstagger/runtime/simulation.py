@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..classical.frames import frame_numbers
@@ -68,9 +69,11 @@ class Simulation:
         problem, count = self.problem, self.problem.flow_channels
         if self._options.get("subgrid") is not None:
             raise ValueError("one sub-grid alone cannot take a change; leave subgrid out")
-        shape = (len(self.states), problem.channels - count, *problem.shape)
+        if count == problem.channels:
+            raise ValueError(f"{type(problem).__name__} has no given channels to change")
+        given, shape = torch.as_tensor(given), self.states[:, count:].shape
         if given.shape not in (shape, (1, *shape[1:])):
-            raise ValueError(f"the given channels have shape {shape}; got {tuple(given.shape)}")
+            raise ValueError(f"the given channels have shape {(*shape,)}; got {tuple(given.shape)}")
         is_new, given = self._is_new, given.to(self.states).expand(shape)
         self._begin(self.step, problem.adapter.as_states(self.states[:, :count], given))
         self._is_new = is_new

@@ -11,7 +11,7 @@ from typing import Any
 from .. import schema
 from ..problems import Problem
 from ..problems.legacy import STAGE_PRESETS, current_tables
-from ..problems.registry import from_table
+from ..problems.registry import describe, from_table
 from ..runtime.loading import shipped_solvers
 from ..text import read_text
 from .config import Config
@@ -66,6 +66,8 @@ def _stage_tables(source: Source) -> list[dict[str, Any]]:
 
 
 def _merged(table: Any, changes: Any) -> Any:
+    if isinstance(table, Problem) and isinstance(changes, dict):
+        return from_table(describe(table) | changes)
     if not (isinstance(table, dict) and isinstance(changes, dict)):
         return changes
     return table | {key: _merged(table.get(key), value) for key, value in changes.items()}

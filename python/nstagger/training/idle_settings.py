@@ -72,7 +72,10 @@ def fitted_preset(config: Config, overridden: Collection[str]) -> Config:
         if is_presets(name) and (changed := fitted(config)) != config:
             warnings.warn(f"the preset's {name} gave way to the settings given", stacklevel=3)
             config = changed
-    return _reset(config, [name for name in _set_but_idle(config) if is_presets(name)])
+    # The preset's [run] would otherwise outrank what the user sets under [model].
+    shared = vars(config.run).keys() & vars(config.model)
+    outranked = [f"run.{key}" for key in shared if f"model.{key}" in overridden]
+    return _reset(config, [n for n in (*_set_but_idle(config), *outranked) if is_presets(n)])
 
 
 def _set_but_idle(config: Config) -> dict[str, str]:

@@ -16,6 +16,7 @@ from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
 from ..problems import Problem
 from ..problems.legacy import current_tables
 from ..problems.parts import is_ours
+from ..run_settings import chosen
 from .config import Config
 from .config_files import read_config
 from .folder import stored_tables
@@ -51,6 +52,8 @@ def as_resumed(
             message = f"{folder} goes on with its own {', '.join(kept)}, not those of {preset!r}"
             warnings.warn(message, stacklevel=3)
     require_same_run(folder, stored, config)
+    if preset and chosen(config.run) != current_tables(stored)["run"]:
+        return dataclasses.replace(config, run=read_config(stored, overrides).run)
     return config
 
 
@@ -111,8 +114,11 @@ def residual_marks(problem: Problem) -> list[list[float]] | None:
         # A residual may refuse such frames. It is then known by its settings alone.
         with contextlib.suppress(Exception), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            found = problem.residual(pairs.to(dtype)).detach().double().flatten(1)
-            rows = found.nan_to_num(0, 0, 0).numpy()
+            frames, count = pairs.to(dtype), problem.flow_channels
+            # Its fixed points, and how its given channels move, are part of the equation too.
+            frames[-1, 1, count:] = problem.given_after(frames[-1:, 1, count:].clone(), 1)[0]
+            found = problem.space.on_free_points(problem.residual(frames))
+            rows = found.detach().double().flatten(1).nan_to_num(0, 0, 0).numpy()
             projections = rows @ random.standard_normal((rows.shape[1], 4))
             return np.column_stack([np.linalg.norm(rows, axis=1), projections]).tolist()
     return None

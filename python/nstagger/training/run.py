@@ -26,7 +26,7 @@ from . import resuming
 from .config import Config
 from .config_files import preset_of, read_stages
 from .idle_settings import without_idle_settings
-from .trainer import Trainer, learning_rate
+from .trainer import Trainer, learning_rate, misfit_of
 
 # Reading the loss makes the host wait for a GPU, so it is read only this often.
 _REPORT_EVERY = 10
@@ -70,13 +70,16 @@ def train(
         require_storable(stage.problem)
     folders = [*(run_folder.stage_folder(out, n) for n in range(1, len(stages))), out]
     for index, earlier in enumerate(folders[:-1], 1):
+        if misfit := misfit_of(stages[index - 1].model, stages[index]):
+            raise ValueError(f"stage {index + 1} starts from weights with {misfit}; use the same")
         training = dataclasses.replace(stages[index].training, start_from=str(earlier))
         stages[index] = dataclasses.replace(stages[index], training=training)
     run_folder.require_own(out)
-    first = len(stages) - 1 if run_folder.stored_tables(out) else 0  # the last stage has begun
-    for settings, folder in zip(stages[first:], folders[first:], strict=True):
+    for index, (settings, folder) in enumerate(zip(stages, folders, strict=True), 1):
         if resume:
             settings = resuming.as_resumed(settings, folder, preset, overrides or {})
+        if any(map(run_folder.stored_tables, folders[index:])):
+            continue  # a later stage has begun from it
         trainer = Trainer(settings, torch.device(device), executor, group, cuda_graph)
         run = _Run(trainer, folder, out, preset, progress or (lambda *_: None))
         run.complete(resume, _summary_writer() if tensorboard else None)

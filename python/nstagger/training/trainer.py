@@ -33,6 +33,16 @@ def learning_rate(settings: TrainingSettings, step: int) -> float:
     return settings.learning_rate * warm_up * (1 + math.cos(math.pi * step / settings.steps)) / 2
 
 
+def misfit_of(theirs: ModelSettings, config: Config) -> str | None:
+    """The setting of a trained model that keeps this run from starting with its weights."""
+    idle = dict(idle_settings(config))
+    for key, value in dataclasses.asdict(theirs).items():
+        is_free = key in ("passes", "tolerance") and min(theirs.passes, config.model.passes) > 1
+        if value != getattr(config.model, key) and not (is_free or f"model.{key}" in idle):
+            return f"model.{key} = {value!r}"
+    return None
+
+
 def _as_real(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj())
 
@@ -101,15 +111,8 @@ class Trainer:
         return solver.info
 
     def _misfit(self, solver: Solver) -> str | None:
-        theirs = schema.build(
-            ModelSettings, current_tables(solver.info["config"])["model"], "model"
-        )
-        idle, passes = dict(idle_settings(self.config)), self.config.model.passes
-        for key, value in dataclasses.asdict(theirs).items():
-            is_free = key in ("passes", "tolerance") and min(theirs.passes, passes) > 1
-            if value != getattr(self.config.model, key) and not (is_free or f"model.{key}" in idle):
-                return f"model.{key} = {value!r}"
-        return None
+        theirs = current_tables(solver.info["config"])["model"]
+        return misfit_of(schema.build(ModelSettings, theirs, "model"), self.config)
 
     def prepare_data(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         self.data.prepare(progress, is_new=self.steps_done == 0)

@@ -13,6 +13,7 @@ from nstagger.problems.explicit import Rival
 
 import nstagger
 from nstagger.problems import Channel, Periodic, Problem, SceneProblem
+from nstagger.problems.base import Gauge, Layout
 
 from ..helpers import ROOT, TINY, TINY_CHANNEL
 from .test_interface import FIRST, SECOND
@@ -190,8 +191,11 @@ class Heated(SceneProblem):
     def residual(self, frames):
         return frames[:, :, :1].diff(dim=1) / self.dt - frames[:, 1:, 1:]
 
-    def lane_loss(self, lanes, layout, smoothing=0.0):
+    def lane_loss(self, lanes, layout: Layout, smoothing=0.0):
         return Problem.lane_loss(self, lanes, layout, smoothing)
+
+    def gauge(self, state) -> Gauge | None:
+        return None
 
     def next_scene(self, scenes):
         return scenes.roll(1, -1)

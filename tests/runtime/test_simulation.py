@@ -82,3 +82,9 @@ def test_settings_of_a_run_are_given_to_load_and_to_the_commands(run):
 def test_bad_settings_of_a_run(name, settings, message):
     with pytest.raises(ValueError, match=message):
         nstagger.load(name, **settings)
+
+
+def test_a_problem_without_given_channels_has_none_to_change():
+    problem = nstagger.problems.Periodic(16)
+    with pytest.raises(ValueError, match="no given channels"):
+        nstagger.Simulation(problem, states := problem.sample(1)).change(states)

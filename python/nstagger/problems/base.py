@@ -14,8 +14,10 @@ from ..classical.method import Method, method_of, require_room
 from ..limits import require_count, require_positive
 from . import legacy, registry
 from .domain import Grid, box
+from .judge import Gauge as Gauge
 from .judge import Judge
 from .parts import Adapter, Painter, Storage, is_ours
+from .parts import Layout as Layout
 from .seeds import unseen_seed
 
 

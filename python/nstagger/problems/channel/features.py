@@ -34,9 +34,7 @@ class ChannelAdapter(SceneAdapter):
             raise ValueError(
                 "the input 'transport' is of a guess's residual; set model.passes above 1"
             )
-        swirl = 2 * (dims := self.problem.dims) - 3
-        extras = swirl * ("vorticity" in extra) + (swirl + 1) * ("tendency" in extra)
-        return 2 * dims + 1 + scenes + extras
+        return inputs(*self._blank(scenes), extra, self.problem._scheme).shape[1]
 
     def reviewer(
         self, flow: Tensor, scenes: Tensor, extra: Collection[str]
@@ -48,9 +46,15 @@ class ChannelAdapter(SceneAdapter):
             raise ValueError(
                 "model.passes already see the residual; leave the input 'tendency' out"
             )
-        swirl = 2 * (dims := self.problem.dims) - 3
-        per_scene = dims + swirl + 1 + swirl * ("transport" in extra)
-        return dims + 2 + swirl * ("vorticity" in extra) + scenes * per_scene
+        flow, later = self._blank(scenes)
+        review = reviewer(flow, later, extra, self.problem._scheme)
+        return review(torch.stack([flow] * scenes, 1)).inputs().shape[1]
+
+    def _blank(self, scenes: int) -> tuple[Tensor, Tensor]:
+        """A small flow and its scenes, on which inputs count themselves."""
+        problem = self.problem
+        frames = torch.zeros(1, scenes, problem.channels, *[16] * problem.dims, device="cpu")
+        return frames[:, 0, : problem.flow_channels], frames[:, :, problem.flow_channels :]
 
     def free_entries(self, scenes: Tensor) -> Tensor:
         problem = self.problem

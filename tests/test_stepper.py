@@ -45,8 +45,9 @@ def test_a_stepper_is_one_call_of_the_rollout_and_has_the_right_gradient(name):
 
 
 def test_a_rollout_says_that_it_keeps_no_gradient(tiny_solver):
-    with pytest.warns(UserWarning, match="solver.stepper"):
+    with pytest.warns(UserWarning, match="solver.stepper") as caught:
         tiny_solver.rollout(tiny_solver.problem.sample(1).requires_grad_(), 4)
+    assert len(caught) == 1
     with pytest.raises(ValueError, match=r"channels come last.*movedim\(-1, 1\)"):
         tiny_solver.stepper(torch.zeros(1, 16, 16, 1))
 

@@ -62,8 +62,8 @@ def carries(
     calls = {p.offset: p.calls for p in (_place(stepper, n) for n in wanted[-stepper.steps :])}
     held = len(calls) * stepper.frames_per_call
     require_memory(3 * held * states.nbytes, f"{held} frames at once", "use fewer states")
-    offsets = sorted(calls)
-    warm_up = quick_frames(stepper.problem, states, offsets) if max(calls) else [states.detach()]
+    offsets, states = sorted(calls), states.detach()
+    warm_up = quick_frames(stepper.problem, states, offsets) if max(calls) else [states]
     first = {t: stepper.encode(frame, subgrids) for t, frame in zip(offsets, warm_up, strict=True)}
     offsets.sort(key=calls.__getitem__, reverse=True)
     chosen = subgrids or list(range(count))

@@ -1,8 +1,9 @@
-"""Move an FNO from neuraloperator, the original scripts or PhysicsNeMo.
+"""Move an FNO from neuraloperator, the original scripts, PINO, PDEArena or PhysicsNeMo.
 
 python examples/from_peers.py                      a live neuraloperator model
 python examples/from_peers.py fno_state_dict.pt    a neuraloperator checkpoint
 python examples/from_peers.py darcy.pt 9           the original scripts, padded by 9
+python examples/from_peers.py last.ckpt            PDEArena
 python examples/from_peers.py fno.mdlus            PhysicsNeMo
 """
 

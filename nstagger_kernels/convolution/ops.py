@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import backends, precision, registration
+from ..layout import with_contiguous_gradient
 from ..shapes import check_field, check_operands
 from . import reference
 
@@ -28,7 +29,7 @@ def convolution(x: Tensor, weight: Tensor) -> Tensor:
     """torch's ``conv2d`` or ``conv3d`` with ``padding=1``, for a weight 3 points wide."""
     backend = backends.choose("convolution", ("cpu",) if covers(x, weight) else (), x)
     if backend != "reference":
-        return _forward(x, weight, backend)
+        return _forward(with_contiguous_gradient(x), weight, backend)
     backends.record("convolution", backend)
     return reference.convolution(x, weight)
 

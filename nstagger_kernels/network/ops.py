@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import backends, precision, registration, torch_state
 from ..convolution.ops import covers
+from ..layout import with_contiguous_gradient
 from ..pointwise.ops import covering
 from ..shapes import check_field, check_operands, mode_capacity
 from ..spectral import routes
@@ -67,6 +68,7 @@ def bind_fno(
     plain = partial(reference.fno, design)
 
     def launch(x: Tensor) -> Tensor:
+        x = with_contiguous_gradient(x)
         (x,) = precision.for_backend(backend, (x,), ())[1]
         if not registration.wants_gradient(x, *weights):
             return kernels(x)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import backends, precision, registration
+from ..layout import with_contiguous_gradient
 from ..self_check import Probe
 from ..shapes import check_field, check_operands
 from . import reference
@@ -38,6 +39,8 @@ def pointwise_mlp(
             kernels have these.
     """
     check_field(x)
+    x = with_contiguous_gradient(x)
+    residual = None if residual is None else with_contiguous_gradient(residual)
     backend = backends.choose("pointwise", covering(activation) if x.shape[0] > 0 else (), x)
     dtype, (x, residual), (*layers, gate) = precision.for_backend(
         backend, (x, residual), (w1, b1, w2, b2, gate)

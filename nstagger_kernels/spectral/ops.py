@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import backends, precision, registration
+from ..layout import with_contiguous_gradient
 from ..pointwise import reference as pointwise
 from ..pointwise.ops import pointwise_mlp
 from ..self_check import Probe
@@ -72,6 +73,7 @@ def fno_block(
         activations: How often GELU is applied: 0, 1, or 2 as in neuraloperator's plain block.
     """
     check_field(x)
+    x = with_contiguous_gradient(x)
     shifts = [0] * (x.dim() - 2) if shifts is None else list(shifts)
     backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
     dtype, (x,), (weight, skip, bias) = precision.for_backend(backend, (x,), (weight, skip, bias))
@@ -115,6 +117,7 @@ def gated_block(
         activate: Whether GELU follows each half.
     """
     check_field(x)
+    x = with_contiguous_gradient(x)
     (w1, b1, w2, b2), (inner, outer) = layers, map(bool, activate)
     backend = backends.choose("spectral", routes.covering(x, weight.shape[:-3]), x)
     if backend in ("cpu", "triton") and backends.choose("gated", (backend,), x) == backend:

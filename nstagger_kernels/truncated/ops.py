@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .. import backends, precision, registration
 from ..constants import constant
+from ..layout import with_contiguous_gradient
 from ..shapes import check_field, check_operands, dft_covers
 from . import reference
 
@@ -42,6 +43,7 @@ def truncated_rdft(
         Complex, with one entry for each frequency along those axes.
     """
     _, (x,) = precision.widen(x)
+    x = with_contiguous_gradient(x)
     axes = _checked_axes(x, axes)
     grid = [x.shape[axis] for axis in axes]
     box, power = _checked_box(frequencies, grid), _power(norm)

@@ -7,6 +7,7 @@ from torch import nn
 import nstagger
 from nstagger.nn import Architecture, SpectralConv
 
+from ..kernels import cases
 from .peers import Corners, peer
 
 
@@ -52,3 +53,24 @@ def test_the_gradient_of_one_sample_agrees_with_differences(name):
         parameter.data = parameter.data.to(torch.promote_types(parameter.dtype, torch.float64))
     x = torch.randn(1, 2, *[6] * (3 if "3D" in name else 2), dtype=torch.float64)
     assert torch.autograd.gradcheck(model, x.requires_grad_(), atol=1e-8, fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        cases.block(1, 2, 2, (4, 4), (2, 2)),
+        cases.gated(1, 2, 2, 2, (4, 4), (2, 2)),
+        cases.mlp(1, 2, 3, 2, (4, 4), gated=True),
+        cases.convolution(1, 2, 2, (4, 4)),
+        cases.fno(1, (4, 4), (2, 2), 2, False),
+        cases.transform((1, 8, 4, 4), (2, 3), ((0, 1), (0, 1)), inverse=False),
+    ],
+    ids=repr,
+)
+def test_an_op_may_follow_a_norm(case):
+    x, *others = case.inputs()
+
+    def function(x):
+        return case.function(nn.functional.instance_norm(x), *others)
+
+    assert torch.autograd.gradcheck(function, x, atol=1e-8, fast_mode=True)

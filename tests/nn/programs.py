@@ -69,7 +69,7 @@ class Spectral(nn.Module):
         elif self.product == "swapped":
             z = torch.einsum(f"io{own},bi{field}->bo{field}", w, z)
         else:
-            z = torch.einsum(equation, z * z.abs() if self.product == "scaled" else z, w)
+            z = torch.einsum(equation, z * (z.abs() if self.product == "scaled" else 1), w)
         return torch.view_as_real(z) if self.spectrum == "pairs" else z
 
     def index(self, x, slices):

@@ -23,6 +23,7 @@ ANY_LAYOUT = RESHAPES | PERMUTATIONS | CASTS | ACTIVATIONS
 ANY_LAYOUT |= {"add", "sub", "mul", "truediv", "div", "neg", "contiguous", "clone", "getitem"}
 ANY_LAYOUT |= {"narrow", "pad", "cat", "concat", "stack", "roll", "fft_fftshift", "fft_ifftshift"}
 ANY_LAYOUT |= {"einsum", "matmul", "linear", "real", "imag", "complex", "view_as_real", "assigned"}
+_NEUTRAL = {"mul": 1, "truediv": 1, "add": 0, "sub": 0}
 _PURE = ANY_LAYOUT | FORWARD | INVERSE | CONVOLUTIONS | {"zeros", "view_as_complex"}
 
 
@@ -118,6 +119,9 @@ def keeps_values(node: Node) -> bool:
         return False
     if name.startswith("dropout"):
         return argument(node, 1, "p", 0.5) == 0 or not argument(node, 2, "training", True)
+    if name in _NEUTRAL:
+        other = node.args[-1]
+        return not node.kwargs and isinstance(other, (int, float)) and other == _NEUTRAL[name]
     if name == "pad":
         return not any(argument(node, 1, "pad"))
     if name == "getitem":

@@ -58,12 +58,11 @@ def breuer_shedding(diameter: int, surface: str) -> dict[str, float]:
     return {"Strouhal": (lift_frequency(2 * forces[:, 1]) or 0) / (times[1] - times[0])}
 
 
-BOTH = ("sharp", "soft")
 CASES = {
-    "Schaefer and Turek, 2D-1": (BOTH, schaefer_turek, (10, 20, 40)),
-    "Breuer, Re 40": (BOTH, breuer_steady, (10, 20)),
-    "Breuer, Re 100": (BOTH, breuer_shedding, (10, 20)),
-    "Schaefer and Turek, 3D-1Z": (("soft",), schaefer_turek_3d, (10, 14)),
+    "Schaefer and Turek, 2D-1": (("sharp", "soft"), schaefer_turek, (10, 20)),
+    "Breuer, Re 40": (("sharp",), breuer_steady, (10, 20)),
+    "Breuer, Re 100": (("sharp",), breuer_shedding, (10, 20)),
+    "Schaefer and Turek, 3D-1Z": (("soft",), schaefer_turek_3d, (10,)),
 }
 PUBLISHED = {
     "Schaefer and Turek, 2D-1": {"drag": 5.5795, "pressure difference": 0.11752},

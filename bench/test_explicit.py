@@ -56,6 +56,8 @@ def test_job(benchmark, cpu_only, job):
 
     few = max(1, steps // 12)
     runs = {"explicit": last, "implicit": lambda: last(count=few, method="implicit")}
+    if state[0, 0].numel() > 10**5:  # an implicit step would take seconds
+        del runs["implicit"]
     runs |= {"gradient": gradient} if len(problem.shape) == 2 else {}
     torch.set_num_threads(1)
     try:
@@ -69,6 +71,7 @@ def test_job(benchmark, cpu_only, job):
         "frames of dt": str(steps),
         "ms": 1e3 * seconds["explicit"],
         "ns a point and dt": 1e9 * seconds["explicit"] / steps / state[0, 0].numel(),
-        "implicit over explicit": seconds["implicit"] / few / (seconds["explicit"] / steps),
+        "implicit over explicit": seconds.get("implicit", 0) * steps / few / seconds["explicit"]
+        or "",
         "with gradient, over without": seconds.get("gradient", 0) / seconds["explicit"] or "",
     }

@@ -24,7 +24,7 @@ def test_flows(benchmark, cpu_only):
                     for diameter, each in found.items()
                 ]
                 rows.append(
-                    [surface, name, figure, str(published), *cells, *[""] * (3 - len(cells))]
+                    [surface, name, figure, str(published), *cells, *[""] * (2 - len(cells))]
                 )
 
     benchmark.pedantic(run)
@@ -32,5 +32,5 @@ def test_flows(benchmark, cpu_only):
         "The explicit method's figure and its error, at so many cells a diameter. The square's "
         "drag of 1.78 is not published: it was computed here."
     )
-    header = ["surface", "flow", "figure", "reference", "coarse", "middle", "fine"]
+    header = ["surface", "flow", "figure", "reference", "coarse", "fine"]
     benchmark.extra_info.update(label="Channel", tables=[(title, header, rows)])

@@ -1,4 +1,4 @@
-"""The race that ``evaluate`` ends with, for the channel solvers, whose other figures take hours."""
+"""The race that ``evaluate`` ends with, for the solvers whose rival is native."""
 
 import dataclasses
 
@@ -8,15 +8,19 @@ import nstagger
 from nstagger.analysis.race import add_race
 
 
-@pytest.mark.benchmark(group="races in the channel")
-@pytest.mark.parametrize("name", ["channel", "channel-lordnet", "tunnel", "channel3d"])
+@pytest.mark.benchmark(group="races against the explicit method")
+@pytest.mark.parametrize("name", ["cavity", "channel", "tunnel", "channel-lordnet", "channel3d"])
 def test_race(benchmark, device, name):
     solver = nstagger.load(name, device)
-    scene = "cube" if solver.problem.dims == 3 else "cylinder"
-    problem = dataclasses.replace(solver.problem, scenes=(scene,), inflow=(0.5, 0.5))
+    problem, count, scene = solver.problem, 4, ""
+    if name != "cavity":
+        kind = "cube" if problem.dims == 3 else "cylinder"
+        problem = dataclasses.replace(problem, scenes=(kind,), inflow=(0.5, 0.5))
+        count, scene = 1, f"A {kind} at inflow 0.5. "
     report = nstagger.Report(steps=solver.horizon)
-    benchmark.pedantic(add_race, (report, solver, problem.initial_states(1).to(device)))
+    benchmark.pedantic(add_race, (report, solver, problem.initial_states(count).to(device)))
     (table,) = report.tables
     rows = [list(map(str, row)) for row in table.rows]
-    title = f"A {scene} at inflow 0.5. {table.title}"
-    benchmark.extra_info.update(label=name, tables=[(title, list(table.header), rows)])
+    benchmark.extra_info.update(
+        label=name, tables=[(scene + table.title, list(table.header), rows)]
+    )

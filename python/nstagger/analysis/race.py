@@ -93,7 +93,7 @@ def _gradient_race(solver: Solver, rival: Rival, state: Tensor, steps: int) -> d
         torch.autograd.grad(field.square().sum(), first)
 
     runs = {"network": partial(gradient, network), "classical": partial(gradient, rival.run)}
-    times = interleaved(runs, least=0.05)
+    times = interleaved(runs, rounds=1, least=1.0)
     return {
         "network seconds": times["network"],
         "classical": rival.label,

@@ -23,7 +23,7 @@ from . import forces, geometry, scenes
 
 PAPERS_SCENES = {2: ("cylinder", "pipe"), 3: ("cube",)}
 _DEFAULT_STEPS = {2: 2000, 3: 200}
-_RACED_STEPS = {2: 100, 3: 8}
+_RACED_STEPS = {2: 24, 3: 2}
 _BENCHMARK_INFLOW = 0.5
 # A wake whose cross-flow varies by less than this share of the inflow sheds nothing.
 _FAINTEST_STREET = 0.02

@@ -3,7 +3,7 @@
 Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public interface.
 """
 
-from . import constants, inputs, shapes, soap, stencils
+from . import constants, inputs, layout, parts, shapes, soap, stencils
 from .activation.ops import gelu
 from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
 from .convolution.ops import convolution
@@ -31,8 +31,10 @@ __all__ = [
     "gelu",
     "inputs",
     "is_eager",
+    "layout",
     "mac_loss",
     "mac_residual",
+    "parts",
     "pointwise_mlp",
     "precision_in_force",
     "reconstruct",

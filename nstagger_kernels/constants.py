@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 
 from . import torch_state
+from .torch_state import constant_when_compiled
 
-__all__ = ["clear", "constant"]
+__all__ = ["clear", "constant", "constant_when_compiled"]
 
 _Build = TypeVar("_Build", bound=Callable[..., Any])
 

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from . import memory, native, registration
 
+__all__ = ["contiguous", "taken_over", "with_contiguous_gradient"]
+
 _WIDE = 4
 
 

@@ -10,9 +10,11 @@ __all__ = [
     "check_factors",
     "check_field",
     "coarse_grid",
+    "dft_covers",
     "format_shape",
     "merging_pays",
     "mode_capacity",
+    "mode_span",
 ]
 
 # Past these an FFT does less work than a truncated DFT, or needs less memory.
@@ -39,6 +41,12 @@ def check_field(x: Tensor) -> None:
 def mode_capacity(grid: Sequence[int]) -> list[int]:
     """How many Fourier modes each axis of a real field holds."""
     return [*grid[:-1], grid[-1] // 2 + 1]
+
+
+def mode_span(frequencies: Sequence[Sequence[int]]) -> list[int]:
+    """For each axis, how many of the lowest modes it takes to hold these frequencies."""
+    *leading, last = frequencies
+    return [*(max(-2 * min(kept), 2 * max(kept) + 1) for kept in leading), max(last) + 1]
 
 
 def dft_covers(grid: Sequence[int], modes: Sequence[int]) -> bool:

@@ -16,7 +16,7 @@ from torch import Tensor
 from .. import backends, precision, registration
 from ..constants import constant
 from ..layout import with_contiguous_gradient
-from ..shapes import check_field, check_operands, dft_covers
+from ..shapes import check_field, check_operands, dft_covers, mode_span
 from . import reference
 
 Box = tuple[tuple[int, ...], ...]
@@ -175,7 +175,7 @@ def _along(axis: int, matrix: Tensor, z: Tensor) -> Tensor:
 
 def _transform(x: Tensor, box: Box, grid: list[int], adjoint: bool) -> Tensor:
     # These are the spectral layer's kernels, so its check on a GPU is theirs.
-    covered = x.numel() > 0 and dft_covers(grid, span(box))
+    covered = x.numel() > 0 and dft_covers(grid, mode_span(box))
     backend = backends.choose("spectral", ("cpu", "triton") if covered else (), x)
     if backend == "reference":
         backends.record("truncated_irdft" if adjoint else "truncated_rdft", backend)
@@ -187,11 +187,6 @@ def _transform(x: Tensor, box: Box, grid: list[int], adjoint: bool) -> Tensor:
     if adjoint:
         return _op(torch.view_as_real(x.resolve_conj()), *settings, True, backend)
     return torch.view_as_complex(_op(x, *settings, False, backend))
-
-
-def span(box: Sequence[Sequence[int]]) -> list[int]:
-    """For each axis, how many of the lowest modes it takes to hold these."""
-    return [*(max(-2 * min(kept), 2 * max(kept) + 1) for kept in box[:-1]), max(box[-1]) + 1]
 
 
 def _run(

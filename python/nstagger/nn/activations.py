@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nstagger_kernels.pointwise.reference import BUILT_IN
+from nstagger_kernels.parts import BUILT_IN
 
 from .hooks import is_plain
 

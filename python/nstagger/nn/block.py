@@ -11,10 +11,13 @@ from torch.nn import functional
 
 import nstagger_kernels as nk
 from nstagger_kernels.layout import contiguous, with_contiguous_gradient
-from nstagger_kernels.linear.ops import pointwise_linear
-from nstagger_kernels.spectral.composed import through_modes
-from nstagger_kernels.spectral.layout import joined, planar_shape
-from nstagger_kernels.truncated.product import mode_product
+from nstagger_kernels.parts import (
+    joined,
+    mode_product,
+    planar_shape,
+    pointwise_linear,
+    through_modes,
+)
 
 from . import fusion
 from .activations import Activation, activate, built_in

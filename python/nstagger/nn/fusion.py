@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 import nstagger_kernels as nk
+from nstagger_kernels.parts import Weight
 from nstagger_kernels.shapes import mode_capacity
-from nstagger_kernels.spectral.layout import Weight
 
 from . import factorization
 from .activations import Activation, built_in

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-from nstagger_kernels.torch_state import constant_when_compiled
+from nstagger_kernels.constants import constant_when_compiled
 
 from .journal import Journal, Summary, reason
 

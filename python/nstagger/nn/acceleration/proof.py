@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from nstagger_kernels import layout, precision
+from nstagger_kernels.layout import contiguous, taken_over
+from nstagger_kernels.parts import widened
 
 from ..probing import difference, probe, probing
 from .replacement import Recipe, install
@@ -34,7 +35,7 @@ class Proven(Recipe):
         raise NotImplementedError
 
     def entering(self, x: Tensor) -> Tensor:
-        return layout.taken_over(x)
+        return taken_over(x)
 
     def run(self, module: Any, /, *arguments: Any, **named: Any) -> Any:
         if not arguments and "x" in named:
@@ -42,7 +43,7 @@ class Proven(Recipe):
         if not arguments or not isinstance(arguments[0], Tensor):
             return NotImplemented
         y = self.compute(module, self.entering(arguments[0]), *arguments[1:], **named)
-        return NotImplemented if y is None else layout.contiguous(y)
+        return NotImplemented if y is None else contiguous(y)
 
 
 def is_theirs(module: nn.Module) -> bool:
@@ -122,7 +123,7 @@ def _agrees(module: nn.Module, recipe: Proven, parameters: list[Tensor]) -> bool
 def _same_gradients(found: Tensor, expected: Tensor, inputs: list[Tensor]) -> bool:
     cotangent = probe(expected, *expected.shape)
     ours, theirs = (
-        precision.widened(torch.autograd.grad(y, inputs, cotangent, materialize_grads=True))
+        widened(torch.autograd.grad(y, inputs, cotangent, materialize_grads=True))
         for y in (found, expected)
     )
     # A bias before a norm has a gradient of rounding errors alone.

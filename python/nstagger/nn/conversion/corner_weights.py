@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from nstagger_kernels.spectral.layout import joined
+from nstagger_kernels.parts import joined
 
 from ..activations import ACTIVATIONS
 from ..architecture import Architecture

@@ -9,9 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
-from nstagger_kernels import layout
-from nstagger_kernels.linear.ops import pointwise_linear
-from nstagger_kernels.truncated.product import mode_product
+from nstagger_kernels.layout import contiguous, taken_over
+from nstagger_kernels.parts import mode_product, pointwise_linear
 
 from ...block import run_activation, run_mlp, run_network
 from ...fusion import Mlp, Parts
@@ -28,7 +27,7 @@ def same(x: Tensor) -> Tensor:
 
 def private(x: Tensor) -> Tensor:
     """The kernels keep their input for the backward pass, so nobody may change it."""
-    own = layout.taken_over(x)
+    own = taken_over(x)
     is_copy = own.stride() != x.stride()
     return own if is_copy or not torch.is_grad_enabled() else own.clone()
 
@@ -102,8 +101,8 @@ def laid_out(x: Tensor, strides: Sequence[int]) -> Tensor:
     """Dense, with its axes in memory as these strides order them."""
     order, back = _memory_order(strides)
     if order == back == sorted(order):
-        return layout.contiguous(x)
-    return layout.contiguous(x.permute(order)).permute(back)
+        return contiguous(x)
+    return contiguous(x.permute(order)).permute(back)
 
 
 def window(x: Tensor, sides: Sequence[tuple[int, int]], fill: float | None) -> Tensor:

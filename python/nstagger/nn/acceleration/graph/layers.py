@@ -15,7 +15,7 @@ from torch import fx
 from torch.fx import Node
 
 import nstagger_kernels as nk
-from nstagger_kernels.pointwise.reference import BUILT_IN
+from nstagger_kernels.parts import BUILT_IN
 
 from ... import fusion
 from ..journal import Summary

@@ -12,8 +12,7 @@ from torch import fx
 from torch.fx import Node
 
 import nstagger_kernels as nk
-from nstagger_kernels.shapes import dft_covers
-from nstagger_kernels.truncated.ops import span
+from nstagger_kernels.shapes import dft_covers, mode_span
 
 from ..journal import Summary
 from . import calls
@@ -108,7 +107,7 @@ def _frequencies(transform: Transform, kept: list[list[int]]) -> tuple[tuple[int
 
 def _pays(transform: Transform, frequencies: Sequence[Sequence[int]], field: Node) -> bool:
     """With few values at each point, the kernels' vectors are partly empty."""
-    modes, channels = span(frequencies), value(field).numel() // math.prod(transform.grid)
+    modes, channels = mode_span(frequencies), value(field).numel() // math.prod(transform.grid)
     modes[-1] *= math.ceil(_VECTOR / min(channels, _VECTOR))
     return dft_covers(transform.grid, modes)
 

@@ -1,0 +1,19 @@
+"""What layers are put together from where no single op computes them."""
+
+from .linear.ops import pointwise_linear
+from .pointwise.reference import BUILT_IN
+from .precision import widened
+from .spectral.composed import through_modes
+from .spectral.layout import Weight, joined, planar_shape
+from .truncated.product import mode_product
+
+__all__ = [
+    "BUILT_IN",
+    "Weight",
+    "joined",
+    "mode_product",
+    "planar_shape",
+    "pointwise_linear",
+    "through_modes",
+    "widened",
+]

@@ -142,6 +142,51 @@ def test_the_caller_may_change_an_input_that_the_model_copied():
     assert_close(*gradients)
 
 
+def copied_to_channels_last(model, x):
+    y = model.block(x)
+    other = y.to(memory_format=torch.channels_last)
+    other[:, 0] = 0
+    return y + other
+
+
+def corners_written_over_those_read(model, x):
+    z = torch.fft.rfft2(x)
+    low, high = z[..., :2, :2], z[..., -2:, :2]
+    z[..., :2, :2] = torch.einsum("bixy,ioxy->boxy", low, model.layer.weights1)
+    z[..., -2:, :2] = torch.einsum("bixy,ioxy->boxy", high, model.layer.weights2)
+    return model.block(torch.fft.irfft2(z))
+
+
+def bias_written_after_use(model, x):
+    bias = model.skip.bias * 2
+    y = F.conv2d(model.block(x), model.skip.weight, bias)
+    bias[0] = 1
+    return y + bias[:, None, None]
+
+
+def shift_written_after_use(model, x):
+    shift = model.skip.bias[:, None, None] * 2
+    y = model.layer(x) + shift + F.conv2d(x, model.skip.weight)
+    shift[0] = 1
+    return y + shift
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        copied_to_channels_last,
+        corners_written_over_those_read,
+        bias_written_after_use,
+        shift_written_after_use,
+    ],
+)
+def test_a_write_reaches_only_what_it_reached(code):
+    class Writing(Small):
+        forward = code
+
+    assert "fno_block" in assert_same(*pair(Writing()), field())
+
+
 def test_a_corner_that_a_smaller_grid_cuts_off_keeps_its_gradient_of_zeros():
     class Shrinking(Corners):
         def forward(self, x):

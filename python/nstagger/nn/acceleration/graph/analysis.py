@@ -11,14 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 from torch.fx import Node, map_arg
-from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn import functional
-from torch.utils._pytree import tree_leaves
 
 from . import calls
 from .nodes import (
     ACTIVATIONS,
     ANY_LAYOUT,
+    CASTS,
     PERMUTATIONS,
     RESHAPES,
     Facts,
@@ -30,10 +29,12 @@ from .nodes import (
     facts,
     is_tensor,
     keeps_values,
+    memory_of,
     name_of,
     operand,
     shape,
     spans,
+    tensors_in,
     value,
 )
 
@@ -66,14 +67,6 @@ def analyse(module: fx.GraphModule, inputs: Sequence[Any], inner: Inner) -> fx.G
     return graph
 
 
-def _tensors(result: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
-
-
-def _memory(result: Any) -> set[StorageWeakRef]:
-    return {StorageWeakRef(tensor.untyped_storage()) for tensor in _tensors(result)}
-
-
 def _run(module: fx.GraphModule, inputs: Sequence[Any], inner: Inner) -> fx.Graph:
     graph, given, mode = fx.Graph(), iter(inputs), 0
     copies: dict[Node, Any] = {}
@@ -89,7 +82,7 @@ def _run(module: fx.GraphModule, inputs: Sequence[Any], inner: Inner) -> fx.Grap
             result = next(given) if old.op == "placeholder" else held
             result = _call(node) if old.op.startswith("call") else result
         copies[old], mode = node, mode + (name_of(node) in _MODES)
-        autocast = any(torch.is_autocast_enabled(t.device.type) for t in _tensors(result))
+        autocast = any(torch.is_autocast_enabled(t.device.type) for t in tensors_in(result))
         node.meta.update(facts=Facts(result, autocast=autocast), mode=mode)
         if isinstance(result, (int, float, torch.Size)):
             copies[old] = tuple(result) if isinstance(result, torch.Size) else result
@@ -117,7 +110,7 @@ def _checkpoint(
 def _call(node: Node) -> Any:
     name, home = name_of(node), getattr(node.target, "__module__", None)
     is_known = name in _MODES or name in _SIZES or name.startswith(_CHECKS) or home in _NUMBERS
-    if node.op == "call_module" or not (is_known or _tensors(node.meta.get("example_value"))):
+    if node.op == "call_module" or not (is_known or tensors_in(node.meta.get("example_value"))):
         raise Refusal(f"it calls {name or node.target}, which may have other effects")
     if name in _DRAWS:
         raise Refusal(f"it calls {name}, and Dynamo would look through any cache around that")
@@ -137,12 +130,12 @@ def _observed(node: Node, run: Callable[[], Any]) -> Any:
             raise Refusal(f"{name} changes a tensor's shape in place")
         if value(each)._version != version:
             node.meta.setdefault("writes", []).append(each)
-    for tensor in _tensors(result):
+    for tensor in tensors_in(result):
         if tensor.layout != torch.strided or not all(type(n) is int for n in tensor.shape):
             raise Refusal(f"the shape of the result of {name} depends on the data")
-    shared = _memory(result)
-    node.meta["bases"] = [each for each in node.all_input_nodes if shared & _memory(value(each))]
-    if name in _MAY_ALIAS:
+    shared = memory_of(result)
+    node.meta["bases"] = [each for each in node.all_input_nodes if shared & memory_of(value(each))]
+    if name in _MAY_ALIAS or (name in CASTS and "memory_format" in node.kwargs):
         node.meta["bases"] = [operand(node)]
     return result
 

@@ -29,6 +29,7 @@ from .nodes import (
     facts,
     insert,
     is_tensor,
+    keepable,
     keeps_values,
     living,
     may_bypass,
@@ -278,7 +279,8 @@ def _emit(node: Node, run: Run, summary: Summary) -> None:
         )
     if facts(run.x.node).written or facts(run.x.node).given:
         x = insert(node, calls.private, x, gives=value(x))
-    stages = tuple((type(stage).__name__, *stage) for stage in run.stages)
+    named = tuple((type(stage).__name__, *stage) for stage in run.stages)
+    stages = fx.map_arg(named, lambda each: keepable(each, node))
     steps: list[tuple[Any, ...]] = [(calls.run, stages)]
     if (run.axis, shape(node)[0], *shape(node)[2:]) != (1, *points):
         steps.append((calls.regrouped, 1, shape(node), run.axis))

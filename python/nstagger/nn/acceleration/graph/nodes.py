@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.fx import Node, map_arg
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.utils._pytree import tree_leaves
 
 RESHAPES = {"view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel"}
 RESHAPES |= {"squeeze", "unsqueeze"}
@@ -68,6 +70,14 @@ def shape(node: Node) -> tuple[int, ...]:
 
 def is_tensor(node: Any) -> bool:
     return isinstance(node, Node) and isinstance(value(node), Tensor)
+
+
+def tensors_in(result: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
+
+
+def memory_of(result: Any) -> set[StorageWeakRef]:
+    return {StorageWeakRef(tensor.untyped_storage()) for tensor in tensors_in(result)}
 
 
 def name_of(node: Node) -> str:
@@ -158,7 +168,14 @@ def insert(before: Node, function: Callable[..., Any], *arguments: Any, gives: A
         node = before.graph.call_function(function, arguments)
     result = evaluate(node) if gives is None else gives
     node.meta["facts"] = Facts(result, facts(before).region, facts(before).autocast, ours=True)
+    written = [value(each) for each in node.all_input_nodes if facts(each).written]
+    facts(node).written = bool(written and memory_of(written) & memory_of(result))
     return node
+
+
+def keepable(node: Node, reader: Node) -> Node:
+    """For a kernel to keep until the backward pass: a copy, if the program writes to it."""
+    return insert(reader, torch.clone, node) if facts(node).written else node
 
 
 def become(node: Node, function: Callable[..., Any], *arguments: Any) -> None:

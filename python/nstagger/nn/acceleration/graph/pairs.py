@@ -11,6 +11,7 @@ from .nodes import (
     become,
     insert,
     is_tensor,
+    keepable,
     living,
     may_bypass,
     name_of,
@@ -92,8 +93,8 @@ def _known(reader: Node, real: Node, imaginary: Node) -> Node | None:
     wanted = [left_real, right_imaginary, left_imaginary, right_real]
     for first, second in (crossed, crossed[::-1]):
         if all(_same(x, y, reader) for x, y in zip(wanted, (*first, *second), strict=True)):
-            left = joined_parts(reader, left_real, left_imaginary)
-            right = joined_parts(reader, right_real, right_imaginary)
+            left = keepable(joined_parts(reader, left_real, left_imaginary), reader)
+            right = keepable(joined_parts(reader, right_real, right_imaginary), reader)
             return insert(reader, torch.einsum, terms[0].equation, left, right)
     return None
 

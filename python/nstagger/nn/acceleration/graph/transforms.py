@@ -27,6 +27,7 @@ from .nodes import (
     drop_unused,
     facts,
     insert,
+    keepable,
     keeps_values,
     living,
     may_bypass,
@@ -328,4 +329,5 @@ def _replace_product(node: Node) -> None:
         axes = list(range(len(shape(node))))
         in_order = mixing.result_axes == mixing.weight_axes == axes and mixing.shared == axes[2:]
         if in_order and mixing.channel == 1 and len(axes) > 2 and value(node).is_complex():
-            return become(node, calls.mode_product, mixing.x, mixing.weight)
+            operands = keepable(mixing.x, node), keepable(mixing.weight, node)
+            return become(node, calls.mode_product, *operands)

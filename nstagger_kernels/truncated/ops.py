@@ -42,9 +42,11 @@ def truncated_rdft(
     Returns:
         Complex, with one entry for each frequency along those axes.
     """
+    axes = _checked_axes(x, axes)
+    if x.is_complex():
+        raise TypeError(f"expected real data, got {x.dtype}; transform .real and .imag in turn")
     _, (x,) = precision.widen(x)
     x = with_contiguous_gradient(x)
-    axes = _checked_axes(x, axes)
     grid = [x.shape[axis] for axis in axes]
     box, power = _checked_box(frequencies, grid), _power(norm)
     view, outer = _View.of(x, axes), len(axes[:-_KERNEL_AXES])
@@ -70,14 +72,14 @@ def truncated_irdft(
         spectrum: Complex, with one entry for each frequency along ``axes``.
         sizes: Those of the result along ``axes``.
     """
+    axes, sizes = _checked_axes(spectrum, axes), _whole_numbers("sizes", sizes)
     if spectrum.dtype not in (torch.complex64, torch.complex128):
         raise TypeError(
             f"expected a complex64 or complex128 spectrum, got {spectrum.dtype}; "
             "join real pairs with torch.view_as_complex"
         )
-    axes = _checked_axes(spectrum, axes)
-    if len(sizes) != len(axes):
-        raise ValueError(f"sizes {tuple(sizes)} need an entry for each of the axes {axes}")
+    if len(sizes) != len(axes) or min(sizes) < 1:
+        raise ValueError(f"sizes {sizes} need a positive entry for each of the axes {axes}")
     box, power = _checked_box(frequencies, sizes), _power(norm)
     if (found := [spectrum.shape[axis] for axis in axes]) != [len(kept) for kept in box]:
         raise ValueError(
@@ -100,17 +102,28 @@ def _power(norm: str | None) -> float:
     return _NORMS[norm]
 
 
+def _whole_numbers(name: str, numbers: Sequence[int]) -> tuple[int, ...]:
+    try:
+        return tuple([operator.index(number) for number in numbers])
+    except TypeError:
+        raise TypeError(f"{name} must be a sequence of ints; got {numbers!r}") from None
+
+
 def _checked_axes(x: Tensor, axes: Sequence[int]) -> list[int]:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"expected a tensor, got {type(x).__name__}; use torch.as_tensor")
+    axes = _whole_numbers("axes", axes)
     found = [axis % x.dim() for axis in axes if -x.dim() <= axis < x.dim()]
     if not found or len(set(found)) != len(axes):
-        raise ValueError(f"axes {tuple(axes)} must be distinct axes of shape {tuple(x.shape)}")
+        raise ValueError(f"axes {axes} must be distinct axes of shape {tuple(x.shape)}")
     return found
 
 
 def _checked_box(frequencies: Sequence[Sequence[int]], grid: Sequence[int]) -> Box:
-    if len(frequencies) != len(grid) or any(isinstance(kept, int) for kept in frequencies):
+    is_flat = isinstance(frequencies, int) or any(isinstance(kept, int) for kept in frequencies)
+    if is_flat or len(frequencies) != len(grid):
         raise ValueError(f"frequencies needs a sequence for each of the {len(grid)} axes")
-    box = tuple([tuple([operator.index(k) for k in kept]) for kept in frequencies])
+    box = tuple([_whole_numbers("each axis's frequencies", kept) for kept in frequencies])
     for index, (kept, points) in enumerate(zip(box, grid, strict=True)):
         lowest = 0 if index == len(grid) - 1 else -(points // 2)
         fits = points > 0 and kept and lowest <= min(kept) and max(kept) <= points // 2

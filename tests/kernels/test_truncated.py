@@ -154,3 +154,25 @@ def test_a_bad_spectrum_is_named():
         nk.truncated_irdft(torch.zeros(3), [0], [range(3)], [8])
     with pytest.raises(ValueError, match=r"\[2\] entries.*\[3\] frequencies"):
         nk.truncated_irdft(torch.zeros(2, dtype=torch.cfloat), [0], [range(3)], [8])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"spectrum": [1j, 1j]}, "expected a tensor"),
+        ({"axes": 0}, "axes must be a sequence of ints"),
+        ({"frequencies": 2}, "a sequence for each"),
+        ({"frequencies": [[0.0, 1.0]]}, "frequencies must be a sequence of ints"),
+        ({"sizes": [4.0]}, "sizes must be a sequence of ints"),
+        ({"sizes": [-1]}, "a positive entry"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(changes, message):
+    good = {"spectrum": torch.ones(2) * 1j, "axes": [0], "frequencies": [[0, 1]], "sizes": [4]}
+    with pytest.raises((TypeError, ValueError), match=message):
+        nk.truncated_irdft(**good | changes)
+
+
+def test_complex_data_is_not_told_to_drop_its_imaginary_part():
+    with pytest.raises(TypeError, match=r"transform \.real and \.imag"):
+        nk.truncated_rdft(torch.ones(4) * 1j, [0], [[0]])

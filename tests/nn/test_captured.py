@@ -123,6 +123,31 @@ def test_a_checkpoint_inside_draws_the_same_dropout(reentrant):
     assert_close(*gradients)
 
 
+@pytest.mark.parametrize("preserve_rng_state", [True, False])
+def test_a_checkpoint_inside_keeps_its_options_and_may_hold_a_batch_norm(preserve_rng_state):
+    class Normalising(Small):
+        def __init__(self):
+            super().__init__()
+            self.norm = nn.BatchNorm2d(2)
+
+        def part(self, x):
+            return F.dropout(self.block(self.norm(x))).square()
+
+        def forward(self, x):
+            options = {"use_reentrant": False, "preserve_rng_state": preserve_rng_state}
+            return checkpoint(self.part, x, **options)
+
+    x, outcomes = field(), []
+    for model in pair(Normalising()):
+        torch.manual_seed(0)
+        with nk.record_backends() as calls:
+            (model(x) + model(x)).sum().backward()
+        outcomes.append([model.skip.weight.grad, *(b.float() for b in model.buffers())])
+    assert "fno_block" in {op for op, _ in calls}
+    for expected, found in zip(*outcomes, strict=True):
+        assert_close(found, expected)
+
+
 def test_a_checkpoint_around_it():
     plain, fast = pair(Small())
     y = checkpoint(fast, x := field().requires_grad_(), use_reentrant=False)

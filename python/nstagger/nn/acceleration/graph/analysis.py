@@ -103,7 +103,7 @@ def _checkpoint(
         raise Refusal("it has a reentrant or selective checkpoint")
     node = graph.call_function(calls.same, tuple(arguments))
     function, result = _observed(node, lambda: inner(body, map_arg(arguments, value)))
-    node.target = calls.checkpointed(function.forward)
+    node.target = calls.checkpointed(function.forward, old.kwargs)
     return node, result
 
 

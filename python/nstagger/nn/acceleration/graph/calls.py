@@ -1,7 +1,7 @@
 """What a rewritten graph calls. Where a function has a name of torch's, it means the same."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -78,9 +78,17 @@ def assembled(
     return total
 
 
-def checkpointed(function: Callable[..., Any]) -> Callable[..., Any]:
+def checkpointed(function: Callable[..., Any], options: Mapping[str, Any]) -> Callable[..., Any]:
+    """Dynamo makes arguments of buffers too, but ``checkpoint`` lets none of its own change."""
+
     def recomputed(*arguments: Any) -> Any:
-        return checkpoint(function, *arguments, use_reentrant=False)
+        others = {at: x for at, x in enumerate(arguments) if not getattr(x, "requires_grad", False)}
+
+        def joined(*saved: Any) -> Any:
+            return function(*[others.get(at, each) for at, each in enumerate(saved)])
+
+        saved = [None if at in others else each for at, each in enumerate(arguments)]
+        return checkpoint(joined, *saved, **options)
 
     return recomputed
 

@@ -3,7 +3,7 @@
 Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public interface.
 """
 
-from . import constants, inputs, layout, parts, shapes, soap, stencils
+from . import constants, flow, inputs, layout, parts, shapes, soap, stencils
 from .activation.ops import gelu
 from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
 from .convolution.ops import convolution
@@ -26,6 +26,7 @@ __all__ = [
     "constants",
     "convolution",
     "decompose",
+    "flow",
     "fno_block",
     "gated_block",
     "gelu",

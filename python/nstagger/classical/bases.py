@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from nstagger_kernels.flow.poisson import wall_modes as wall_modes
+from nstagger_kernels.flow import wall_modes as wall_modes
 
 
 def to_modes(fields: Tensor) -> Tensor:

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.flow.ops import advance_cavity
-from nstagger_kernels.flow.reference import Box
+from nstagger_kernels.flow import Box, advance_cavity
 from nstagger_kernels.stencils import vorticity, zero_walls
 
 from ..classical.bases import wall_modes

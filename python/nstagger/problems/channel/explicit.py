@@ -14,8 +14,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from nstagger_kernels.flow import ops, solids
-from nstagger_kernels.flow.reference import Fluid, levelled, projected
+from nstagger_kernels.flow import (
+    Fluid,
+    HeldFaces,
+    Outline,
+    advance_channel,
+    advance_duct,
+    levelled,
+    outline_of,
+    projected,
+)
 
 from ...classical.method import Method, Rival
 from . import forces, geometry, outlet
@@ -139,7 +147,7 @@ class _PlaneFlow(_Flow):
         movable = self._faces * geometry.masks(self._faces, 2).movable
         ghosts = ghost_weights(movable)[0] if self._scheme.sharp else None
         labels = torch.from_numpy(ndimage.label(solid)[0])
-        self._outline = solids.outline_of(labels, ghosts, self._potential)
+        self._outline = outline_of(labels, ghosts, self._potential)
         within = solid * geometry.masks(solid.float(), 2).inside
         parts = torch.from_numpy(ndimage.label(within)[0]).to(self._outline.solid)
         self._parts, self._solid, self._paths = (
@@ -149,7 +157,7 @@ class _PlaneFlow(_Flow):
         )
 
     def _run(self, duration: float) -> Tensor:
-        self._potential, self._rate, log = ops.advance_channel(
+        self._potential, self._rate, log = advance_channel(
             self._potential, self._outflow(), self._outline, self._fluid, duration, self._step_share
         )
         return log
@@ -163,9 +171,7 @@ class _PlaneFlow(_Flow):
         return torch.stack([self._potential, pressure])[None]
 
 
-def _on_solids(
-    potential: Tensor, velocity: Tensor, outline: solids.Outline, parts: Tensor
-) -> Tensor:
+def _on_solids(potential: Tensor, velocity: Tensor, outline: Outline, parts: Tensor) -> Tensor:
     """The potential of each solid's rigid motion, near the level that it has; zero elsewhere.
 
     ``parts`` numbers the solids within the frame. A wall takes the frame's level.
@@ -210,7 +216,7 @@ class _SpaceFlow(_Flow):
         faces, velocity = (x[0] for x in geometry.boundary_faces(self._scene))
         held = (faces * geometry.masks(faces, 3).movable).flatten().nonzero()[:, 0]
         felt = geometry.boundary_faces(forces.bodies_of(self._scene))[0].flatten()[held]
-        self._held = solids.HeldFaces(held, velocity.flatten()[held], felt)
+        self._held = HeldFaces(held, velocity.flatten()[held], felt)
         pushes = self._least_impulse(_SLIP * velocity.detach().abs().max())
         if pushes is None:
             return felt.new_zeros(3)
@@ -238,7 +244,7 @@ class _SpaceFlow(_Flow):
         return pushes
 
     def _run(self, duration: float) -> Tensor:
-        self._fields, log = ops.advance_duct(
+        self._fields, log = advance_duct(
             self._fields, self._outflow(), self._held, self._fluid, duration, self._step_share
         )
         return log

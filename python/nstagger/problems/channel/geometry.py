@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from nstagger_kernels.constants import constant
-from nstagger_kernels.flow.solids import FRAME as FRAME
-from nstagger_kernels.flow.solids import interior as interior
+from nstagger_kernels.flow import FRAME as FRAME
+from nstagger_kernels.flow import interior as interior
 from nstagger_kernels.inputs import boundary_faces as boundary_faces
 from nstagger_kernels.stencils import curl
 

@@ -167,6 +167,19 @@ def test_the_caller_may_change_an_input_that_the_model_copied():
     assert_close(*gradients)
 
 
+def test_the_caller_may_change_a_result_that_the_model_copied():
+    class Returning(Small):
+        def forward(self, x):
+            return (y := x * 2), self.block(y.clone())
+
+    gradients = []
+    for model in pair(Returning()):
+        first, second = model(torch.ones(2, 6, 6, 2).movedim(-1, 1))
+        first.zero_()
+        gradients += torch.autograd.grad(second.sum(), model.skip.weight)
+    assert_close(*gradients)
+
+
 def copied_to_channels_last(model, x):
     y = model.block(x)
     other = y.to(memory_format=torch.channels_last)

@@ -277,7 +277,7 @@ def _emit(node: Node, run: Run, summary: Summary) -> None:
         x = insert(
             node, calls.regrouped, x, axis, (points[0], sizes[axis], *points[1:]), 1, gives=value(x)
         )
-    if facts(run.x.node).written or facts(run.x.node).given:
+    if facts(run.x.node).pinned or facts(run.x.node).given:
         x = insert(node, calls.private, x, gives=value(x))
     named = tuple((type(stage).__name__, *stage) for stage in run.stages)
     stages = fx.map_arg(named, lambda each: keepable(each, node))

@@ -45,7 +45,7 @@ bench-channels: .venv/tools
 
 bench: .venv/tools
 	@echo "== Benchmarking: about an hour on 2 cores; keep the machine idle"
-	for part in drop_in fno whole release ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
+	for part in drop_in idioms fno whole release ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	for part in drop_in solvers audit busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
 	$(BIN)/python -m bench.gpu_counts bench/results/gpu-counts.json
 	$(BIN)/python bench/report.py bench/results docs/results.md

@@ -167,7 +167,7 @@ def test_the_race_quotes_a_classical_method_that_is_as_accurate(tiny_solver):
 
 
 def test_the_races_ratio_is_the_rivals_time_over_the_networks(tiny_solver, monkeypatch):
-    def timed(contestants, least):
+    def timed(contestants, **_):
         return {name: 1.0 if name == "network" else 3.0 for name in contestants}
 
     monkeypatch.setattr(race, "interleaved", timed)

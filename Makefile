@@ -39,7 +39,7 @@ docs: .venv/tools
 # The results page also holds these, which need repeating only when the channel changes.
 bench-channels: .venv/tools
 	@echo "== Measuring the channel solvers: four to eight hours"
-	for part in channels unseen_shapes tunnel published features; do $(BENCH) bench/results/default-$$part.json || exit; done
+	for part in channels unseen_shapes tunnel published features races explicit; do $(BENCH) bench/results/default-$$part.json || exit; done
 	for part in scenes_3d lordnet; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	$(BIN)/python bench/report.py bench/results docs/results.md
 

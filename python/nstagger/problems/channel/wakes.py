@@ -166,6 +166,7 @@ def scene_report(
     if classical and warm_up:
         truth = watch(problem, preferred(problem).frames_at(state, range(2 * warm_up + 1)), probe)
         report["classical frequency"] = shedding_frequency(truth["probe"][window], inflow)
+        report["classical seconds a step"] = truth["seconds"] / (2 * warm_up)
     return report
 
 

@@ -99,10 +99,12 @@ def counts_section(rows: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def sections(groups: Results, level: str) -> list[str]:
+def sections(groups: Results, level: str, usual: str) -> list[str]:
     parts = []
     for name, results in groups.items():
         parts.append(f"{level} {name[0].upper()}{name[1:]}\n")
+        if (setting := results[0]["setting"]) != usual:
+            parts.append(f"From an {setting}.\n")
         if "tables" in results[0]:
             parts += [part for result in results for part in solver_section(result)]
         else:
@@ -128,13 +130,12 @@ def gpu_section(folder: Path) -> list[str]:
             "## On a GPU\n",
             f"`make test-gpu` measured these on one {setting}. {GPU_METHOD}\n",
         )
-    return [*heading, *sections(groups, "###")]
+    return [*heading, *sections(groups, "###", setting)]
 
 
 def read(folder: Path) -> tuple[str, Results]:
-    """The machine, and the results by group."""
+    """The machine that most results are from, and the results by group."""
     groups: Results = defaultdict(list)
-    settings = set()
     for path in sorted(folder.glob("*.json"), reverse=True):
         run = json.loads(path.read_bytes() or b"{}")
         for entry in run.get("benchmarks", ()):
@@ -142,26 +143,30 @@ def read(folder: Path) -> tuple[str, Results]:
             packages = " and ".join(" ".join(each) for each in machine["packages"].items())
             if table := machine.get("launch_settings"):
                 packages += f", and the {table} launch settings"
-            settings.add(f"{machine['hardware'].split(',')[0]}, with {packages}")
+            setting = f"{machine['hardware'].split(',')[0]}, with {packages}"
             tuned = ", tuned allocator" * (machine["allocator"] == "tuned")
-            groups[entry["group"] + tuned].append(entry["extra_info"])
-    if len(settings) != 1:
-        sys.exit(f"{folder} must hold the results of one machine, and has {sorted(settings)}")
+            groups[entry["group"] + tuned].append(entry["extra_info"] | {"setting": setting})
+    if not groups:
+        sys.exit(f"{folder} holds no results")
+    for name, results in groups.items():
+        if len(settings := {result["setting"] for result in results}) > 1:
+            sys.exit(f"'{name}' must be measured on one machine, and has {sorted(settings)}")
+    usual = statistics.mode(results[0]["setting"] for results in groups.values())
     order = sorted(groups, key=lambda name: [not name.startswith(word) for word in FIRST])
-    return settings.pop(), {name: groups[name] for name in order}
+    return usual, {name: groups[name] for name in order}
 
 
 def markdown(folder: Path) -> str:
     setting, groups = read(folder)
     parts = [Path(__file__).with_name("method.md").read_text("utf-8").format(setting=setting)]
     parts.append("![Speed-ups on the faster rival](images/throughput.png)\n")
-    parts += [*sections(groups, "##"), *gpu_section(folder / "gpu")]
+    parts += [*sections(groups, "##", setting), *gpu_section(folder / "gpu")]
     parts += counts_section(json.loads((folder / "gpu-counts.json").read_bytes())["rows"])
     return "\n".join(filter(None, parts))
 
 
 def chart(folder: Path, path: Path) -> None:
-    setting, groups = read(folder)
+    _, groups = read(folder)
     raced = {name: results for name, results in groups.items() if "ratio" in results[0]}
     heights = [len(results) + 1 for results in raced.values()]
     figure = Figure(figsize=(10, 0.26 * sum(heights) + 1.5), layout="constrained")
@@ -178,9 +183,10 @@ def chart(folder: Path, path: Path) -> None:
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set_xlim(0, 1.45 * max(result["ratio"] for result in results))
         axes.set_title(name, fontsize=10, loc="left")
+        axes.set_title(results[0]["setting"], fontsize=7, loc="right")
         axes.tick_params(labelsize=8)
         axes.invert_yaxis()
-    figure.suptitle(f"Speed-up on the faster rival\n{setting}", fontsize=8)
+    figure.suptitle("Speed-up on the faster rival")
     figure.savefig(path, dpi=90)
 
 

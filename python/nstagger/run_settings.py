@@ -21,3 +21,6 @@ class RunSettings:
     tolerance: float | None = option("A state with no larger residual takes no further pass.")
     line_search: bool | None = option("Shorten a pass that overshoots.")
     spare_passes: int | None = option("So many more passes may follow, for a hard flow.")
+    reseed_every: int | None = option(
+        "Interpolate the later time offsets from the first every so many calls; 0 never does."
+    )

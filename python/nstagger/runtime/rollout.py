@@ -2,12 +2,16 @@
 
 Frame ``n`` lies on time offset ``n % s_T``, after ``n // s_T`` calls. Where a call predicts all its
 frames jointly there is one offset.
+
+Nothing holds separate offsets in phase. With ``reseed_every``, a run is therefore cut into spans of
+so many calls. The first offset runs through them all. The others start each span but the first
+from its frames, and a frame is the same whichever others are wanted.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple, cast
 
 import torch
 import torch.distributed as dist
@@ -20,6 +24,8 @@ from ..stepping import Stepper
 
 # Lanes advance in pieces of about this many points, which bounds the activations' memory.
 _POINTS_PER_CALL = {"cpu": 1 << 18, "cuda": 1 << 21}
+# The calls of the first offset that a span's seeds come from, counted from its start.
+_AROUND = range(-1, 3)
 
 Advance = Callable[[Tensor, Sequence[int] | None], Tensor]
 
@@ -30,19 +36,29 @@ class _Place(NamedTuple):
     position: int  # among the frames of the last call
 
 
-@dataclass
-class _Batch:
-    """What advances in one call: some sub-grids at some time offsets, longest-lived first."""
-
-    subgrids: list[int] | None
-    offsets: list[int]
-    carries: Tensor  # (offsets * B, frames, ...)
-
-
 def _place(stepper: Stepper, number: int) -> _Place:
     if stepper.joint_frames:
         return _Place(0, -(-number // stepper.steps), -1 - (-number % stepper.steps))
     return _Place(number % stepper.steps, number // stepper.steps, -1)
+
+
+def _calls_by_offset(stepper: Stepper, wanted: range) -> dict[int, int]:
+    # Offsets repeat within s_T frames, so the last s_T frames hold the last of each.
+    return {p.offset: p.calls for p in (_place(stepper, n) for n in wanted[-stepper.steps :])}
+
+
+def _longest_first(offsets: Collection[int], calls: dict[int, int]) -> list[int]:
+    return sorted(offsets, key=lambda t: (-calls[t], t))
+
+
+def _spans(stepper: Stepper, wanted: range) -> Iterator[tuple[int, range]]:
+    """The calls before each span that has wanted frames, and those, counted from its start."""
+    length = stepper.reseed_every * stepper.steps
+    while wanted:
+        spans, first = divmod(wanted[0], length)
+        inside = range(first, length, wanted.step)[: len(wanted)]
+        yield spans * stepper.reseed_every, inside
+        wanted = wanted[len(inside) :]
 
 
 def carries(
@@ -53,67 +69,116 @@ def carries(
     subgrids: list[int] | None,
     group: dist.ProcessGroup | None,
 ) -> Iterator[Tensor]:
-    """The wanted frames in order, as the stepper's carries.
+    """The wanted frames in order, from frame 0, as the stepper's carries.
 
     With a process group, each rank advances its share of the lanes and all get every frame.
     """
-    size, count = len(states), stepper.model.subgrid_count
-    # Offsets repeat within s_T frames, so the last s_T frames hold the last of each.
-    calls = {p.offset: p.calls for p in (_place(stepper, n) for n in wanted[-stepper.steps :])}
-    held = len(calls) * stepper.frames_per_call
+    calls, states = _calls_by_offset(stepper, wanted), states.detach()
+    is_reseeded = stepper.reseed_every > 0 and len(calls) > 1
+    held = len(calls) * stepper.frames_per_call + is_reseeded * len(_AROUND)
     require_memory(3 * held * states.nbytes, f"{held} frames at once", "use fewer states")
-    offsets, states = sorted(calls), states.detach()
-    warm_up = quick_frames(stepper.problem, states, offsets) if max(calls) else [states]
-    first = {t: stepper.encode(frame, subgrids) for t, frame in zip(offsets, warm_up, strict=True)}
-    offsets.sort(key=calls.__getitem__, reverse=True)
-    chosen = subgrids or list(range(count))
+    early = next(_spans(stepper, wanted))[1] if is_reseeded else wanted
+    started = sorted(_calls_by_offset(stepper, early))
+    warm_up = quick_frames(stepper.problem, states, started) if max(started) else [states]
+    first = {t: stepper.encode(frame, subgrids) for t, frame in zip(started, warm_up, strict=True)}
+    run = _reseeded if is_reseeded else _free
     if group is None:
-        batches = [_Batch(subgrids, offsets, torch.cat([first[t] for t in offsets])[:, None])]
-    else:
-        blank, batches = torch.zeros_like(first[offsets[0]]), _deal(first, offsets, chosen, group)
-    del first
+        yield from cast(Iterator[Tensor], run(stepper, advance, subgrids, first, calls, wanted))
+        return
 
-    made = 0
-    for number in wanted:
-        place = _place(stepper, number)
-        with torch.no_grad(), networks_unchanged():
-            while made < place.calls:
-                made += 1
-                for batch in batches:
-                    batch.offsets = [t for t in batch.offsets if calls[t] >= made]
-                    if batch.offsets:
-                        live = batch.carries[: size * len(batch.offsets), -1]
-                        batch.carries = _in_pieces(stepper, advance, live, batch.subgrids)
-        parts = [
-            (
-                batch.subgrids,
-                batch.carries.narrow(0, size * batch.offsets.index(place.offset), size),
-            )
-            for batch in batches
-            if place.offset in batch.offsets
-        ]
-        if group is None:
-            yield parts[0][1][:, place.position]
-            continue
+    chosen = subgrids or list(range(stepper.model.subgrid_count))
+    blank = torch.zeros_like(first[0])
+    shares = {
+        at: run(stepper, advance, [chosen[at]], _on_lane(first, at, mine), mine, wanted)
+        for at, mine in _deal(_longest_first(calls, calls), len(chosen), group)
+    }
+    del first
+    for _ in wanted:
         frame = blank.clone()
-        for own, part in parts:
-            assert own is not None
-            frame.narrow(1, chosen.index(own[0]), 1).copy_(part[:, place.position])
+        for at, frames in shares.items():
+            if (part := next(frames)) is not None:
+                frame.narrow(1, at, 1).copy_(part)
         dist.all_reduce(frame, group=group)  # exact: each entry has one non-zero term
         yield frame
 
 
+def _free(
+    stepper: Stepper,
+    advance: Advance,
+    subgrids: list[int] | None,
+    first: dict[int, Tensor],
+    own: Collection[int],
+    wanted: range,
+) -> Iterator[Tensor | None]:
+    """The wanted frames that lie on the offsets ``own``, and None for each other one.
+
+    It takes those offsets' starts out of ``first``, so that they are not held for the whole run.
+    """
+    calls = _calls_by_offset(stepper, wanted)
+    offsets, made = _longest_first(own, calls), 0
+    if not offsets:
+        yield from (None for _ in wanted)
+        return
+    size, batch = len(first[offsets[0]]), torch.cat([first.pop(t) for t in offsets])[:, None]
+    for place in (_place(stepper, number) for number in wanted):
+        # Also for a frame that is another rank's, so that the ranks work at the same time.
+        with torch.no_grad(), networks_unchanged():
+            while made < min(place.calls, calls[offsets[0]]):
+                made += 1
+                alive = sum(calls[t] >= made for t in offsets)
+                batch = _in_pieces(stepper, advance, batch[: size * alive, -1], subgrids)
+        if place.offset in offsets:
+            yield batch.narrow(0, size * offsets.index(place.offset), size)[:, place.position]
+        else:
+            yield None
+
+
+def _reseeded(
+    stepper: Stepper,
+    advance: Advance,
+    subgrids: list[int] | None,
+    first: dict[int, Tensor],
+    own: Collection[int],
+    wanted: range,
+) -> Iterator[Tensor | None]:
+    """As :func:`_free`. It runs the first offset even if that is another rank's, for its seeds."""
+    recent, made = deque([first.pop(0)], maxlen=len(_AROUND)), 0
+
+    def leading(calls: int) -> Tensor:
+        nonlocal made
+        with torch.no_grad(), networks_unchanged():
+            while made < calls:
+                made += 1
+                recent.append(_in_pieces(stepper, advance, recent[-1], subgrids)[:, -1])
+        return recent[calls - made - 1]
+
+    for before, span in _spans(stepper, wanted):
+        later = [t for t in _calls_by_offset(stepper, span) if t and t in own]
+        if before and later:
+            first = {
+                t: stepper.interpolated([leading(before + call) for call in _AROUND], t)
+                for t in later
+            }
+        frames = _free(stepper, advance, subgrids, first, later, span)
+        for number, frame in zip(span, frames, strict=True):
+            calls, offset = divmod(number, stepper.steps)
+            lead = None if offset else leading(before + calls)
+            yield lead if offset == 0 and 0 in own else frame
+
+
+def _on_lane(first: dict[int, Tensor], at: int, own: list[int]) -> dict[int, Tensor]:
+    return {t: first[t][:, at : at + 1].clone() for t in first.keys() & {0, *own}}
+
+
 def _deal(
-    first: dict[int, Tensor], offsets: list[int], subgrids: list[int], group: dist.ProcessGroup
-) -> list[_Batch]:
-    rank, ranks = dist.get_rank(group), dist.get_world_size(group)
-    batches, total = [], len(subgrids) * len(offsets)
-    for position, subgrid in enumerate(subgrids):
-        lanes = enumerate(offsets, position * len(offsets))
+    offsets: list[int], subgrids: int, group: dist.ProcessGroup
+) -> Iterator[tuple[int, list[int]]]:
+    """This rank's offsets, for each of so many sub-grids on which it has any."""
+    rank, ranks, total = dist.get_rank(group), dist.get_world_size(group), subgrids * len(offsets)
+    for at in range(subgrids):
+        lanes = enumerate(offsets, at * len(offsets))
         if mine := [t for lane, t in lanes if lane * ranks // total == rank]:
-            start = torch.cat([first[t][:, None, position : position + 1] for t in mine])
-            batches.append(_Batch([subgrid], mine, start))
-    return batches
+            yield at, mine
 
 
 def _in_pieces(

@@ -110,6 +110,8 @@ class Solver:
         below ``s_T``, which the classical solver supplies; it never runs if ``s_T`` divides
         ``every``, or if the solver predicts its frames jointly. Where lanes exchange data, as in a
         channel, all sub-grids run. No gradient is kept; for one, call :attr:`stepper` in a loop.
+        With the setting ``reseed_every``, the later offsets start afresh after so many calls, from
+        the first one's frames.
 
         Args:
             subgrid: Offsets such as ``(0, 1)``: run and return that coarse sub-grid alone.

@@ -19,6 +19,7 @@ from .stepper import Executor, Stepper, WholeGrid
 # Extra inputs that every problem with a scene has.
 _GENERAL_INPUTS = ("positional_encoding", "neighbours", "averages")
 _MOST_PASSES = 100
+OF_PASSES = ("passes", "tolerance", "line_search", "spare_passes")
 # A network that has lost a flow must still diverge, and not freeze it unnoticed.
 _LEAST_SHARE = 0.25
 
@@ -47,7 +48,7 @@ class ExchangeStepper(Stepper):
     """
 
     settings: ClassVar[tuple[str, ...]] = ("extra_inputs", "joint_frames", "passes", "tolerance")
-    run_settings: ClassVar[tuple[str, ...]] = ("passes", "tolerance", "line_search", "spare_passes")
+    run_settings: ClassVar[tuple[str, ...]] = (*OF_PASSES, "reseed_every")
     lanes_are_independent = False
     problem: Any
 
@@ -61,8 +62,9 @@ class ExchangeStepper(Stepper):
         tolerance: float = 0.0,
         line_search: bool = False,
         spare_passes: int = 0,
+        reseed_every: int = 0,
     ) -> None:
-        super().__init__(model, problem, joint_frames)
+        super().__init__(model, problem, joint_frames, reseed_every)
         require_count("passes", passes, most=_MOST_PASSES)
         require_count("spare_passes", spare_passes, least=0, most=_MOST_PASSES)
         require_positive("tolerance", tolerance, or_zero=True)
@@ -95,9 +97,9 @@ class ExchangeStepper(Stepper):
         return copies * count(frames, extra), frames * problem.flow_channels
 
     def with_settings(self, **settings: Any) -> Stepper:
-        if settings and self.passes == 1:
+        if self.passes == 1 and (idle := [name for name in settings if name in OF_PASSES]):
             raise ValueError(
-                f"{', '.join(settings)} does not apply to a network that was trained to run once "
+                f"{', '.join(idle)} does not apply to a network that was trained to run once "
                 "a call; leave it out"
             )
         require_count("passes", settings.get("passes", 2), least=2)  # with one, it has other inputs
@@ -111,6 +113,10 @@ class ExchangeStepper(Stepper):
         *_, flows = self._guesses(run, flow, scenes, for_loss=False)
         states = self.problem.adapter.as_states(flows.flatten(0, 1), scenes.flatten(0, 1))
         return states.unflatten(0, flows.shape[:2])
+
+    def with_flow(self, carry: Tensor, flow: Tensor, steps: int) -> Tensor:
+        scene = self.problem.given_after(carry[:, self.problem.flow_channels :], steps)
+        return self.problem.adapter.as_states(flow, scene)
 
     def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
         return carry if subgrid is None else self.model.split(carry)[:, subgrid]

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..limits import require_count
 from ..nn import Stagger
 from ..problems import Problem, legacy
 
@@ -36,6 +37,8 @@ class Stepper(nn.Module):
     Attributes:
         model: The staggered network.
         problem: Its equation.
+        reseed_every: After so many calls a rollout starts the later time offsets afresh, from
+            the first one's frames. At 0 they run free.
     """
 
     # The [model] settings that the constructor takes. A checkpoint stores their values.
@@ -47,9 +50,13 @@ class Stepper(nn.Module):
     increment_scale: Tensor
     largest_state: Tensor
 
-    def __init__(self, model: Stagger, problem: Problem, joint_frames: bool = False) -> None:
+    def __init__(
+        self, model: Stagger, problem: Problem, joint_frames: bool = False, reseed_every: int = 0
+    ) -> None:
         super().__init__()
+        require_count("reseed_every", reseed_every, least=0, most=10**9)
         self.model, self.problem, self.joint_frames = model, problem, joint_frames
+        self.reseed_every = reseed_every
 
     @property
     def steps(self) -> int:
@@ -102,6 +109,11 @@ class Stepper(nn.Module):
         """The same network and scales, with other settings of a run."""
         for name in settings.keys() - set(self.run_settings):
             raise ValueError(f"{name} does not apply to this solver; leave it out")
+        if settings.get("reseed_every") and self.frames_per_call == self.steps:
+            raise ValueError(
+                "reseed_every does not apply to a solver that predicts every frame in turn, and so "
+                "has one time offset; leave it out"
+            )
         return self._rebuilt(self.problem, self.options | settings) if settings else self
 
     def _rebuilt(self, problem: Problem, options: dict[str, Any]) -> "Stepper":
@@ -118,6 +130,22 @@ class Stepper(nn.Module):
     def advance(self, run: Executor, carry: Tensor, subgrids: Sequence[int] | None) -> Tensor:
         """One call: the carries of its frames, ``(B, frames_per_call, ...)``."""
         raise NotImplementedError
+
+    def with_flow(self, carry: Tensor, flow: Tensor, steps: int) -> Tensor:
+        """The carry so many time steps later, if its predicted channels are these by then."""
+        raise NotImplementedError
+
+    def interpolated(self, carries: Sequence[Tensor], steps: int) -> Tensor:
+        """From four carries a call apart, the one so many time steps after the second.
+
+        The flow is their cubic in time, point by point. Given channels move as the problem says.
+        """
+        axis, x = -1 - len(self.problem.shape), steps / self.steps
+        before, flow, *after = (c.narrow(axis, 0, self.problem.flow_channels) for c in carries)
+        weights = -x * (x - 1) * (x - 2) / 6, -(x + 1) * x * (x - 2) / 2, (x + 1) * x * (x - 1) / 6
+        # As changes, so that a fixed point keeps its value to the last bit.
+        change = sum(w * (other - flow) for w, other in zip(weights, (before, *after), strict=True))
+        return self.with_flow(carries[1], flow + change, steps)
 
     def decode(self, carry: Tensor, subgrid: int | None) -> Tensor:
         """The states, or the one sub-grid of them that was asked for. May be a view."""

@@ -102,5 +102,7 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
         if isinstance(settings, dict) and isinstance(name := settings.get(key), str):
             if key == "start_from" and name in shipped_solvers():
                 continue
+            if "\ufffd" in name:
+                raise ValueError(f"{table}.{key} in {path} is not UTF-8; save the file as UTF-8")
             settings[key] = str((path.parent / Path(name).expanduser()).resolve())
     return tables

@@ -43,10 +43,12 @@ def test_a_failing_or_endless_command_stops_no_other(tmp_path, monkeypatch):
     assert {"so far", "the end"} <= set((tmp_path / "check.log").read_text().splitlines())
 
 
-def test_an_interrupted_race_costs_no_finished_one(tmp_path):
+def test_an_interrupted_race_costs_no_finished_one(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # it would switch benchmarks off
     shutil.copy(ROOT / "bench/conftest.py", tmp_path)
     (tmp_path / "test_races.py").write_text(
         "import signal, time\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "def test_finished(race, benchmark):\n"
         "    race(lambda: time.sleep(0.1), rounds=1)\n"
         "    benchmark.extra_info['row'] = {'ms': 1}\n"

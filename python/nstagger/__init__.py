@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .analysis.evaluation import evaluate
     from .io.fields import read_fields
     from .nn import Stagger, StaggerFNO, accelerate, convert, restore
+    from .problems import Equation
     from .report import Report
     from .runtime.loading import load
     from .runtime.simulation import Simulation
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from .training.run import train
 
 __all__ = [
+    "Equation",
     "OutOfRangeWarning",
     "Report",
     "RolloutError",
@@ -43,6 +45,7 @@ __all__ = [
 
 # Each is imported on first use, so that `nstagger --help` need not wait for torch.
 _HOMES = {
+    "Equation": "problems",
     "evaluate": "analysis.evaluation",
     "read_fields": "io.fields",
     "Report": "report",

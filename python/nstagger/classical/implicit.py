@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch import Tensor
 from . import iteration
 from .frames import divisors
 from .method import Method, Rival
+from .rivals import stepped_rivals
+from .splitting import Split, probed, unsplit
 
 
 class Implicit(Method):
@@ -58,8 +61,28 @@ class Implicit(Method):
 
         return defect
 
+    def tendency(self, states: Tensor) -> Tensor:
+        """The flow's rate of change, from the residual of standing still."""
+        residual = self.problem.residual(torch.stack([states, states], 1))
+        flow = states[:, : self.problem.flow_channels]
+        if residual.numel() != flow.numel():
+            raise ValueError("this residual has not one entry for each of the state's")
+        return -residual.reshape(flow.shape)
+
+    def split(self, states: Tensor, is_exponential: bool = True) -> Split:
+        """The equation from these states on, with or without a linear part of its own."""
+        return (probed if is_exponential else unsplit)(self.problem, self.tendency, states)
+
+    def on_grid(self, shape: tuple[int, ...]) -> Any:
+        """The same method for the same equation on other points."""
+        grid = shape[0] if isinstance(self.problem.grid, int) else shape
+        return type(self)(dataclasses.replace(self.problem, grid=grid))
+
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
         problem = self.problem
+        if len(problem.methods()) == 1:
+            for is_exponential in (True, False):
+                yield from stepped_rivals(self, steps, is_exponential)
 
         def run(times: int, states: Tensor) -> Tensor:
             longer = dataclasses.replace(problem, dt=problem.dt * times) if times > 1 else problem

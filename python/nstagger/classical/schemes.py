@@ -1,5 +1,6 @@
 """Time steps for ``v_t = -decay * v + N(v)``, in a basis where the decay is diagonal."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from . import iteration
 
 _PREDICTOR_POINTS = 5
+# Below this size the closed forms of the φ functions cancel, and so many terms of a series serve.
+_NEAR_ZERO, _SERIES_TERMS = 0.05, 7
 
 
 def crank_nicolson(
@@ -72,3 +75,50 @@ def runge_kutta(
         middle = moved.add(first.add_(second.add_(third), alpha=2), alpha=h / 6)
         modes = half(middle).add_(fourth, alpha=h / 6)
     return modes
+
+
+def exponential_weights(linear: Tensor, h: float, order: int, dtype: torch.dtype) -> list[Tensor]:
+    """For :func:`exponential_step`, on ``v_t = linear * v + N(v, t)``."""
+    z = h * linear.to(torch.complex128 if linear.is_complex() else torch.float64)
+    if order == 2:
+        whole, first, second, _ = _phi_functions(z)
+        return [weight.to(dtype) for weight in (whole, h * first, h * second)]
+    both = [function.unbind() for function in _phi_functions(torch.stack([z, z / 2]))]
+    (whole, half), (first, half_first), (second, half_second), (third, _) = both
+    weights = [whole, h * first, 2 * h * second, half, h / 2 * half_first, h * half_second]
+    weights += [h * (2 * second - 4 * third), h * (4 * third - second)]
+    return [weight.to(dtype) for weight in weights]
+
+
+def exponential_step(
+    modes: Tensor, rest: Callable[[Tensor, float], Tensor], t: float, h: float, w: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The later modes, and an estimate of them of lower order.
+
+    Of order 2 (Cox and Matthews, 2002) or 4 (Krogstad, 2005). Unlike an integrating factor it keeps
+    steady states, as walls with values need. Without a linear part it is the classical scheme.
+    """
+    start = rest(modes, t)
+    euler = torch.addcmul(w[0] * modes, w[1], start)
+    if len(w) == 3:
+        return torch.addcmul(euler, w[2], rest(euler, t + h) - start), euler
+    middle = torch.addcmul(w[3] * modes, w[4], start)
+    first = rest(middle, t + h / 2) - start
+    second = rest(torch.addcmul(middle, w[5], first), t + h / 2) - start
+    end = torch.addcmul(euler, w[2], second)
+    later = torch.addcmul(euler, w[6], first + second)
+    return torch.addcmul(later, w[7], rest(end, t + h) - start), end
+
+
+def _phi_functions(z: Tensor) -> list[Tensor]:
+    """``exp(z)``, and ``φ_k(z) = Σ z^j / (j + k)!`` for k = 1, 2, 3."""
+    is_small = z.abs() < _NEAR_ZERO
+    small, inverse = z * is_small, 1 / z.masked_fill(is_small, 1)
+    exponential = z.exp().masked_fill(z.real < -50, 0)  # denormal factors would slow each step
+    closed = [exponential]
+    for k in range(3):
+        closed.append((closed[-1] - 1 / math.factorial(k)) * inverse)
+    series: list = [0.0]
+    for k in range(_SERIES_TERMS + 2, 0, -1):
+        series.append(series[-1] * small + 1 / math.factorial(k))
+    return [exponential, *(torch.where(is_small, series[-k], closed[k]) for k in (1, 2, 3))]

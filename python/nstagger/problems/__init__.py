@@ -8,6 +8,7 @@ from .channel import Channel
 from .channel.case import ChannelCase
 from .diffusion import Diffusion
 from .domain import Axis, Grid, Wall
+from .equation import Equation
 from .judge import Judge
 from .mesh import MeshDiffusion
 from .parts import Adapter, Storage
@@ -22,6 +23,7 @@ __all__ = [
     "Channel",
     "ChannelCase",
     "Diffusion",
+    "Equation",
     "Grid",
     "Implicit",
     "Judge",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nstagger_kernels.shapes import format_shape
 
+from ..classical.explicit import checked_tendency, methods_for_tendency
 from ..classical.frames import collect, frame_numbers
 from ..classical.implicit import Implicit
 from ..classical.method import Method, method_of, require_room
@@ -24,8 +25,8 @@ from .seeds import unseen_seed
 class Problem(legacy.FormerProblem):
     """A time-dependent PDE on a fixed grid.
 
-    A new equation is a frozen dataclass with the fields ``grid`` and ``dt`` and the methods
-    :meth:`sample` and :meth:`residual`. Configs and checkpoints name it by its class name in
+    One in torch code is a frozen dataclass with the fields ``grid`` and ``dt``, :meth:`sample`, and
+    :meth:`tendency` or :meth:`residual`. Configs and checkpoints name it by its class name in
     lower case. States are ``(B, C, *shape)``; sequences are ``(B, T, C, *shape)``.
 
     Attributes:
@@ -76,9 +77,20 @@ class Problem(legacy.FormerProblem):
         """Random initial states, the same for the same seed."""
         raise NotImplementedError(f"{type(self).__name__} must define sample(count, seed)")
 
+    def tendency(self, states: Tensor) -> Tensor:
+        """The right-hand side ``F`` of ``u_t = F``: ``(B, predicted channels, *shape)``."""
+        kind = type(self).__name__
+        raise NotImplementedError(f"{kind} must define residual(frames), or tendency(states)")
+
     def residual(self, frames: Tensor) -> Tensor:
-        """``(u' - u) / dt - F(u, u')`` for frames ``dt`` apart: ``(B, T - 1, ...)``."""
-        raise NotImplementedError(f"{type(self).__name__} must define residual(frames)")
+        """``(u' - u) / dt - F(u, u')`` for frames ``dt`` apart: ``(B, T - 1, ...)``.
+
+        By default the implicit midpoint rule on :meth:`tendency`.
+        """
+        self.check_shape(frames, "batch", "time")
+        change = frames[:, :, : self.flow_channels].diff(dim=1)
+        middle = torch.lerp(frames[:, :-1], frames[:, 1:], 0.5).flatten(0, 1)
+        return change / self.dt - checked_tendency(self, middle).reshape(change.shape)
 
     def given_after(self, given: Tensor, steps: int) -> Tensor:
         """The given channels ``(B, G, *shape)`` so many steps later. By default only time moves."""
@@ -106,6 +118,8 @@ class Problem(legacy.FormerProblem):
 
     def methods(self) -> dict[str, Method]:
         """Its classical solvers by name. The first is an ``Implicit``, and the default."""
+        if type(self).residual is Problem.residual:
+            return methods_for_tendency(self)
         return {"implicit": Implicit(self)}
 
     @property

@@ -49,6 +49,11 @@ class Axis(NamedTuple):
         """Where its first point lies."""
         return self.start + (0 if isinstance(self.boundary, str) else self.spacing / 2)
 
+    def walls(self, channel: int) -> Sequence[Wall]:
+        """At the two ends, for this channel."""
+        pairs = _walls(self)
+        return pairs[min(channel, len(pairs) - 1)]
+
 
 class Grid:
     """Evenly spaced points in a box.

@@ -40,7 +40,10 @@ def from_table(table: object, stored: bool = False) -> Any:
     name = settings.pop("name")
     if name.lower() not in _CLASSES:
         error = schema.unknown("problem", name, _CLASSES)
-        raise ValueError(f"{error}. For an equation of your own, import its class first")
+        raise ValueError(
+            f"{error}. For an equation of your own, import its class first, or give a command "
+            "--import file.py"
+        )
     cls = _CLASSES[name.lower()]
     if (file_setting := cls.stored_as.file_setting) in settings:
         if stored:

@@ -1,0 +1,163 @@
+"""The methods of a problem that states its right-hand side."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import iteration
+from .implicit import Implicit
+from .method import Method, Rival
+from .rivals import stepped_rivals
+from .splitting import Split, probed, unsplit
+
+# Halving may move a step's result by this share of its change, and by this share of the field.
+_OF_THE_CHANGE, _OF_THE_FIELD = 1e-3, 1e-6
+_MOST_SUBSTEPS = 4096
+# Steps are checked again once their own estimate of their error has grown so much.
+_GROWTH = 3
+# A step that bends by this share of a field's variation is too long for the midpoint rule.
+_BEND = 0.01
+
+
+def checked_tendency(problem: Any, states: Tensor) -> Tensor:
+    rates, expected = problem.tendency(states), states[:, : problem.flow_channels].shape
+    if getattr(rates, "shape", None) != expected:
+        found = tuple(rates.shape) if isinstance(rates, Tensor) else type(rates).__name__
+        raise ValueError(
+            f"tendency must give a rate for each predicted channel and none for given ones, "
+            f"{tuple(expected)}; got {found}"
+        )
+    return rates
+
+
+class Midpoint(Implicit):
+    """Zeroes the residual, with the linear part as a preconditioner.
+
+    Args:
+        source: Has ``split`` and ``on_grid``, for a problem that knows them better than a probe.
+    """
+
+    def __init__(self, problem: Any, source: Any = None) -> None:
+        super().__init__(problem)
+        self.source = source
+
+    def tendency(self, states: Tensor) -> Tensor:
+        return checked_tendency(self.problem, states)
+
+    def split(self, states: Tensor, is_exponential: bool = True) -> Split:
+        if self.source is not None:
+            return self.source.split(states, is_exponential)
+        return (probed if is_exponential else unsplit)(self.problem, self.tendency, states)
+
+    def on_grid(self, shape: tuple[int, ...]) -> Any:
+        return super().on_grid(shape) if self.source is None else self.source.on_grid(shape)
+
+    def defect(self, states: Tensor, given: Tensor) -> iteration.Map:
+        plain, split = super().defect(states, given), self.split(states)
+
+        def gain(linear: Tensor) -> Tensor:
+            return 1 / (1 - self.problem.dt / 2 * (linear - linear.real.relu()))
+
+        return lambda flow: split.apply(gain, plain(flow))
+
+    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
+        return iter(())
+
+
+class RungeKutta(Midpoint):
+    """Of fourth order, in the states' dtype. It divides a step that halving shows is too long."""
+
+    is_differentiable, is_exponential = True, False
+
+    def march(self, states: Tensor) -> Iterator[Tensor]:
+        return self.land_on(states, itertools.count(1))
+
+    def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
+        problem, reached = self.problem, 0
+        flow, given = states.tensor_split([problem.flow_channels], 1)
+        split = self.split(states, self.is_exponential)
+        later = _checked_steps(split, split.basis.to_modes(flow), problem.dt)
+        for step in wanted:
+            if step > reached:
+                flow = split.basis.to_fields(
+                    next(itertools.islice(later, step - reached - 1, None))
+                )
+                states, reached = torch.cat([flow, problem.given_after(given, step)], 1), step
+            yield states
+
+    def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
+        return stepped_rivals(self, steps, self.is_exponential)
+
+
+class Exponential(RungeKutta):
+    """The linear part is integrated exactly, where a basis takes it."""
+
+    is_exponential = True
+
+
+def methods_for_tendency(problem: Any, source: Any = None) -> dict[str, Method]:
+    kinds = {"exponential": Exponential, "explicit": RungeKutta, "implicit": Midpoint}
+    return {name: kind(problem, source) for name, kind in kinds.items()}
+
+
+def _checked_steps(split: Split, modes: Tensor, dt: float) -> Iterator[Tensor]:
+    """The modes after each ``dt``, which is taken in ``count`` parts."""
+    stepper = functools.cache(lambda count: split.stepper(dt / count, 4, modes))
+    count, least, has_warned = 1, 1, False
+    trigger: Tensor | None = None
+    for step in itertools.count():
+        if count > least and step.bit_count() == 1:  # a rough start may have smoothed out
+            count, trigger = count // 2, None
+        later, estimate = stepper(count)(modes, step * dt, count)
+        is_due = trigger is None or not (_sizes(later - estimate) <= trigger).all()
+        while is_due:
+            with torch.no_grad():
+                middle, _ = stepper(2 * count)(modes, step * dt, count)
+                finer, _ = stepper(2 * count)(middle, (step + 0.5) * dt, count)
+            allowed = _allowance(modes, later, count)
+            if (_sizes(later - finer) <= allowed).all() and allowed.isfinite().all():
+                trigger = torch.maximum(_GROWTH * _sizes(later - estimate), allowed / (10 * count))
+                if count > 1 and not has_warned:
+                    has_warned = _warn_if_bent(split, (modes, middle, finer), allowed, dt, count)
+                break
+            if (count := 2 * count) > _MOST_SUBSTEPS:
+                raise ValueError(
+                    f"the solution does not converge after t = {step * dt:g}, even with dt={dt:g} "
+                    f"in {_MOST_SUBSTEPS} parts. If it blows up or leaves a function's domain, "
+                    "check the signs and the state; if it is too steep for the grid, use more "
+                    'points; if it is stiff, a smaller dt or the method "implicit"'
+                )
+            least = count if trigger is not None else least
+            later, estimate = stepper(count)(modes, step * dt, count)
+        yield (modes := later)
+
+
+def _sizes(modes: Tensor) -> Tensor:
+    """Per state and field."""
+    return iteration.norms(modes.detach().flatten(0, 1)).view(len(modes), -1)
+
+
+def _allowance(modes: Tensor, later: Tensor, count: int) -> Tensor:
+    sizes = _sizes(later)
+    rounding = 4 * torch.finfo(sizes.dtype).eps * count**0.5 * sizes.amax(1, keepdim=True)
+    return _OF_THE_CHANGE * _sizes(later - modes) + _OF_THE_FIELD * sizes + rounding
+
+
+def _warn_if_bent(split: Split, modes: Any, allowed: Tensor, dt: float, count: int) -> bool:
+    first, middle, last = map(split.basis.to_fields, modes)
+    variation = _sizes(last - last.mean(tuple(range(2, last.dim())), keepdim=True))
+    scale = torch.maximum(variation, _sizes(last - first)) + allowed / _BEND
+    bend = (_sizes(first - 2 * middle + last) / scale).nan_to_num().max().item()
+    if bend > _BEND:
+        warnings.warn(
+            f"dt={dt:g} is too long for these states: halving it changed the result. This solver "
+            f"now takes each step in {count} parts, but the residual that a network learns from "
+            f"does not. Use dt={dt / count:.3g} or less, or smoother states",
+            stacklevel=1,
+        )
+    return bend > _BEND

@@ -1,0 +1,127 @@
+"""An equation as ``v_t = linear * v + rest(v, t)``, in a basis where its linear part is diagonal."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nstagger_kernels.constants import constant
+
+from .bases import Basis
+from .method import method_of
+from .schemes import exponential_step, exponential_weights
+
+# Of a field's size: the disturbance that finds a linear part, and what may be left unexplained.
+_NUDGE, _MISFIT = 1e-7, 1e-3
+
+_fixed_weights = constant(exponential_weights)
+_Tendency = Callable[[Tensor], Tensor]
+
+
+class Split(NamedTuple):
+    """
+    Attributes:
+        linear: To broadcast against the flow's modes, or None.
+        rest: From modes and the time since the first states, to the other terms' modes.
+        is_fixed: ``linear`` is the same tensor for any states.
+    """
+
+    basis: Basis
+    linear: Tensor | None
+    rest: Callable[[Tensor, float], Tensor]
+    is_fixed: bool = False
+
+    def apply(self, function: Callable[[Tensor], Tensor], fields: Tensor) -> Tensor:
+        """A function of the linear part, times fields that are shaped as the flow."""
+        if self.linear is None:
+            return function(fields.new_zeros(())) * fields
+        return self.basis.to_fields(function(self.linear) * self.basis.to_modes(fields))
+
+    def stepper(self, h: float, order: int, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
+        """From modes like these, their time and a count, to :func:`exponential_step`'s last."""
+        linear = _zero(like.device) if self.linear is None else self.linear
+        is_fixed = self.is_fixed or self.linear is None
+        weights = (_fixed_weights if is_fixed else exponential_weights)(
+            linear, h, order, like.dtype
+        )
+
+        def advance(modes: Tensor, time: float, count: int) -> tuple[Tensor, Tensor]:
+            for step in range(count):
+                modes, estimate = exponential_step(modes, self.rest, time + step * h, h, weights)
+                if step % 16 == 15 and not modes.sum().isfinite():
+                    break
+            return modes, estimate
+
+        return advance
+
+
+@constant
+def _zero(device: torch.device) -> Tensor:
+    return torch.zeros((), device=device)
+
+
+def split_of(problem: Any, states: Tensor) -> Split:
+    """Of any problem whose residual has the shape of its flow."""
+    return method_of(problem).split(states)
+
+
+def unsplit(problem: Any, tendency: _Tendency, states: Tensor) -> Split:
+    given, free = states[:, problem.flow_channels :], problem.space.on_free_points
+
+    def rest(flow: Tensor, time: float) -> Tensor:
+        if given.numel():
+            share, steps = math.modf(time / problem.dt)
+            ends = [problem.given_after(given, int(steps) + later) for later in (0, 1)]
+            flow = torch.cat([flow, ends[0].lerp(ends[1], share)], 1)
+        return free(tendency(flow))
+
+    return Split(Basis(), None, rest)
+
+
+def probed(problem: Any, tendency: _Tendency, states: Tensor) -> Split:
+    """The linear part is the response to a small disturbance of each state's mean.
+
+    The rest is what that leaves, so the choice changes the steps' error and never the equation.
+    """
+    basis, whole = (
+        Basis.of(problem.space, problem.flow_channels),
+        unsplit(problem, tendency, states),
+    )
+    if not basis.axes:
+        return whole
+    linear = _response(basis, tendency, states.detach().double(), problem.flow_channels)
+    if not linear.any():
+        return whole
+    linear = linear.to(states.dtype.to_complex() if basis.is_complex else states.dtype)
+
+    def rest(modes: Tensor, time: float) -> Tensor:
+        rates = basis.to_modes(whole.rest(basis.to_fields(modes), time))
+        return torch.addcmul(rates, linear, modes, value=-1)
+
+    return Split(basis, linear, rest)
+
+
+@torch.no_grad()
+def _response(basis: Basis, tendency: _Tendency, states: Tensor, count: int) -> Tensor:
+    """Per state, field and mode. Zero for a field whose response is not diagonal."""
+    dims = tuple(range(2, states.dim()))
+    mean = states.mean(dims, keepdim=True).expand_as(states).contiguous()
+    size = states[:, :count].abs().amax(dims, keepdim=True)
+    size, resting = _NUDGE * size.masked_fill(size == 0, 1), tendency(mean)
+
+    def response(disturbance: Tensor) -> Tensor:
+        rates, nudge = [], size / disturbance.abs().max()
+        for field in range(count):
+            nudged = mean.clone()
+            nudged[:, field] += nudge[:, field] * disturbance[:, field]
+            rates.append(tendency(nudged)[:, field])
+        return basis.to_modes((torch.stack(rates, 1) - resting) / nudge)
+
+    seeded = torch.Generator().manual_seed(0)
+    noise = torch.randn(states[:1, :count].shape, generator=seeded, device="cpu").to(states)
+    modes = basis.to_modes(noise)
+    linear, found = response(basis.to_fields(torch.ones_like(modes))), response(noise)
+    missed, whole = (x.abs().amax(dims, keepdim=True) for x in (found - linear * modes, found))
+    return torch.where(missed <= _MISFIT * whole, linear, 0)

@@ -1,0 +1,5 @@
+"""An equation that is stated as text."""
+
+from .problem import Equation
+
+__all__ = ["Equation"]

@@ -1,0 +1,409 @@
+"""Expressions to programs: Fourier derivatives on periodic axes, and differences between walls.
+
+Differences are staggered. A value has a *reach* on each axis, in half cells: 0 is the cells'
+centres, 1 their faces, 2 the centres with a ghost beyond each end, and so on. A derivative is the
+difference of values that reach one further. So ``div`` is in flux form, and ``dx(dx(u))`` has three
+points. Ghosts mirror a field in its walls, which makes even derivatives diagonal in its basis.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import sympy
+import torch
+from torch import Tensor
+
+from ...classical.bases import Basis, second_difference
+from ..domain import Wall
+from . import symbols
+from .parsing import MOST_NODES
+from .program import Program, Slot
+from .statement import INVERSE, Statement
+from .symbols import FUNCTIONS, Expression
+
+Reach = tuple[int, ...]
+# A field of zeros between the walls of a name, which shows what those add to a derivative.
+_walls_alone = sympy.Function("walls_alone")
+# A coordinate at one end of its axis.
+_end = sympy.Function("end")
+
+
+class _Term(NamedTuple):
+    """``factor * derivatives(core)``. The last order counts inverse Laplacians."""
+
+    factor: Expression
+    orders: tuple[int, ...]
+    core: Expression
+
+
+def values_program(statement: Statement, expressions: Sequence[Expression]) -> Program:
+    """From the flow to these expressions' values, as channels."""
+    writer = _Writer(statement, Basis())
+    writer.program.finish(writer.channels([writer.values(e, writer.centres) for e in expressions]))
+    return writer.program
+
+
+def split_program(statement: Statement, is_exponential: bool) -> tuple[Basis, Program, Slot | None]:
+    """From the flow's modes to those of the terms that the linear part leaves, and then that."""
+    names, is_dealiased = list(statement.rates), statement.scheme == "dealiased"
+    writer = _Writer(statement, statement.basis(names))
+    parts = [writer.parted(name) for name in names]
+    is_stiff = any(any(term.orders) for linear, _ in parts for term in linear)
+    if not (is_dealiased or (is_exponential and (is_stiff or writer.is_spectral))):
+        plain = values_program(statement, list(statement.rates.values()))
+        return Basis(), plain, None
+    program, basis = writer.program, writer.basis
+    if is_dealiased:
+        kept = [3 * basis.frequencies(d).abs() < a.points for d, a in basis.axes.items()]
+        kept = [k for k, axis in zip(kept, statement.axes, strict=True) if axis.is_periodic]
+        mask = writer.multiplier(math.prod(kept, start=torch.ones(()).double()))
+        writer.flow = program.product([mask, writer.flow])
+    if writer.is_spectral:
+        rest = program.call(_joined, program.flow, *(writer.modes_of(rest) for _, rest in parts))
+    else:
+        sums = [writer.sum_of(others, writer.centres) for _, others in parts]
+        rest = program.call(basis.to_modes, writer.channels(sums))
+    linears = [
+        writer.symbol_of(linear, statement.basis([name]))
+        for name, (linear, _) in zip(names, parts, strict=True)
+    ]
+    linear = program.call(partial(_side_by_side, len(statement.axes)), *linears)
+    if is_dealiased:
+        rest = program.product([mask, rest])
+    if not is_exponential:
+        program.finish(program.total([[rest], [linear, program.flow]]))
+        return basis, program, None
+    program.finish(rest, linear)
+    return basis, program, linear
+
+
+class _Writer:
+    def __init__(self, statement: Statement, basis: Basis) -> None:
+        """The program takes the flow in this basis."""
+        self.statement, self.basis, self.axes = statement, basis, statement.axes
+        self.program = Program()
+        self.flow, self.centres = self.program.flow, (0,) * len(self.axes)
+        self._by_waves = [a.is_periodic and statement.scheme != "central" for a in self.axes]
+        self.is_spectral = all(self._by_waves)
+        self._waves = Basis(self.axes if self.is_spectral else ())
+        self._shape = tuple(axis.points for axis in self.axes)
+        self._derived_nodes = 0
+        for name in ("values", "_terms", "_modes", "_physical", "_given"):
+            setattr(self, name, functools.cache(getattr(self, name)))
+
+    # Sums of derivatives.
+
+    def parted(self, name: str) -> tuple[list[_Term], list[_Term]]:
+        """A field's terms that are diagonal in its basis, and the others."""
+        linear, others, field = [], [], sympy.Symbol(name)
+        has_amounts = any(w.amount != 0 for a in self.statement.walls(name) if a for w in a)
+        for term in self._terms(self.statement.rates[name]):
+            orders = zip(term.orders, self.axes, strict=False)
+            if term.core != field or any(n % 2 and not axis.is_periodic for n, axis in orders):
+                others.append(term)
+                continue
+            linear.append(term)
+            if has_amounts and any(term.orders):
+                others.append(term._replace(core=_walls_alone(field)))
+        return linear, others
+
+    def _terms(self, expression: Expression) -> list[_Term]:
+        none, one = (0, *self.centres), sympy.S.One
+        if self._is_uniform(expression):
+            return [_Term(expression, none, one)] * (expression != 0)
+        if expression.is_Add:
+            return [term for part in expression.args for term in self._terms(part)]
+        if expression.is_Mul and (uniform := list(filter(self._is_uniform, expression.args))):
+            core = sympy.Mul(*(part for part in expression.args if part not in uniform))
+            return [t._replace(factor=sympy.Mul(t.factor, *uniform)) for t in self._terms(core)]
+        is_inverse = expression.func == symbols.inverse and self.is_spectral
+        if not (is_inverse or expression.func == symbols.slope):
+            return [_Term(one, none, expression)]
+        axis = len(self.axes) if is_inverse else int(expression.args[1])
+        found = (self._derived(term, axis) for term in self._terms(expression.args[0]))
+        return [term for term in found if term.core != 0]
+
+    def _derived(self, term: _Term, axis: int) -> _Term:
+        """A formula in the coordinates need not be periodic, so waves must not derive it."""
+        if term.core == 1:
+            return term._replace(core=sympy.S.Zero)
+        if axis < len(self.axes) and self._by_waves[axis] and not term.orders[-1]:
+            try:
+                if self.statement.is_formula(term.core):
+                    core = symbols.derivative(term.core, sympy.Symbol("xyz"[axis]))
+                    self._derived_nodes += symbols.measure(core).size
+                    if self._derived_nodes > 4 * MOST_NODES or symbols.measure(core).depth > 80:
+                        raise ValueError("written out, a derivative is too large; simplify it")
+                    return term._replace(core=core)
+            except LookupError:
+                pass
+        return term._replace(orders=_changed(term.orders, axis, term.orders[axis] + 1))
+
+    def _is_uniform(self, expression: Expression) -> bool:
+        names = {symbol.name for symbol in expression.free_symbols}
+        is_plain = not expression.has(*symbols.OPERATORS, _walls_alone, _end)
+        return names <= self.statement.parameters and is_plain
+
+    def _is_predicted(self, expression: Expression) -> bool:
+        return expression.is_Symbol and expression.name in self.statement.rates
+
+    def sum_of(self, terms: Sequence[_Term], reach: Reach) -> Slot:
+        derived = [term for term in terms if any(term.orders)]
+        products = [
+            self._factors(t.factor, reach) + self._factors(t.core, reach) or [self.program.fixed(1)]
+            for t in terms
+            if not any(t.orders)
+        ]
+        if derived and self.is_spectral:
+            products.append([self.program.call(self._waves.to_fields, self.modes_of(derived))])
+        else:
+            products += [self._differences(term, reach) for term in derived]
+        return self.program.total(products)
+
+    def _factors(self, expression: Expression, reach: Reach) -> list[Slot]:
+        return [self.values(part, reach) for part in sympy.Mul.make_args(expression) if part != 1]
+
+    # In the modes.
+
+    def modes_of(self, terms: Sequence[_Term]) -> Slot:
+        """With one transform for each core under a derivative, and one for all else."""
+        cores = {t.core: None for t in terms if any(t.orders)}
+        if self.basis.axes:
+            cores |= {t.core: None for t in terms if self._is_predicted(t.core)}
+        products = []
+        for core in cores:
+            symbol = self.symbol_of([term for term in terms if term.core == core], self._waves)
+            products.append([self.program.call(_as_complex, symbol), self._modes(core)])
+        if (plain := [term for term in terms if term.core not in cores]) or not products:
+            products.append([self._transformed(self.sum_of(plain, self.centres))])
+        return self.program.total(products)
+
+    def _modes(self, core: Expression) -> Slot:
+        if self.basis.axes and self._is_predicted(core):
+            return self._channel(self.flow, core.name)
+        return self._transformed(self.values(core, self.centres))
+
+    def _transformed(self, values: Slot) -> Slot:
+        return self.program.call(self._waves.to_modes, self._whole(values, self.centres))
+
+    def symbol_of(self, terms: Sequence[_Term], basis: Basis) -> Slot:
+        """What these terms multiply the modes of their core by."""
+        products = []
+        for term in terms:
+            symbol = self._green(basis) ** term.orders[-1] if term.orders[-1] else 1
+            for axis, order in enumerate(term.orders[:-1]):
+                waves = basis.frequencies(axis - len(self.axes))
+                symbol = symbol * self._symbol(waves, axis, order) if order else symbol
+            products.append([self.values(term.factor, self.centres), self.program.fixed(symbol)])
+        return self.program.total(products)
+
+    def multiplier(self, values: Tensor) -> Slot:
+        return self.program.fixed(_as_complex(values) if self.basis.is_complex else values)
+
+    def _symbol(self, waves: Tensor, axis: int, order: int) -> Tensor:
+        line = self.axes[axis]
+        if self._by_waves[axis]:
+            second = (2 * math.pi / line.length * waves) ** 2
+            first = 2 * math.pi / line.length * waves * (2 * waves.abs() < line.points)
+        else:
+            second = second_difference(waves, line.points) / line.length**2
+            first = torch.sin(2 * math.pi / line.points * waves) / line.spacing
+        even = (-second) ** (order // 2)
+        return 1j * first * even if order % 2 else even
+
+    def _green(self, basis: Basis) -> Tensor:
+        waves = map(basis.frequencies, basis.axes)
+        laplacian: Any = sum(self._symbol(k, axis, 2) for axis, k in enumerate(waves))
+        return torch.where(laplacian < 0, 1 / laplacian, 0)
+
+    # On the points.
+
+    def channels(self, slots: Sequence[Slot]) -> Slot:
+        return self.program.call(_joined, self.program.states, *slots)
+
+    def values(self, expression: Expression, reach: Reach) -> Slot:
+        program, kind = self.program, expression.func
+        if expression.is_Number:
+            return program.fixed(float(expression))
+        if expression.is_Symbol:
+            return self._named(expression, reach)
+        if kind == _end:
+            line = self.axes[int(expression.args[0])]
+            return program.fixed(line.start + line.length * int(expression.args[1]))
+        if kind == symbols.mean:
+            dims = tuple(range(-len(self.axes), 0))
+            whole = self._whole(self.values(expression.args[0], self.centres), self.centres)
+            return program.call(partial(torch.mean, dim=dims, keepdim=True), whole)
+        if kind == _walls_alone or (kind == symbols.inverse and not self.is_spectral):
+            return self._field(expression, reach)
+        if kind in symbols.OPERATORS or (
+            (expression.is_Add or expression.is_Mul) and not self._is_uniform(expression)
+        ):
+            return self.sum_of(self._terms(expression), reach)
+        if expression.is_Add:
+            return program.total([[self.values(part, reach)] for part in expression.args])
+        if expression.is_Mul:
+            return program.product(self._factors(expression, reach))
+        parts = [self.values(part, reach) for part in expression.args]
+        if (expression.is_Pow or kind == symbols.power) and expression.args[1].is_Number:
+            return program.call(partial(torch.pow, exponent=float(expression.args[1])), parts[0])
+        return program.call(FUNCTIONS[expression.name].compute, *parts)
+
+    def _named(self, symbol: Expression, reach: Reach) -> Slot:
+        name, statement = symbol.name, self.statement
+        if name in statement.coordinates:
+            axis = statement.coordinates.index(name)
+            line, extra = self.axes[axis], reach[axis]
+            steps = torch.arange(line.points + extra, dtype=torch.float64, device="cpu") - extra / 2
+            shape = _changed((1,) * len(reach), axis, -1)
+            return self.program.fixed((line.first + line.spacing * steps).view(shape))
+        if name != "t" and name not in statement.parameters:
+            return self._field(symbol, reach)
+        if any(reach):
+            return self.values(symbol, self.centres)
+        if name == "t" and not statement.keeps_time:  # only an initial state can then use it
+            return self.program.fixed(0.0)
+        if name == "t":
+            return self.program.call(torch.add, self._given(name), self.program.time)
+        return self._given(name)
+
+    def _given(self, name: str) -> Slot:
+        """One number for each state. The mean gives every point its share of a gradient."""
+        dims = tuple(range(-len(self.axes), 0))
+        channel = self._channel(self.program.states, name)
+        return self.program.call(partial(torch.mean, dim=dims, keepdim=True), channel)
+
+    def _channel(self, source: Slot, name: str) -> Slot:
+        if source != self.program.states and len(self.statement.rates) == 1:
+            return source
+        index = self.statement.channels.index(name)
+        return self.program.call(partial(torch.narrow, dim=1, start=index, length=1), source)
+
+    def _physical(self) -> Slot:
+        return self.program.call(self.basis.to_fields, self.flow) if self.basis.axes else self.flow
+
+    def _field(self, field: Expression, reach: Reach) -> Slot:
+        """Anything that has values at the centres, and walls."""
+        program, statement = self.program, self.statement
+        for axis, extra in enumerate(reach):
+            if extra % 2:
+                wider = self.values(field, _changed(reach, axis, extra + 1))
+                return program.call(partial(_between, dim=axis - len(reach)), wider)
+        for axis, extra in enumerate(reach):
+            if extra:
+                return self._with_ghosts(field, _changed(reach, axis, 0), axis, extra // 2)
+        if field.func == _walls_alone:
+            return program.call(lambda states: torch.zeros_like(states[:, :1]), program.states)
+        if field.func == symbols.inverse:
+            return self._inverse(field)
+        is_predicted = field.name in statement.rates
+        return self._channel(self._physical() if is_predicted else program.states, field.name)
+
+    def _inverse(self, field: Expression) -> Slot:
+        walls, source = self.statement.walls(field), field.args[0]
+        if any(wall.amount != 0 for pair in walls if pair for wall in pair):
+            alone = _walls_alone(sympy.Symbol(INVERSE))
+            bends = (symbols.slope(symbols.slope(alone, a), a) for a in range(len(walls)))
+            source = source - sympy.Add(*bends)
+        basis = self.statement.basis([field])
+        whole = self._whole(self.values(source, self.centres), self.centres)
+        modes = self.program.call(basis.to_modes, whole)
+        solved = self.program.product([self.program.fixed(self._green(basis)), modes])
+        return self.program.call(basis.to_fields, solved)
+
+    def _with_ghosts(self, field: Expression, reach: Reach, axis: int, count: int) -> Slot:
+        line, dim, inner = self.axes[axis], axis - len(reach), self.values(field, reach)
+        if count > line.points:
+            raise ValueError(f"a derivative this high needs more points along {'xyz'[axis]}")
+        if line.is_periodic:
+            return self.program.call(partial(_wrapped, dim=dim, count=count), inner)
+        pair = self.statement.walls(field.args[0] if field.func == _walls_alone else field)[axis]
+        gaps = line.spacing * (2 * torch.arange(count, dtype=torch.float64, device="cpu") + 1)
+        offsets = {}
+        for side, (kind, amount) in enumerate(pair):
+            if amount != 0:
+                at_wall = amount.xreplace({sympy.Symbol("xyz"[axis]): _end(axis, side)})
+                outward = (gaps if side else gaps.flip(0)).view(-1, *[1] * (-1 - dim))
+                factor = self.program.fixed(outward if kind == "flux" else 2.0)
+                offsets[side] = self.program.product([factor, self.values(at_wall, reach)])
+        mirror = partial(_mirrored, dim, count, pair, tuple(offsets))
+        return self.program.call(mirror, inner, *offsets.values())
+
+    def _differences(self, term: _Term, reach: Reach) -> list[Slot]:
+        """Factors of a term's values."""
+        axes = list(zip(self.axes, term.orders, self._by_waves, strict=False))
+        wider = tuple(r + n * (not waves) for r, (_, n, waves) in zip(reach, axes, strict=True))
+        found, scale = self._whole(self.values(term.core, wider), wider), 1.0
+        for axis, (line, order, by_waves) in enumerate(axes):
+            dim = axis - len(axes)
+            if order and by_waves:
+                waves = Basis([line]).frequencies(-1).view(-1, *[1] * (-1 - dim))
+                symbol = self._symbol(waves, axis, order)
+                symbol_slot = self.program.fixed(_as_complex(symbol))
+                found = self.program.call(partial(_filtered, dim=dim), found, symbol_slot)
+            elif order:
+                found = self.program.call(partial(torch.diff, n=order, dim=dim), found)
+                scale /= line.spacing**order
+        return [self.values(term.factor * scale, reach), found]
+
+    def _whole(self, values: Slot, reach: Reach) -> Slot:
+        shape = tuple(points + extra for points, extra in zip(self._shape, reach, strict=True))
+        return self.program.call(partial(_expanded, shape=shape), values)
+
+
+def _changed(entries: tuple[int, ...], index: int, entry: int) -> tuple[int, ...]:
+    return (*entries[:index], entry, *entries[index + 1 :])
+
+
+def _as_complex(values: Tensor) -> Tensor:
+    return values if values.is_complex() else values.to(values.dtype.to_complex())
+
+
+def _expanded(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if values.dim() == len(shape) + 2 and values.shape[2:] == shape:
+        return values
+    return values.expand(torch.broadcast_shapes(values.shape, (1, 1, *shape)))
+
+
+def _joined(like: Tensor, *parts: Tensor) -> Tensor:
+    shape = like.shape[0], 1, *like.shape[2:]
+    if len(parts) == 1:
+        return parts[0] if parts[0].shape == shape else parts[0].expand(shape)
+    return torch.cat([part if part.shape == shape else part.expand(shape) for part in parts], 1)
+
+
+def _side_by_side(dims: int, *parts: Tensor) -> Tensor:
+    shape = torch.broadcast_shapes((1,) * (dims + 2), *(part.shape for part in parts))
+    return torch.cat([part.expand(shape) for part in parts], 1)
+
+
+def _between(values: Tensor, dim: int) -> Tensor:
+    count = values.shape[dim] - 1
+    return torch.lerp(values.narrow(dim, 0, count), values.narrow(dim, 1, count), 0.5)
+
+
+def _wrapped(values: Tensor, dim: int, count: int) -> Tensor:
+    return torch.cat([values.narrow(dim, -count, count), values, values.narrow(dim, 0, count)], dim)
+
+
+def _mirrored(
+    dim: int,
+    count: int,
+    walls: Sequence[Wall],
+    sides: tuple[int, ...],
+    values: Tensor,
+    *offsets: Tensor,
+) -> Tensor:
+    ghosts = [values.narrow(dim, 0, count), values.narrow(dim, -count, count)]
+    ghosts = [ghost.flip(dim) for ghost in ghosts] if count > 1 else ghosts
+    ghosts = [-g if wall.kind == "value" else g for g, wall in zip(ghosts, walls, strict=True)]
+    for side, offset in zip(sides, offsets, strict=True):
+        ghosts[side] = ghosts[side] + offset
+    return torch.cat([ghosts[0], values, ghosts[1]], dim)
+
+
+def _filtered(values: Tensor, symbol: Tensor, dim: int) -> Tensor:
+    return torch.fft.irfft(torch.fft.rfft(values, dim=dim) * symbol, values.shape[dim], dim)

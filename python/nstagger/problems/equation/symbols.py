@@ -1,0 +1,96 @@
+"""The functions and operators of an expression.
+
+SymPy collects sums and products. It knows these by name alone, so it never works on their values.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import sympy
+import torch
+from torch import Tensor
+
+Expression = Any
+
+# Of an expression and an axis; of an expression; of a base and an exponent.
+slope, inverse, mean, power = map(sympy.Function, ("slope", "inverse", "mean", "power"))
+OPERATORS = slope, inverse, mean
+
+
+class Function(NamedTuple):
+    compute: Callable[..., Tensor]
+    derivative: Callable[[Expression], Expression] | None = None
+    arguments: int = 1
+
+
+def call(name: str, *arguments: Expression) -> Expression:
+    return sympy.Function(name)(*arguments)
+
+
+def number(value: float) -> Expression:
+    return sympy.Integer(int(value)) if value in (0, 1, -1) else sympy.Float(value)
+
+
+FUNCTIONS = {
+    "sin": Function(torch.sin, lambda x: call("cos", x)),
+    "cos": Function(torch.cos, lambda x: -call("sin", x)),
+    "tan": Function(torch.tan, lambda x: 1 + call("tan", x) ** 2),
+    "sinh": Function(torch.sinh, lambda x: call("cosh", x)),
+    "cosh": Function(torch.cosh, lambda x: call("sinh", x)),
+    "tanh": Function(torch.tanh, lambda x: call("sech", x) ** 2),
+    "sech": Function(lambda x: 1 / x.cosh(), lambda x: -call("sech", x) * call("tanh", x)),
+    "asin": Function(torch.asin, lambda x: 1 / call("sqrt", 1 - x * x)),
+    "acos": Function(torch.acos, lambda x: -1 / call("sqrt", 1 - x * x)),
+    "atan": Function(torch.atan, lambda x: 1 / (1 + x * x)),
+    "exp": Function(torch.exp, lambda x: call("exp", x)),
+    "log": Function(torch.log, lambda x: 1 / x),
+    "sqrt": Function(torch.sqrt, lambda x: 0.5 / call("sqrt", x)),
+    "erf": Function(torch.erf, lambda x: 2 / math.sqrt(math.pi) * call("exp", -x * x)),
+    "abs": Function(torch.abs, lambda x: call("sign", x)),
+    "sign": Function(torch.sign),
+    "heaviside": Function(lambda x: (x.sign() + 1) / 2),
+    "atan2": Function(torch.atan2, arguments=2),
+    "min": Function(torch.minimum, arguments=2),
+    "max": Function(torch.maximum, arguments=2),
+    "power": Function(torch.pow, arguments=2),
+}
+
+
+class Measure(NamedTuple):
+    """Of an expression as a tree. ``order`` is that of its highest derivative."""
+
+    size: int
+    depth: int
+    order: int
+    is_finite: bool
+
+
+@functools.lru_cache(1 << 14)
+def measure(expression: Expression) -> Measure:
+    if not expression.args:
+        is_finite = expression.is_Symbol or (expression.is_Number and abs(expression) < 1e308)
+        return Measure(1, 0, 0, bool(is_finite))
+    sizes, depths, orders, finite = zip(*map(measure, expression.args), strict=True)
+    order = max(orders) + (expression.func == slope)
+    return Measure(1 + sum(sizes), 1 + max(depths), order, all(finite))
+
+
+def derivative(expression: Expression, by: Expression) -> Expression:
+    """Of an expression without operators. Raises ``LookupError`` where it has a jump."""
+    if expression == by or by not in expression.free_symbols:
+        return number(expression == by)
+    parts = expression.args
+    slopes = [derivative(part, by) for part in parts]
+    if expression.is_Add:
+        return sympy.Add(*slopes)
+    if expression.is_Mul:
+        return sympy.Add(*(sympy.Mul(*parts[:i], s, *parts[i + 1 :]) for i, s in enumerate(slopes)))
+    if expression.is_Pow or expression.func == power:
+        base, exponent = parts
+        in_base = exponent * power(base, exponent - 1) * slopes[0]
+        return in_base + expression * call("log", base) * slopes[1]
+    if (rule := FUNCTIONS[expression.name].derivative) is None:
+        raise LookupError(expression.name)
+    return rule(parts[0]) * slopes[0]

@@ -1,0 +1,105 @@
+"""A statement's programs, and the states that it describes."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...classical.splitting import Split
+from .discretisation import split_program, values_program
+from .program import FIXED
+from .sampling import drawn
+from .statement import Draw, Statement
+from .symbols import Expression
+
+
+class System:
+    def __init__(self, tables: Any) -> None:
+        self.statement = statement = Statement(tables)
+        self._shape = tuple(axis.points for axis in statement.axes)
+        self._split_program = functools.cache(functools.partial(split_program, statement))
+        self._values_program = functools.lru_cache(64)(functools.partial(values_program, statement))
+        self._fixed_formulas, self.varying_formulas = [], []
+        coordinates, given = set(statement.coordinates), statement.channels[len(statement.rates) :]
+        for value in statement.formulas.values():
+            for entry in value if isinstance(value, tuple) else (value,):
+                if (names := _names(entry)) <= statement.parameters:
+                    continue
+                if names <= coordinates:
+                    self._fixed_formulas.append(entry)
+                elif names <= {*coordinates, *given}:
+                    self.varying_formulas.append(entry)
+
+    def check(self) -> None:
+        """Raise now what a solve would."""
+        if not all(self._split_program(kind)[1].is_finite for kind in (False, True)):
+            raise ValueError(
+                "a term in the coordinates is not finite somewhere on the grid or its walls, as "
+                "1 / x and log(x) are at 0; move the domain or change the term"
+            )
+
+    def split(self, states: Tensor, is_exponential: bool = True) -> Split:
+        basis, program, linear = self._split_program(is_exponential)
+        rest, others = program.bound(states)
+        if linear is None:
+            return Split(basis, None, rest)
+        return Split(basis, others[0], rest, linear.level == FIXED)
+
+    def values(self, expressions: Sequence[Expression], states: Tensor) -> Tensor:
+        if not expressions:
+            return states[:, :0]
+        run, _ = self._values_program(tuple(expressions)).bound(states)
+        return run(states[:, : len(self.statement.rates)], 0.0)
+
+    def fixed_fields(self) -> Tensor:
+        """The givens that depend on the coordinates alone."""
+        return self.values(self._fixed_formulas, self._zeros(1, torch.device("cpu")))[0]
+
+    def varying_fields(self, states: Tensor) -> Tensor:
+        """The givens whose expressions vary between samples or in time."""
+        return self.values(self.varying_formulas, states)
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        statement = self.statement
+        for name in statement.rates.keys() - statement.initial.keys():
+            raise ValueError(
+                f"to draw states, initial needs an entry for {name}, such as "
+                '{"random_field": 0.2, "within": [-1, 1]}; or make your own with start()'
+            )
+        draws = (statement.initial | statement.varying).items()
+        parts = {k: drawn(statement, d, count, seed) for k, d in draws if isinstance(d, Draw)}
+        return self.assembled(parts, torch.device("cpu"), count)
+
+    def assembled(self, parts: dict[str, Any], device: torch.device, count: int = 1) -> Tensor:
+        """float64 states from tensors and expressions. Those of ``initial`` fill the gaps."""
+        statement = self.statement
+        usual = {k: entry for k, entry in statement.initial.items() if not isinstance(entry, Draw)}
+        parts = {"t": torch.zeros(1, *[1] * len(self._shape)), **usual, **parts}
+        if missing := [name for name in statement.channels if name not in parts]:
+            raise ValueError(f"start() also needs {', '.join(missing)}; sample() would draw them")
+        counts = {count, *(len(part) for part in parts.values() if isinstance(part, Tensor))}
+        if len(counts - {1}) > 1:
+            raise ValueError(f"the values are for {sorted(counts - {1})} states; make them agree")
+        states, waiting = self._zeros(max(counts), device), dict(enumerate(statement.channels))
+        while waiting:
+            unknown = set(waiting.values())
+            ready = [c for c, name in waiting.items() if not _names(parts[name]) & unknown]
+            if not ready:
+                raise ValueError(f"the initial {', '.join(sorted(unknown))} is defined by itself")
+            for channel in ready:
+                part = parts[waiting.pop(channel)]
+                if not isinstance(part, Tensor):
+                    part = self.values([part], states)[:, 0]
+                states = states.clone()  # the values above may be kept for a gradient
+                states[:, channel] = part
+        return states
+
+    def _zeros(self, count: int, device: torch.device) -> Tensor:
+        shape = count, len(self.statement.channels), *self._shape
+        return torch.zeros(shape, dtype=torch.float64, device=device)
+
+
+def _names(part: Any) -> set[str]:
+    return set() if isinstance(part, Tensor) else {symbol.name for symbol in part.free_symbols}

@@ -5,6 +5,8 @@ theme:
 nav:
   - The method: index.md
   - Tutorial: tutorial.md
+  - Your own equation: equations.md
+  - Gallery: gallery.md
   - Your own FNO: drop-in.md
   - Solvers: solvers.md
   - Training: training.md

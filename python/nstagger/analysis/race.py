@@ -1,15 +1,18 @@
 """A solver against the cheapest classical method that is as accurate (McGreivy and Hakim, 2024)."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..classical.method import Rival
+import nstagger_kernels as nk
+
+from ..classical.implicit import Implicit
+from ..classical.method import Method, Rival
 from ..problems.assessment import relative_errors
 from ..report import Chart, Report, Table, percent
 from ..runtime.solver import Solver
@@ -17,6 +20,21 @@ from .timing import hardware, interleaved, seconds
 
 # Rivals are tried on this many states, which are also the batch that is timed.
 _MOST_STATES = 16
+# A single timing below this is too uncertain to drop a rival on.
+_BRIEF = 0.02
+_EAGER = (
+    "This rival is eager PyTorch. Compiled, it could be 10 to 100 times faster on a small grid, so "
+    "a speed-up below that does not show that the network is the faster method."
+)
+
+
+class _Trial(NamedTuple):
+    """``seconds`` are for one state and for the batch."""
+
+    method: Method
+    rival: Rival
+    seconds: tuple[float, float]
+    errors: dict[str, float]
 
 
 def add_race(report: Report, solver: Solver, states: Tensor) -> None:
@@ -34,26 +52,25 @@ def add_race(report: Report, solver: Solver, states: Tensor) -> None:
         return solver.rollout(given, steps, steps)[:, -1]
 
     allowed, tried = errors(network(states)), []
-    accurate: list[tuple[float, Rival, dict[str, float]]] = []
-    differentiable: list[tuple[float, Rival]] = []
+    accurate: list[_Trial] = []
     families = ((m, family) for m in problem.methods().values() for family in m.rivals(steps))
     for method, family in families:
-        budget = 4 * min((took for took, _, _ in accurate), default=math.inf)
-        for took, rival, found in _runs(family, states, errors, budget):
-            tried.append((took / len(states), max(found.values())))
-            if all(found[name] <= most for name, most in allowed.items()):
-                accurate.append((took, rival, found))
-                differentiable += [(took, rival)] * method.is_differentiable
+        budget = 4 * min((trial.seconds[1] for trial in accurate), default=math.inf)
+        for trial in _trials(method, family, states, errors, max(budget, _BRIEF)):
+            tried.append((trial.seconds[1] / len(states), max(trial.errors.values())))
+            if all(trial.errors[name] <= most for name, most in allowed.items()):
+                accurate.append(trial)
                 break
     if not accurate:
+        report.tables.append(Table("No race: none of the problem's rivals was as accurate."))
         return
     race: dict[str, Any] = {"hardware": hardware(states.device), "steps": steps, "error": allowed}
-    for label, batch in (("one state", states[:1]), ("batch", states)):
+    for which, (label, batch) in enumerate((("one state", states[:1]), ("batch", states))):
         if len(states) == 1 and label == "batch":
             race[label] = race["one state"]
             break
-        finalists = sorted(accurate, key=lambda entry: entry[0])[:3]
-        runs = {rival.label: partial(rival.run, batch) for _, rival, _ in finalists}
+        finalists = {t.rival.label: t for t in sorted(accurate, key=lambda t: t.seconds[which])[:3]}
+        runs = {name: partial(trial.rival.run, batch) for name, trial in finalists.items()}
         times = interleaved({"network": partial(network, batch), **runs}, least=0.05)
         best = min(runs, key=times.__getitem__)
         saved = (times[best] - times["network"]) / len(batch)
@@ -62,17 +79,21 @@ def add_race(report: Report, solver: Solver, states: Tensor) -> None:
             "network seconds": times["network"],
             "classical": best,
             "classical seconds": times[best],
-            "classical error": next(found for _, rival, found in finalists if rival.label == best),
+            "classical error": finalists[best].errors,
+            "classical is eager": _is_eager(finalists[best], states[:1]),
             "ratio": times[best] / times["network"],
             "solves that repay training": math.ceil(_training(solver.info) / saved)
             if saved > 0
             else None,
         }
+    differentiable = [trial for trial in accurate if trial.method.is_differentiable]
     if differentiable and steps % solver.stepper.steps == 0:
-        quickest = min(differentiable, key=lambda entry: entry[0])[1]
+        quickest = min(differentiable, key=lambda trial: trial.seconds[0]).rival
         race["gradient"] = _gradient_race(solver, quickest, states[:1], steps)
     report["race"] = race
     report.tables.append(_table(race))
+    if any(race[label]["classical is eager"] for label in ("one state", "batch")):
+        report.tables.append(Table(_EAGER))
     ours = [race["batch"]["network seconds"] / len(states)], [max(allowed.values())]
     lines = {"network": ours, "classical": tuple(zip(*_front(tried), strict=True))}
     report.charts.append(Chart("the race", "seconds a state", "worst field's error", lines, "xy"))  # type: ignore[arg-type]
@@ -102,20 +123,43 @@ def _gradient_race(solver: Solver, rival: Rival, state: Tensor, steps: int) -> d
     }
 
 
-def _runs(family: Iterable[Rival], states: Tensor, errors: Any, budget: float) -> Iterable[Any]:
-    """Each stable setting's seconds, itself and its errors, until they cost too much or stall."""
+def _is_eager(trial: _Trial, state: Tensor) -> bool:
+    """An implicit method's loop is Python, whichever kernel its residual calls."""
+    with nk.record_backends() as calls:
+        trial.rival.run(state)
+    return isinstance(trial.method, Implicit) or all(b == "reference" for _, b in calls)
+
+
+def _timed(rival: Rival, states: Tensor) -> tuple[float, Tensor]:
+    """A brief run is repeated, since the first also builds its tables."""
+    results: list[Tensor] = []
+
+    def run() -> None:
+        results.append(rival.run(states))
+
+    if (took := seconds(run)) < 2 * _BRIEF:
+        took = min(took, seconds(run))
+    return took, results[0]
+
+
+def _trials(
+    method: Method, family: Iterable[Rival], states: Tensor, errors: Any, budget: float
+) -> Iterator[_Trial]:
+    """Of each stable setting, until they cost too much or stall."""
     previous = math.inf
     for rival in family:
-        results: list[Tensor] = []
         try:
-            if not rival.run(states[:1]).isfinite().all():
+            alone, last = _timed(rival, states[:1])
+            if not last.isfinite().all():
+                if alone > budget:
+                    return
                 continue
-            took = seconds(lambda: results.append(rival.run(states)))  # noqa: B023
+            took, last = _timed(rival, states) if len(states) > 1 else (alone, last)
         except ValueError:  # an implicit step that is too long does not converge
             continue
-        found = errors(results[0])
+        found = errors(last)
         if all(error < 1 for error in found.values()):
-            yield took, rival, found
+            yield _Trial(method, rival, (alone, took), found)
             if 0.97 * previous < max(found.values()) < 1.03 * previous:
                 return
             previous = max(found.values())

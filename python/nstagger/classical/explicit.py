@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from . import iteration
 from .implicit import Implicit
 from .method import Method, Rival
 from .rivals import stepped_rivals
-from .splitting import Split, probed, unsplit
+from .splitting import Split
 
 # Halving may move a step's result by this share of its change, and by this share of the field.
 _OF_THE_CHANGE, _OF_THE_FIELD = 1e-3, 1e-6
@@ -49,13 +50,11 @@ class Midpoint(Implicit):
     def tendency(self, states: Tensor) -> Tensor:
         return checked_tendency(self.problem, states)
 
-    def split(self, states: Tensor, is_exponential: bool = True) -> Split:
-        if self.source is not None:
-            return self.source.split(states, is_exponential)
-        return (probed if is_exponential else unsplit)(self.problem, self.tendency, states)
+    def split(self, states: Tensor, h: float = math.inf) -> Split:
+        return (super() if self.source is None else self.source).split(states, h)
 
     def on_grid(self, shape: tuple[int, ...]) -> Any:
-        return super().on_grid(shape) if self.source is None else self.source.on_grid(shape)
+        return (super() if self.source is None else self.source).on_grid(shape)
 
     def defect(self, states: Tensor, given: Tensor) -> iteration.Map:
         plain, split = super().defect(states, given), self.split(states)
@@ -80,7 +79,7 @@ class RungeKutta(Midpoint):
     def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
         problem, reached = self.problem, 0
         flow, given = states.tensor_split([problem.flow_channels], 1)
-        split = self.split(states, self.is_exponential)
+        split = self.split(states, problem.dt * self.is_exponential)
         later = _checked_steps(split, split.basis.to_modes(flow), problem.dt)
         for step in wanted:
             if step > reached:
@@ -139,7 +138,8 @@ def _checked_steps(split: Split, modes: Tensor, dt: float) -> Iterator[Tensor]:
 
 def _sizes(modes: Tensor) -> Tensor:
     """Per state and field."""
-    return iteration.norms(modes.detach().flatten(0, 1)).view(len(modes), -1)
+    real = torch.view_as_real(modes.detach()) if modes.is_complex() else modes.detach()
+    return torch.linalg.vector_norm(real, 2, tuple(range(2, real.dim())))
 
 
 def _allowance(modes: Tensor, later: Tensor, count: int) -> Tensor:

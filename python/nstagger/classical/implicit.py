@@ -1,6 +1,7 @@
 """``Implicit``: the method that needs nothing but a problem's residual."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from . import iteration
 from .frames import divisors
 from .method import Method, Rival
 from .rivals import stepped_rivals
-from .splitting import Split, probed, unsplit
+from .splitting import Split, probed
 
 
 class Implicit(Method):
@@ -69,9 +70,9 @@ class Implicit(Method):
             raise ValueError("this residual has not one entry for each of the state's")
         return -residual.reshape(flow.shape)
 
-    def split(self, states: Tensor, is_exponential: bool = True) -> Split:
-        """The equation from these states on, with or without a linear part of its own."""
-        return (probed if is_exponential else unsplit)(self.problem, self.tendency, states)
+    def split(self, states: Tensor, h: float = math.inf) -> Split:
+        """The equation from these states on, with a linear part if steps of ``h`` gain by one."""
+        return probed(self.problem, self.tendency, states, h)
 
     def on_grid(self, shape: tuple[int, ...]) -> Any:
         """The same method for the same equation on other points."""

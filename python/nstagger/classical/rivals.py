@@ -63,9 +63,10 @@ def _last(
     states: Tensor,
 ) -> Tensor:
     start, fields = _resampled(states, axes, coarse_axes), problem.flow_channels
-    split = coarse.split(start, is_exponential)
+    h = steps * problem.dt / count
+    split = coarse.split(start, h * is_exponential)
     modes = split.basis.to_modes(start[:, :fields])
-    modes, _ = split.stepper(steps * problem.dt / count, order, modes)(modes, 0.0, count)
+    modes, _ = split.stepper(h, order, modes)(modes, 0.0, count)
     flow = _resampled(split.basis.to_fields(modes), coarse_axes, axes)
     return torch.cat([flow, problem.given_after(states[:, fields:], steps)], 1)
 

@@ -1,5 +1,6 @@
-"""An equation as ``v_t = linear * v + rest(v, t)``, in a basis where its linear part is diagonal."""
+"""An equation as ``v_t = linear * v + rest(v, t)``, in a basis where ``linear`` is diagonal."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from .schemes import exponential_step, exponential_weights
 
 # Of a field's size: the disturbance that finds a linear part, and what may be left unexplained.
 _NUDGE, _MISFIT = 1e-7, 1e-3
+# Up to this rate times its length, a step of Runge-Kutta 4 is within 0.1% of the exponential.
+_MILD = 0.5
 
 _fixed_weights = constant(exponential_weights)
 _Tendency = Callable[[Tensor], Tensor]
@@ -50,8 +53,6 @@ class Split(NamedTuple):
         def advance(modes: Tensor, time: float, count: int) -> tuple[Tensor, Tensor]:
             for step in range(count):
                 modes, estimate = exponential_step(modes, self.rest, time + step * h, h, weights)
-                if step % 16 == 15 and not modes.sum().isfinite():
-                    break
             return modes, estimate
 
         return advance
@@ -67,32 +68,38 @@ def split_of(problem: Any, states: Tensor) -> Split:
     return method_of(problem).split(states)
 
 
-def unsplit(problem: Any, tendency: _Tendency, states: Tensor) -> Split:
+def is_stiff(linear: Tensor, h: float) -> bool:
+    """Whether an explicit step would be the worse for this linear part."""
+    return h * linear.detach().abs().max().item() > _MILD
+
+
+def _unsplit(problem: Any, tendency: _Tendency, states: Tensor) -> Split:
     given, free = states[:, problem.flow_channels :], problem.space.on_free_points
+    given_after = functools.lru_cache(2)(functools.partial(problem.given_after, given))
 
     def rest(flow: Tensor, time: float) -> Tensor:
-        if given.numel():
+        if problem.given_channels:
             share, steps = math.modf(time / problem.dt)
-            ends = [problem.given_after(given, int(steps) + later) for later in (0, 1)]
-            flow = torch.cat([flow, ends[0].lerp(ends[1], share)], 1)
+            now, later = given_after(int(steps)), given_after(int(steps) + 1)
+            flow = torch.cat([flow, now if now is later else now.lerp(later, share)], 1)
         return free(tendency(flow))
 
     return Split(Basis(), None, rest)
 
 
-def probed(problem: Any, tendency: _Tendency, states: Tensor) -> Split:
+def probed(problem: Any, tendency: _Tendency, states: Tensor, h: float) -> Split:
     """The linear part is the response to a small disturbance of each state's mean.
 
     The rest is what that leaves, so the choice changes the steps' error and never the equation.
     """
     basis, whole = (
         Basis.of(problem.space, problem.flow_channels),
-        unsplit(problem, tendency, states),
+        _unsplit(problem, tendency, states),
     )
-    if not basis.axes:
+    if not (basis.axes and h):
         return whole
     linear = _response(basis, tendency, states.detach().double(), problem.flow_channels)
-    if not linear.any():
+    if not is_stiff(linear, h):
         return whole
     linear = linear.to(states.dtype.to_complex() if basis.is_complex else states.dtype)
 

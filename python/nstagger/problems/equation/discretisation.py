@@ -19,7 +19,7 @@ from torch import Tensor
 from ...classical.bases import Basis, second_difference
 from ..domain import Wall
 from . import symbols
-from .parsing import MOST_NODES
+from .parsing import DEEPEST, MOST_NODES
 from .program import Program, Slot
 from .statement import INVERSE, Statement
 from .symbols import FUNCTIONS, Expression
@@ -46,38 +46,42 @@ def values_program(statement: Statement, expressions: Sequence[Expression]) -> P
     return writer.program
 
 
-def split_program(statement: Statement, is_exponential: bool) -> tuple[Basis, Program, Slot | None]:
-    """From the flow's modes to those of the terms that the linear part leaves, and then that."""
+class Splitting(NamedTuple):
+    """The program maps the flow's modes to those of all terms but ``linear``, its second result.
+
+    Attributes:
+        has_stencils: Those terms take differences, so the modes serve the linear part alone.
+    """
+
+    basis: Basis
+    program: Program
+    linear: Slot | None = None
+    has_stencils: bool = False
+
+
+def split_program(statement: Statement, is_exponential: bool) -> Splitting:
     names, is_dealiased = list(statement.rates), statement.scheme == "dealiased"
     writer = _Writer(statement, statement.basis(names))
-    parts = [writer.parted(name) for name in names]
-    is_stiff = any(any(term.orders) for linear, _ in parts for term in linear)
+    linears, rests = zip(*map(writer.parted, names), strict=True)
+    is_stiff = any(any(term.orders) for terms in linears for term in terms)
     if not (is_dealiased or (is_exponential and (is_stiff or writer.is_spectral))):
-        plain = values_program(statement, list(statement.rates.values()))
-        return Basis(), plain, None
-    program, basis = writer.program, writer.basis
+        return Splitting(Basis(), values_program(statement, list(statement.rates.values())))
+    program, basis, mask = writer.program, writer.basis, []
     if is_dealiased:
-        kept = [3 * basis.frequencies(d).abs() < a.points for d, a in basis.axes.items()]
-        kept = [k for k, axis in zip(kept, statement.axes, strict=True) if axis.is_periodic]
-        mask = writer.multiplier(math.prod(kept, start=torch.ones(()).double()))
-        writer.flow = program.product([mask, writer.flow])
-    if writer.is_spectral:
-        rest = program.call(_joined, program.flow, *(writer.modes_of(rest) for _, rest in parts))
-    else:
-        sums = [writer.sum_of(others, writer.centres) for _, others in parts]
-        rest = program.call(basis.to_modes, writer.channels(sums))
-    linears = [
-        writer.symbol_of(linear, statement.basis([name]))
-        for name, (linear, _) in zip(names, parts, strict=True)
-    ]
-    linear = program.call(partial(_side_by_side, len(statement.axes)), *linears)
-    if is_dealiased:
-        rest = program.product([mask, rest])
+        axes = [(dim, axis) for dim, axis in basis.axes.items() if axis.is_periodic]
+        kept = [3 * basis.frequencies(dim).abs() < axis.points for dim, axis in axes]
+        mask = (
+            [program.fixed(math.prod(kept) * torch.ones((), dtype=torch.cdouble))] if axes else []
+        )
+        writer.flow = program.product([*mask, writer.flow])
+    rest = program.product([*mask, writer.rest_in_modes(rests)])
+    symbols = map(writer.symbol_of, linears, (statement.basis([name]) for name in names))
+    linear = program.call(partial(_side_by_side, len(statement.axes)), *symbols)
     if not is_exponential:
         program.finish(program.total([[rest], [linear, program.flow]]))
-        return basis, program, None
+        return Splitting(basis, program)
     program.finish(rest, linear)
-    return basis, program, linear
+    return Splitting(basis, program, linear, writer.has_stencils)
 
 
 class _Writer:
@@ -88,9 +92,8 @@ class _Writer:
         self.flow, self.centres = self.program.flow, (0,) * len(self.axes)
         self._by_waves = [a.is_periodic and statement.scheme != "central" for a in self.axes]
         self.is_spectral = all(self._by_waves)
-        self._waves = Basis(self.axes if self.is_spectral else ())
         self._shape = tuple(axis.points for axis in self.axes)
-        self._derived_nodes = 0
+        self._derived_nodes, self.has_stencils = 0, False
         for name in ("values", "_terms", "_modes", "_physical", "_given"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
@@ -119,6 +122,12 @@ class _Writer:
         if expression.is_Mul and (uniform := list(filter(self._is_uniform, expression.args))):
             core = sympy.Mul(*(part for part in expression.args if part not in uniform))
             return [t._replace(factor=sympy.Mul(t.factor, *uniform)) for t in self._terms(core)]
+        if expression.is_Mul and len(expression.args) == 2:
+            field, other = sorted(expression.args, key=lambda part: not part.is_Symbol)
+            is_own = other.func == symbols.slope and other.args[0] == field
+            if is_own and self.is_spectral and self._is_predicted(field):
+                # As dx(u**2 / 2), u * dx(u) takes a transform less and aliases half as much.
+                return self._terms(symbols.slope(field * field, other.args[1]) / 2)
         is_inverse = expression.func == symbols.inverse and self.is_spectral
         if not (is_inverse or expression.func == symbols.slope):
             return [_Term(one, none, expression)]
@@ -133,11 +142,12 @@ class _Writer:
         if axis < len(self.axes) and self._by_waves[axis] and not term.orders[-1]:
             try:
                 if self.statement.is_formula(term.core):
-                    core = symbols.derivative(term.core, sympy.Symbol("xyz"[axis]))
-                    self._derived_nodes += symbols.measure(core).size
-                    if self._derived_nodes > 4 * MOST_NODES or symbols.measure(core).depth > 80:
+                    size, depth, *_ = symbols.measure(term.core)
+                    self._derived_nodes += size
+                    if self._derived_nodes > MOST_NODES or depth > DEEPEST:
                         raise ValueError("written out, a derivative is too large; simplify it")
-                    return term._replace(core=core)
+                    by = sympy.Symbol("xyz"[axis])
+                    return term._replace(core=symbols.derivative(term.core, by))
             except LookupError:
                 pass
         return term._replace(orders=_changed(term.orders, axis, term.orders[axis] + 1))
@@ -158,7 +168,8 @@ class _Writer:
             if not any(t.orders)
         ]
         if derived and self.is_spectral:
-            products.append([self.program.call(self._waves.to_fields, self.modes_of(derived))])
+            modes = self._modes_of(derived, "")
+            products.append([self.program.call(self.statement.basis([""]).to_fields, modes)])
         else:
             products += [self._differences(term, reach) for term in derived]
         return self.program.total(products)
@@ -168,26 +179,54 @@ class _Writer:
 
     # In the modes.
 
-    def modes_of(self, terms: Sequence[_Term]) -> Slot:
-        """With one transform for each core under a derivative, and one for all else."""
-        cores = {t.core: None for t in terms if any(t.orders)}
-        if self.basis.axes:
-            cores |= {t.core: None for t in terms if self._is_predicted(t.core)}
-        products = []
-        for core in cores:
-            symbol = self.symbol_of([term for term in terms if term.core == core], self._waves)
-            products.append([self.program.call(_as_complex, symbol), self._modes(core)])
-        if (plain := [term for term in terms if term.core not in cores]) or not products:
-            products.append([self._transformed(self.sum_of(plain, self.centres))])
+    def rest_in_modes(self, rests: Sequence[Sequence[_Term]]) -> Slot:
+        """Terms for each field. Those that need no stencil stay in the modes."""
+        modal, plain, results = [], [], []
+        for name, terms in zip(self.statement.rates, rests, strict=True):
+            modal.append([term for term in terms if self._is_modal(term, name)])
+            plain.append([term for term in terms if term not in modal[-1]])
+        if any(plain) or not any(modal):
+            sums = self.channels([self.sum_of(terms, self.centres) for terms in plain])
+            results.append(self.program.call(self.basis.to_modes, sums))
+        if any(modal):
+            parts = list(map(self._modes_of, modal, self.statement.rates))
+            results.append(self._joined(self.program.flow, parts))
+        return self.program.total([[result] for result in results])
+
+    def _is_modal(self, term: _Term, name: str) -> bool:
+        """Whether its core has modes in this field's basis, which its derivatives only scale."""
+        statement, core = self.statement, term.core
+        if not (any(term.orders) or self._is_predicted(core)):
+            return False
+        if self.is_spectral:
+            return True
+        inside = {symbol.name for symbol in core.free_symbols} - {"t", *statement.parameters}
+        is_pointwise = not core.has(*symbols.OPERATORS, _walls_alone)
+        if not (is_pointwise and inside and inside.isdisjoint(statement.coordinates)):
+            return False
+        for axis, (order, own) in enumerate(zip(term.orders, statement.walls(name), strict=False)):
+            if own is None:
+                continue
+            kinds = tuple(Wall(wall.kind, sympy.S.Zero) for wall in own)
+            is_even = core.is_Symbol or all(wall.kind == "flux" for wall in own)
+            if order % 2 or not is_even or any(statement.walls(k)[axis] != kinds for k in inside):
+                return False
+        return True
+
+    def _modes_of(self, terms: Sequence[_Term], name: str) -> Slot:
+        """In this field's basis, with one transform for each core."""
+        products, basis = [], self.statement.basis([name])
+        for core in dict.fromkeys(term.core for term in terms):
+            symbol = self.symbol_of([term for term in terms if term.core == core], basis)
+            symbol = self.program.call(_as_complex, symbol) if basis.is_complex else symbol
+            products.append([symbol, self._modes(core, "" if self.is_spectral else name)])
         return self.program.total(products)
 
-    def _modes(self, core: Expression) -> Slot:
+    def _modes(self, core: Expression, name: str) -> Slot:
         if self.basis.axes and self._is_predicted(core):
             return self._channel(self.flow, core.name)
-        return self._transformed(self.values(core, self.centres))
-
-    def _transformed(self, values: Slot) -> Slot:
-        return self.program.call(self._waves.to_modes, self._whole(values, self.centres))
+        whole = self._whole(self.values(core, self.centres), self.centres)
+        return self.program.call(self.statement.basis([name]).to_modes, whole)
 
     def symbol_of(self, terms: Sequence[_Term], basis: Basis) -> Slot:
         """What these terms multiply the modes of their core by."""
@@ -199,9 +238,6 @@ class _Writer:
                 symbol = symbol * self._symbol(waves, axis, order) if order else symbol
             products.append([self.values(term.factor, self.centres), self.program.fixed(symbol)])
         return self.program.total(products)
-
-    def multiplier(self, values: Tensor) -> Slot:
-        return self.program.fixed(_as_complex(values) if self.basis.is_complex else values)
 
     def _symbol(self, waves: Tensor, axis: int, order: int) -> Tensor:
         line = self.axes[axis]
@@ -222,7 +258,12 @@ class _Writer:
     # On the points.
 
     def channels(self, slots: Sequence[Slot]) -> Slot:
-        return self.program.call(_joined, self.program.states, *slots)
+        return self._joined(self.program.states, slots)
+
+    def _joined(self, like: Slot, slots: Sequence[Slot]) -> Slot:
+        if not all(slot.is_whole for slot in slots):
+            return self.program.call(_joined, like, *slots)
+        return self.program.call(_channels, *slots) if len(slots) > 1 else slots[0]
 
     def values(self, expression: Expression, reach: Reach) -> Slot:
         program, kind = self.program, expression.func
@@ -234,9 +275,7 @@ class _Writer:
             line = self.axes[int(expression.args[0])]
             return program.fixed(line.start + line.length * int(expression.args[1]))
         if kind == symbols.mean:
-            dims = tuple(range(-len(self.axes), 0))
-            whole = self._whole(self.values(expression.args[0], self.centres), self.centres)
-            return program.call(partial(torch.mean, dim=dims, keepdim=True), whole)
+            return self._mean(self.values(expression.args[0], self.centres))
         if kind == _walls_alone or (kind == symbols.inverse and not self.is_spectral):
             return self._field(expression, reach)
         if kind in symbols.OPERATORS or (
@@ -249,7 +288,10 @@ class _Writer:
             return program.product(self._factors(expression, reach))
         parts = [self.values(part, reach) for part in expression.args]
         if (expression.is_Pow or kind == symbols.power) and expression.args[1].is_Number:
-            return program.call(partial(torch.pow, exponent=float(expression.args[1])), parts[0])
+            exponent = float(expression.args[1])
+            if exponent == 2:
+                return program.product([parts[0]] * 2)
+            return program.call(partial(torch.pow, exponent=exponent), parts[0])
         return program.call(FUNCTIONS[expression.name].compute, *parts)
 
     def _named(self, symbol: Expression, reach: Reach) -> Slot:
@@ -272,9 +314,11 @@ class _Writer:
 
     def _given(self, name: str) -> Slot:
         """One number for each state. The mean gives every point its share of a gradient."""
-        dims = tuple(range(-len(self.axes), 0))
-        channel = self._channel(self.program.states, name)
-        return self.program.call(partial(torch.mean, dim=dims, keepdim=True), channel)
+        return self._mean(self._channel(self.program.states, name))
+
+    def _mean(self, values: Slot) -> Slot:
+        mean = partial(torch.mean, dim=tuple(range(-len(self.axes), 0)), keepdim=True)
+        return self.program.call(mean, self._whole(values, self.centres))._replace(is_whole=False)
 
     def _channel(self, source: Slot, name: str) -> Slot:
         if source != self.program.states and len(self.statement.rates) == 1:
@@ -346,12 +390,12 @@ class _Writer:
                 found = self.program.call(partial(_filtered, dim=dim), found, symbol_slot)
             elif order:
                 found = self.program.call(partial(torch.diff, n=order, dim=dim), found)
-                scale /= line.spacing**order
+                scale, self.has_stencils = scale / line.spacing**order, True
         return [self.values(term.factor * scale, reach), found]
 
     def _whole(self, values: Slot, reach: Reach) -> Slot:
         shape = tuple(points + extra for points, extra in zip(self._shape, reach, strict=True))
-        return self.program.call(partial(_expanded, shape=shape), values)
+        return values if values.is_whole else self.program.call(partial(_expanded, shape), values)
 
 
 def _changed(entries: tuple[int, ...], index: int, entry: int) -> tuple[int, ...]:
@@ -362,17 +406,16 @@ def _as_complex(values: Tensor) -> Tensor:
     return values if values.is_complex() else values.to(values.dtype.to_complex())
 
 
-def _expanded(values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if values.dim() == len(shape) + 2 and values.shape[2:] == shape:
-        return values
-    return values.expand(torch.broadcast_shapes(values.shape, (1, 1, *shape)))
+def _expanded(shape: tuple[int, ...], values: Tensor) -> Tensor:
+    return values.expand(*(values.shape[: -len(shape)] or (1, 1)), *shape)
+
+
+def _channels(*parts: Tensor) -> Tensor:
+    return torch.cat(parts, 1)
 
 
 def _joined(like: Tensor, *parts: Tensor) -> Tensor:
-    shape = like.shape[0], 1, *like.shape[2:]
-    if len(parts) == 1:
-        return parts[0] if parts[0].shape == shape else parts[0].expand(shape)
-    return torch.cat([part if part.shape == shape else part.expand(shape) for part in parts], 1)
+    return torch.cat([part.expand(like.shape[0], 1, *like.shape[2:]) for part in parts], 1)
 
 
 def _side_by_side(dims: int, *parts: Tensor) -> Tensor:

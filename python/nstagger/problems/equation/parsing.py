@@ -16,7 +16,7 @@ from .symbols import FUNCTIONS, Expression, measure, number, slope
 
 MOST_CHARACTERS = 4000
 MOST_NODES = 4000
-_DEEPEST_TEXT, _DEEPEST, _HIGHEST_ORDER = 100, 40, 8
+_DEEPEST_TEXT, DEEPEST, _HIGHEST_ORDER = 100, 40, 8
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _OPERATORS = {
     **dict.fromkeys(("dx", "dy", "dz", "laplacian", "inverse_laplacian", "mean"), 1),
@@ -153,8 +153,8 @@ class _Reader:
         for size, levels, order, is_finite in map(measure, _entries(value)):
             if not is_finite:
                 raise self.mistake("this is not a finite number", node)
-            if max(size, self.nodes) > MOST_NODES or levels > _DEEPEST:
-                limit = f"{MOST_NODES:,} operations, nested {_DEEPEST} deep"
+            if max(size, self.nodes) > MOST_NODES or levels > DEEPEST:
+                limit = f"{MOST_NODES:,} operations, nested {DEEPEST} deep"
                 raise self.mistake(f"written out, this is too large; the limit is {limit}", node)
             if order > _HIGHEST_ORDER:
                 raise self.mistake(f"the limit is a derivative of order {_HIGHEST_ORDER}", node)
@@ -205,7 +205,8 @@ class _Reader:
         if name not in CALLS:
             raise self._unknown("function", node, list(CALLS))
         if count != CALLS[name]:
-            twice = f"; for a second derivative write {name}({name}(u))" * bool(_axis_of(name))
+            is_slope = name in ("dx", "dy", "dz")
+            twice = f"; for a second derivative write {name}({name}(u))" * is_slope
             raise self.mistake(f"{name} takes {CALLS[name]} argument(s), not {count}{twice}", node)
         return name
 
@@ -214,10 +215,10 @@ class _Reader:
         close = [lowered[k] for k in difflib.get_close_matches(name.lower(), lowered, n=1)]
         pairs = [(name[:cut], name[cut:]) for cut in range(1, min(len(name), 40))]
         guesses = [_SYNONYMS.get(name), lowered.get(name.lower())]
-        if found := re.fullmatch(r"(.+?)_?([xyz]{1,8})|d([xyz]{2,8})", name):
-            inner, axes = ("u", found[3]) if kind == "function" else (found[1], found[2])
-            if axes and (inner in known or found[3]):
-                guesses.append("".join(f"d{a}(" for a in axes) + inner + ")" * len(axes))
+        found = re.fullmatch(r"(.+?)_?([xyz]{1,8})", name)
+        if found and (found[1] in known or found[1] == "d"):
+            inner = "u" if kind == "function" else found[1]
+            guesses.append("".join(f"d{a}(" for a in found[2]) + inner + ")" * len(found[2]))
         guesses += [f"{a} * {b}" for a, b in pairs if a in known and b in known and kind == "name"]
         guess = next(filter(None, [*guesses, *close]), None)
         hint = f"did you mean {guess}? " if guess else ""
@@ -272,10 +273,6 @@ class _Reader:
                 turns = tuple(slope(first[j], i) - slope(first[i], j) for i, j in pairs)
                 return turns if len(axes) == 3 else turns[0]
         return _applied(name, *arguments)
-
-
-def _axis_of(name: str) -> str:
-    return name[1] if name in ("dx", "dy", "dz") else ""
 
 
 def _applied(name: str, *arguments: Expression) -> Expression:

@@ -127,7 +127,7 @@ class Equation(Problem):
         is_double = any(array.dtype == torch.float64 for array in arrays)
         device = next((array.device for array in arrays if not array.is_cpu), torch.device("cpu"))
         states = self._system.assembled(parts, device)
-        self.check_states(states := states if is_double else states.float())
+        self.check_states(states := states if is_double else states.to(torch.get_default_dtype()))
         return states
 
     def _part(self, name: str, value: Any) -> Any:
@@ -161,7 +161,7 @@ class Equation(Problem):
 
     def tendency(self, states: Tensor) -> Tensor:
         self.check_shape(states, "batch")
-        split = self._system.split(states, False)
+        split = self._system.split(states, 0)
         modes = split.basis.to_modes(states[:, : self.flow_channels])
         return split.basis.to_fields(split.rest(modes, 0.0))
 
@@ -184,8 +184,8 @@ class Equation(Problem):
                 low, high = states[:, channel].detach().flatten(1).aminmax(dim=1)
                 if (high - low > 1e-3 * high.abs()).any():
                     raise ValueError(
-                        f"channel {channel}, {name}, must be one number for each state; make states "
-                        "with start(), or declare a random_field for what varies in space"
+                        f"channel {channel}, {name}, must be one number for each state; use "
+                        "start(), or declare a random_field for what varies in space"
                     )
 
 

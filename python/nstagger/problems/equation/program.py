@@ -14,15 +14,19 @@ FIXED, GIVEN, CHANGING = range(3)
 
 
 class Slot(NamedTuple):
+    """A value. If it ``is_whole``, it has every axis of a batch of fields or of their modes."""
+
     level: int
     place: int
+    is_whole: bool = False
 
 
 class Program:
     """From first states, and then from a flow and the time since those, to some tensors."""
 
     def __init__(self) -> None:
-        self.states, self.flow, self.time = Slot(GIVEN, 0), Slot(CHANGING, 1), Slot(CHANGING, 2)
+        self.states, self.flow = Slot(GIVEN, 0, True), Slot(CHANGING, 1, True)
+        self.time = Slot(CHANGING, 2)
         self.values: list[Any] = [None] * 3
         self._calls: dict[int, list[tuple[int, Any, list[int]]]] = {GIVEN: [], CHANGING: []}
 
@@ -38,7 +42,7 @@ class Program:
             return self.fixed(function(*(self.values[place] for place in places)))
         self.values.append(None)
         self._calls[level].append((len(self.values) - 1, function, places))
-        return Slot(level, len(self.values) - 1)
+        return Slot(level, len(self.values) - 1, any(slot.is_whole for slot in slots))
 
     def product(self, slots: Sequence[Slot]) -> Slot:
         return functools.reduce(functools.partial(self.call, torch.mul), sorted(slots))

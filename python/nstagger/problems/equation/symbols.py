@@ -77,12 +77,13 @@ def measure(expression: Expression) -> Measure:
     return Measure(1 + sum(sizes), 1 + max(depths), order, all(finite))
 
 
+@functools.lru_cache(1 << 12)
 def derivative(expression: Expression, by: Expression) -> Expression:
     """Of an expression without operators. Raises ``LookupError`` where it has a jump."""
-    if expression == by or by not in expression.free_symbols:
-        return number(expression == by)
     parts = expression.args
     slopes = [derivative(part, by) for part in parts]
+    if all(each == 0 for each in slopes):
+        return number(expression == by)
     if expression.is_Add:
         return sympy.Add(*slopes)
     if expression.is_Mul:

@@ -1,13 +1,14 @@
 """A statement's programs, and the states that it describes."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...classical.splitting import Split
+from ...classical.splitting import Split, is_stiff
 from .discretisation import split_program, values_program
 from .program import FIXED
 from .sampling import drawn
@@ -34,17 +35,19 @@ class System:
 
     def check(self) -> None:
         """Raise now what a solve would."""
-        if not all(self._split_program(kind)[1].is_finite for kind in (False, True)):
+        if not all(self._split_program(kind).program.is_finite for kind in (False, True)):
             raise ValueError(
                 "a term in the coordinates is not finite somewhere on the grid or its walls, as "
                 "1 / x and log(x) are at 0; move the domain or change the term"
             )
 
-    def split(self, states: Tensor, is_exponential: bool = True) -> Split:
-        basis, program, linear = self._split_program(is_exponential)
+    def split(self, states: Tensor, h: float = math.inf) -> Split:
+        basis, program, linear, has_stencils = self._split_program(h > 0)
         rest, others = program.bound(states)
         if linear is None:
             return Split(basis, None, rest)
+        if has_stencils and not is_stiff(others[0], h):
+            return self.split(states, 0)
         return Split(basis, others[0], rest, linear.level == FIXED)
 
     def values(self, expressions: Sequence[Expression], states: Tensor) -> Tensor:

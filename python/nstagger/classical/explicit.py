@@ -51,10 +51,10 @@ class Midpoint(Implicit):
         return checked_tendency(self.problem, states)
 
     def split(self, states: Tensor, h: float = math.inf) -> Split:
-        return (super() if self.source is None else self.source).split(states, h)
+        return self.source.split(states, h) if self.source else super().split(states, h)
 
     def on_grid(self, shape: tuple[int, ...]) -> Any:
-        return (super() if self.source is None else self.source).on_grid(shape)
+        return self.source.on_grid(shape) if self.source else super().on_grid(shape)
 
     def defect(self, states: Tensor, given: Tensor) -> iteration.Map:
         plain, split = super().defect(states, given), self.split(states)

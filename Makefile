@@ -41,14 +41,14 @@ bench-channels: .venv/tools
 	@echo "== Measuring the channel solvers: four to eight hours"
 	for part in channels unseen_shapes tunnel published features races explicit; do $(BENCH) bench/results/default-$$part.json || exit; done
 	for part in scenes_3d lordnet; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
-	$(BIN)/python bench/report.py bench/results docs/results.md
+	$(BIN)/python -m bench.report bench/results docs/results.md
 
 bench: .venv/tools
 	@echo "== Benchmarking: about an hour on 2 cores; keep the machine idle"
-	for part in drop_in idioms fno whole release ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
+	for part in drop_in idioms fno whole ops; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	for part in drop_in solvers audit busy scaling; do $(BENCH) bench/results/default-$$part.json || exit; done
 	$(BIN)/python -m bench.gpu_counts bench/results/gpu-counts.json
-	$(BIN)/python bench/report.py bench/results docs/results.md
+	$(BIN)/python -m bench.report bench/results docs/results.md
 
 # Offline, with the Python and torch that the machine has. docs/gpu.md lists the variables.
 test-gpu:

@@ -1,7 +1,7 @@
 """Turn a folder of raw results into a page, with a chart beside it in ``images``.
 
-python bench/report.py bench/results docs/results.md
-python bench/report.py --gpu FOLDER    # that section alone, as FOLDER/results.md
+python -m bench.report bench/results docs/results.md
+python -m bench.report --gpu FOLDER    # that section alone, as FOLDER/results.md
 """
 
 import json
@@ -11,12 +11,27 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
+from bench import codebases
 from nstagger.report import Table
 
 Results = dict[str, list[dict[str, Any]]]
-FIRST = ("users", "forward", "shipped")
+# Sections stand in this order, by how their names begin. Those not listed come last.
+FIRST = (
+    "users",
+    "forward",
+    "peak",
+    "own",
+    "apebench",
+    "shipped",
+    "races",
+    "the audit",
+    "unseen",
+    "`channel3d`",
+    "the paper",
+    "published",
+    "the explicit",
+    "the live",
+)
 GPU_METHOD = (
     "The peer has cuDNN's TF32 on, as its users do, and a ratio is over the faster of its listed "
     "ways. Its FFT takes no bfloat16, so our bfloat16 races its TF32. Errors are against float32."
@@ -144,7 +159,8 @@ def read(folder: Path) -> tuple[str, Results]:
             if table := machine.get("launch_settings"):
                 packages += f", and the {table} launch settings"
             setting = f"{machine['hardware'].split(',')[0]}, with {packages}"
-            tuned = ", tuned allocator" * (machine["allocator"] == "tuned")
+            is_timed = "seconds" in entry["extra_info"]
+            tuned = ", tuned allocator" * (is_timed and machine["allocator"] == "tuned")
             groups[entry["group"] + tuned].append(entry["extra_info"] | {"setting": setting})
     if not groups:
         sys.exit(f"{folder} holds no results")
@@ -152,42 +168,19 @@ def read(folder: Path) -> tuple[str, Results]:
         if len(settings := {result["setting"] for result in results}) > 1:
             sys.exit(f"'{name}' must be measured on one machine, and has {sorted(settings)}")
     usual = statistics.mode(results[0]["setting"] for results in groups.values())
-    order = sorted(groups, key=lambda name: [not name.startswith(word) for word in FIRST])
+    order = sorted(groups, key=lambda name: [not name.lower().startswith(word) for word in FIRST])
     return usual, {name: groups[name] for name in order}
 
 
 def markdown(folder: Path) -> str:
     setting, groups = read(folder)
-    parts = [Path(__file__).with_name("method.md").read_text("utf-8").format(setting=setting)]
-    parts.append("![Speed-ups on the faster rival](images/throughput.png)\n")
+    opening = Path(__file__).with_name("method.md").read_text("utf-8")
+    suite = summary(groups["users' suite, forward + backward, tuned allocator"]).strip()
+    parts = [opening.format(setting=setting, codebases=codebases.headline(folder), suite=suite)]
+    parts += codebases.section(folder)
     parts += [*sections(groups, "##", setting), *gpu_section(folder / "gpu")]
     parts += counts_section(json.loads((folder / "gpu-counts.json").read_bytes())["rows"])
     return "\n".join(filter(None, parts))
-
-
-def chart(folder: Path, path: Path) -> None:
-    _, groups = read(folder)
-    raced = {name: results for name, results in groups.items() if "ratio" in results[0]}
-    heights = [len(results) + 1 for results in raced.values()]
-    figure = Figure(figsize=(10, 0.26 * sum(heights) + 1.5), layout="constrained")
-    panels = figure.subplots(len(raced), 1, height_ratios=heights, squeeze=False)[:, 0]
-    for axes, (name, results) in zip(panels, raced.items(), strict=True):
-        rows = [cells(result) for result in results]
-        bars = axes.barh([row["workload"] for row in rows], [result["ratio"] for result in results])
-        notes = [
-            f"{r['ratio']}x, error {r['error']}"
-            + (f", {r['of SGEMM']} of SGEMM" if r["of SGEMM"] else "")
-            for r in rows
-        ]
-        axes.bar_label(bars, notes, padding=3, fontsize=8)
-        axes.axvline(1, color="black", linewidth=0.8)
-        axes.set_xlim(0, 1.45 * max(result["ratio"] for result in results))
-        axes.set_title(name, fontsize=10, loc="left")
-        axes.set_title(results[0]["setting"], fontsize=7, loc="right")
-        axes.tick_params(labelsize=8)
-        axes.invert_yaxis()
-    figure.suptitle("Speed-up on the faster rival")
-    figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":
@@ -198,5 +191,5 @@ if __name__ == "__main__":
         source, page = map(Path, sys.argv[1:])
         page.write_text(markdown(source), encoding="utf-8")
         page.with_name("images").mkdir(exist_ok=True)
-        chart(source, page.with_name("images") / "throughput.png")
+        codebases.chart(source, page.with_name("images") / "codebases.png")
     print(f"Wrote {page}")

@@ -175,7 +175,7 @@ def report(stage: Stage) -> None:
             saving = "--benchmark-quiet", "--benchmark-json", part
             stage.run(tests, *common, file, "-k", tests, *saving, share=share, **tuned)
             results.add(raw, part, tests)
-    page = "bench/report.py", "--gpu", stage.out
+    page = "-m", "bench.report", "--gpu", stage.out
     if subprocess.run([sys.executable, *page], cwd=ROOT, check=False).returncode:
         stage.failures.append("results.md could not be written")
 

@@ -32,6 +32,7 @@ struct Team {
   int rank = 0, size = 1;
   Tickets* tickets = nullptr;
   Index* loops_done = nullptr;
+  threads::Barrier* meeting = nullptr;
   int planned = 1;  // Work is cut for this many threads, so results repeat however many turn up.
 
   Range share(Index count) const {
@@ -58,7 +59,7 @@ struct Team {
   }
 
   void barrier() const {
-    if (size > 1) threads::barrier();
+    if (size > 1) meeting->wait(size);
   }
 
  private:
@@ -73,9 +74,10 @@ struct Team {
 template <class Body>
 void parallel(int thread_count, Body body) {
   Tickets tickets[kMostHelpingThreads];
+  threads::Barrier meeting;
   const auto member = [&](int rank, int size) __attribute__((noinline)) {
     Index loops_done = 0;
-    body(Team{rank, size, tickets, &loops_done, thread_count});
+    body(Team{rank, size, tickets, &loops_done, &meeting, thread_count});
   };
   thread_count > 1 ? threads::run(thread_count, member) : member(0, 1);
 }

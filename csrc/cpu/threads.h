@@ -44,9 +44,31 @@ T& of_this_process() {
   return known->value;
 }
 
-#ifdef _OPENMP
+// A number that only grows, and that threads can wait for: briefly awake, then asleep.
+class Signal {
+ public:
+  unsigned value() const { return value_.load(); }
 
-constexpr const char* kSource = "OpenMP";
+  void advance() {
+    {
+      const std::lock_guard lock(mutex_);
+      ++value_;
+    }
+    changed_.notify_all();
+  }
+
+  void wait_past(unsigned seen, Clock::duration awake) {
+    for (const Clock::time_point end = Clock::now() + awake; Clock::now() < end;)
+      if (value() != seen) return;
+    std::unique_lock lock(mutex_);
+    changed_.wait(lock, [&] { return value() != seen; });
+  }
+
+ private:
+  std::atomic<unsigned> value_{0};
+  std::mutex mutex_;
+  std::condition_variable changed_;
+};
 
 // libgomp waits by spinning for milliseconds. If another process takes a core, the spinning thread
 // then holds the core that its late partner needs, in torch's ops as in ours. libgomp spins only
@@ -79,8 +101,10 @@ class CrowdWatch {
 
   // The team lives until this thread ends.
   void hold_idle_team() {
+#ifdef _OPENMP
 #pragma omp parallel num_threads(omp_get_num_procs() + 1)
     std::this_thread::yield();
+#endif
     for (;;) {
       std::this_thread::sleep_for(kHeld);
       const std::lock_guard lock(mutex_);
@@ -94,6 +118,33 @@ class CrowdWatch {
   int recent_ = 0;
   std::atomic<bool> crowded_{false};
 };
+
+// A waiting thread soon gives up its core, which a partner may need; OpenMP's barrier would spin
+// for milliseconds. One that leaves late has had to wait for a core, which the watch must hear of
+// even if the parallel region is a long one.
+class alignas(128) Barrier {
+ public:
+  void wait(int size) {
+    const unsigned seen = passed_.value();
+    if (++arrived_ == size) {
+      arrived_ = 0, passed_at_ = Clock::now();
+      return passed_.advance();
+    }
+    CrowdWatch& watch = of_this_process<CrowdWatch>();
+    passed_.wait_past(seen, watch.is_crowded() ? kCrowdedAwake : kAwake);
+    if (Clock::now() - passed_at_.load() > CrowdWatch::kLate) watch.note_delay();
+  }
+
+ private:
+  static constexpr std::chrono::microseconds kAwake{300}, kCrowdedAwake{10};
+  std::atomic<int> arrived_{0};
+  std::atomic<Clock::time_point> passed_at_{Clock::time_point()};
+  Signal passed_;
+};
+
+#ifdef _OPENMP
+
+constexpr const char* kSource = "OpenMP";
 
 // body(rank, size) on each thread.
 template <class Body>
@@ -110,40 +161,9 @@ void run(int count, Body body) {
   if (late) watch.note_delay();
 }
 
-inline void barrier() {
-#pragma omp barrier
-}
-
 #else
 
 constexpr const char* kSource = "own pool";
-
-// A number that only grows, and that threads can wait for: briefly awake, then asleep.
-class Signal {
- public:
-  unsigned value() const { return value_.load(); }
-
-  void advance() {
-    {
-      const std::lock_guard lock(mutex_);
-      ++value_;
-    }
-    changed_.notify_all();
-  }
-
-  void wait_past(unsigned seen) {
-    for (const Clock::time_point end = Clock::now() + kAwake; Clock::now() < end;)
-      if (value() != seen) return;
-    std::unique_lock lock(mutex_);
-    changed_.wait(lock, [&] { return value() != seen; });
-  }
-
- private:
-  static constexpr auto kAwake = std::chrono::microseconds(50);
-  std::atomic<unsigned> value_{0};
-  std::mutex mutex_;
-  std::condition_variable changed_;
-};
 
 // Runs one job at a time; other callers wait for their turn.
 class Pool {
@@ -158,25 +178,19 @@ class Pool {
     work(0);
   }
 
-  void barrier() {
-    const int size = size_;
-    const unsigned seen = passed_.value();
-    if (++arrived_ < size) return passed_.wait_past(seen);
-    arrived_ = 0;
-    passed_.advance();
-  }
-
  private:
+  static constexpr auto kAwake = std::chrono::microseconds(50);
+
   void work(int rank) {
     job_(context_, rank, size_);
-    barrier();
+    finished_.wait(size_);
   }
 
   bool add_worker() {
     Signal& start = starts_.emplace_back();
     try {
       std::thread([this, &start, rank = int(starts_.size())] {
-        for (unsigned done = 0;; ++done) start.wait_past(done), work(rank);
+        for (unsigned done = 0;; ++done) start.wait_past(done, kAwake), work(rank);
       }).detach();
       return true;
     } catch (const std::system_error&) {
@@ -187,8 +201,7 @@ class Pool {
 
   std::mutex turn_;
   std::deque<Signal> starts_;
-  Signal passed_;
-  std::atomic<int> arrived_{0};
+  Barrier finished_;
   Job job_ = nullptr;
   void* context_ = nullptr;
   int size_ = 1;
@@ -201,8 +214,6 @@ void run(int count, Body body) {
   };
   of_this_process<Pool>().run(count, job, &body);
 }
-
-inline void barrier() { of_this_process<Pool>().barrier(); }
 
 #endif
 

@@ -4,7 +4,7 @@
 // flat; what a stencil writes on the side walls is replaced. `w` is the vorticity times h².
 #pragma once
 
-#include "flow.h"
+#include "flow_poisson.h"
 
 namespace nstagger::flow {
 
@@ -13,7 +13,7 @@ struct CavityFlow {
   int threads;
   Index side, most_steps;
   double spacing, viscosity, lid_speed, duration, step_share;
-  const T *tables, *pivots;
+  PlaneTables<T> tables;
   Logged* log;  // of the backward pass too, which takes `most_steps` of them
   T* trail;     // w and ψ before each step; may be null going forward
   T* psi;       // advanced in place; backward, its gradient
@@ -31,10 +31,7 @@ class Cavity {
         threads_(threads_for(size_, flow.threads)),
         carry_(0.25 / (flow.spacing * flow.spacing)),
         spread_(flow.viscosity / (flow.spacing * flow.spacing)),
-        across_(n_ - 2, flow.tables),
-        sweep_{n_ - 2, across_.width, flow.pivots},
-        folded_(arena.take_each<T>(threads_, kBlock * across_.width)),
-        modes_(sweep_.take_lines(arena)),
+        poisson_(arena, threads_, n_ - 2, n_ - 2, flow.tables),
         middle_(field(arena)),
         end_(field(arena)),
         total_(field(arena)),
@@ -156,15 +153,12 @@ class Cavity {
 
   // Its inverse, on the inner nodes.
   void solve(const Team& team, const T* in, T* out) const {
-    const Index width = across_.width;
     each_block(team, {1, n_ - 1}, [&](Range rows) {
-      across_.rows_to_modes({in + rows.begin * n_ + 1, n_}, rows.end - rows.begin,
-                            folded_[team.rank], modes_ + (rows.begin - 1) * width);
+      poisson_.take(team, rows.begin - 1, {in + rows.begin * n_ + 1, n_});
     });
-    sweep_.solve(team, modes_);
+    poisson_.join(team);
     each_block(team, {1, n_ - 1}, [&](Range rows) {
-      across_.rows_from_modes(modes_ + (rows.begin - 1) * width, rows.end - rows.begin,
-                              folded_[team.rank], {out + rows.begin * n_ + 1, n_});
+      poisson_.give(team, rows.begin - 1, {out + rows.begin * n_ + 1, n_});
     });
   }
 
@@ -284,10 +278,8 @@ class Cavity {
   const Index n_, size_;
   const int threads_;
   const double carry_, spread_;
-  const Transform<T> across_;
-  const Sweep<T> sweep_;
-  const std::vector<T*> folded_;
-  T *const modes_, *const middle_, *const end_, *const total_;
+  const PlanePoisson<T> poisson_;
+  T *const middle_, *const end_, *const total_;
   const Maximum fastest_;
 };
 

@@ -6,7 +6,7 @@
 // each. That solve is symmetric, so it is its own adjoint.
 #pragma once
 
-#include "flow.h"
+#include "flow_poisson.h"
 
 namespace nstagger::flow {
 
@@ -16,8 +16,7 @@ struct ChannelFlow {
   Index length, height, outline_count, solid_count, level_count, grip_count, most_steps;
   double viscosity, outflow, duration, step_share;
   bool conservative;
-  const T *tables, *pivots;
-  const T* sines;                 // (height - 6, modes): each inner node's line of modes
+  PlaneTables<T> tables;
   const Index* outline;           // ascending
   const T* response;              // from ψ' on the outline to the charges, the levels and the force
   const Index *solid, *level_of;  // ascending
@@ -42,20 +41,18 @@ class Channel {
         y_(flow.height),
         size_(flow.length * y_),
         inner_{kEnds, flow.length - kEnds},
-        across_(y_ - 2 * kSides, flow.tables),
-        sweep_{inner_.end - inner_.begin, across_.width, flow.pivots},
-        room_(padded((kBlock + 4) * std::max(y_, across_.width)) + 5 * kPadding),
+        room_(padded((kBlock + 4) * y_) + 5 * kPadding),
         scratch_(arena.take_each<T>(threads_, 7 * room_)),
-        modes_(sweep_.take_lines(arena)),
-        unconstrained_(sweep_.take_lines(arena)),
-        charged_(arena.take<T>(across_.width)),
+        poisson_(arena, threads_, inner_.end - inner_.begin, y_ - 2 * kSides, flow.tables),
         seen_(arena.take<T>(flow.outline_count)),
         answers_(zeros<T>(arena, answer_count())),
         slope_(zeros<T>(arena, size_)),
         fastest_(arena, threads_) {
-    for (Index n = 0; n < flow.outline_count; ++n)
-      places_.push_back({flow.outline[n] / y_ - kEnds,
-                         flow.sines + (flow.outline[n] % y_ - kSides) * across_.width});
+    for (Index n = 0; n < flow.outline_count; ++n) {
+      nodes_.push_back({flow.outline[n] / y_ - kEnds, flow.outline[n] % y_ - kSides});
+      if (!n || nodes_[n].line / kBlock != nodes_[n - 1].line / kBlock) runs_.push_back({n, n});
+      ++runs_.back().end;
+    }
   }
 
   void forward(Arena& arena) const {
@@ -138,11 +135,6 @@ class Channel {
   }
 
  private:
-  struct Place {
-    Index line;
-    const T* sines;
-  };
-
   // A block's fields in a thread's scratch. They begin with the last node of its third row back.
   struct Block {
     Index origin, begin, end;  // the last two count from the origin
@@ -234,12 +226,7 @@ class Channel {
         force[c] += weight * f_.viscosity * f_.grip_weights[3 * n + 1 + c] * slip(psi, n);
   }
 
-  void to_modes(const Team& team, Range rows, const T* source) const {
-    across_.rows_to_modes({source + kSides, y_}, rows.end - rows.begin, scratch_[team.rank],
-                          modes_ + (rows.begin - kEnds) * across_.width);
-  }
-
-  // CᵀF into the modes, the outlet's rate into the slope, and the speed.
+  // CᵀF into the solve, the outlet's rate into the slope, and the speed.
   void gather_sources(const Team& team, const T* psi) const {
     fastest_.clear(team);
     each_block(team, inner_, [&](Range rows) {
@@ -264,56 +251,41 @@ class Channel {
         for (Index a = last; a < size_; ++a) slope_[a] = T(f_.outflow) * (psi[a - y_] - psi[a]);
         for (Index a = last; a < last + y_; ++a) b.out[a - y_ - first] += slope_[a];
       }
-      to_modes(team, rows, b.out);
+      poisson_.take(team, rows.begin - kEnds, {b.out + kSides, y_});
     });
   }
 
-  // Charges are read and added among the modes, which takes more sweeps but no more transforms.
+  // body(first, count) for the outline's nodes in each block; then a barrier.
+  template <class Body>
+  void each_run(const Team& team, Body body) const {
+    for (Range own = team.share(runs_.size()); own.begin < own.end; ++own.begin)
+      body(runs_[own.begin].begin, runs_[own.begin].end - runs_[own.begin].begin);
+    team.barrier();
+  }
+
+  // Only the blocks that hold a solid are solved twice.
   void constrain(const Team& team) const {
-    const Index count = f_.outline_count, width = across_.width, first = places_[0].line;
-    const Range modes = sweep_.share(team);
-    sweep_.down(modes, modes_), sweep_.up(modes, modes_, unconstrained_, first);
-    team.barrier();
-    for (Range own = team.share(count); own.begin < own.end; ++own.begin) {
-      const Place& place = places_[own.begin];
-      const T* line = unconstrained_ + place.line * width;
-      V total{};
-      for (Index k = 0; k < width; k += kWidth<T>) total += load(line + k) * load(place.sines + k);
-      seen_[own.begin] = sum<T>(total);
-    }
-    team.barrier();
+    const Index count = f_.outline_count;
+    const Range all{0, inner_.end - inner_.begin}, near{nodes_[0].line, nodes_.back().line + 1};
+    poisson_.join(team, all, near);
+    each_run(team, [&](Index n, Index size) { poisson_.read(team, &nodes_[n], size, seen_ + n); });
     const Range own = team.share(answer_count());
     multiply_narrow<T>(own.end - own.begin, 1, count, f_.response + own.begin * count, seen_, {},
                        answers_ + own.begin);
     team.barrier();
-    T* charged = charged_;
-    std::fill(charged + modes.begin, charged + modes.end, T(0));
-    for (Index i = first, n = 0; i < sweep_.rows; ++i) {
-      for (; n < count && places_[n].line == i; ++n) {
-        const T *sines = places_[n].sines, charge = answers_[n];
-        for (Index k = modes.begin; k < modes.end; k += kWidth<T>)
-          store(charged + k, load(charged + k) + charge * load(sines + k));
-      }
-      const T* pivot = sweep_.pivots + i * width;
-      T* line = modes_ + i * width;
-      for (Index k = modes.begin; k < modes.end; k += kWidth<T>) {
-        const V carried = load(charged + k) * load(pivot + k);
-        store(charged + k, carried), store(line + k, load(line + k) + carried);
-      }
-    }
-    sweep_.up(modes, modes_, modes_);
-    team.barrier();
+    each_run(team,
+             [&](Index n, Index size) { poisson_.add(team, &nodes_[n], size, answers_ + n); });
+    poisson_.join(team, near, all);
   }
 
-  // From the modes to the inner nodes of `out`. finish(begin, end) gets each range that is ready,
+  // From the sources to the inner nodes of `out`. finish(begin, end) gets each range that is ready,
   // and the outlet with the last.
   template <class Finish>
   void solve(const Team& team, T* out, Finish finish) const {
-    f_.outline_count ? constrain(team) : sweep_.solve(team, modes_);
+    f_.outline_count ? constrain(team) : poisson_.join(team);
     each_block(team, inner_, [&](Range rows) {
       const Index first = rows.begin * y_, last = rows.end * y_, *end = f_.solid + f_.solid_count;
-      across_.rows_from_modes(modes_ + (rows.begin - kEnds) * across_.width, rows.end - rows.begin,
-                              scratch_[team.rank], {out + first + kSides, y_});
+      poisson_.give(team, rows.begin - kEnds, {out + first + kSides, y_});
       for (const Index* a = std::lower_bound(f_.solid, end, first); a < end && *a < last; ++a)
         out[*a] = answers_[f_.outline_count + f_.level_of[a - f_.solid]];
       finish(first, rows.end == inner_.end ? size_ : last);
@@ -326,8 +298,9 @@ class Channel {
     T* weight = slope_;
     if (!team.rank) std::fill(weight + outlet, weight + size_, T(0));
     if (!team.rank) std::fill(out + outlet, out + size_, T(0));
-    each_block(team, inner_,
-               [&](Range rows) { to_modes(team, rows, cotangent + rows.begin * y_); });
+    each_block(team, inner_, [&](Range rows) {
+      poisson_.take(team, rows.begin - kEnds, {cotangent + rows.begin * y_ + kSides, y_});
+    });
     solve(team, weight, [](Index, Index) {});
     each_block(team, {inner_.begin - 2, inner_.end + 2}, [&](Range rows) {
       const Block b = block(team, rows);
@@ -358,14 +331,13 @@ class Channel {
   const int threads_;
   const Index y_, size_;
   const Range inner_;
-  const Transform<T> across_;
-  const Sweep<T> sweep_;
   const Index room_;
   const std::vector<T*> scratch_;
-  T *const modes_, *const unconstrained_, *const charged_, *const seen_, *const answers_;
-  T* const slope_;
+  const PlanePoisson<T> poisson_;
+  T *const seen_, *const answers_, *const slope_;
   const Maximum fastest_;
-  std::vector<Place> places_;
+  std::vector<typename PlanePoisson<T>::Node> nodes_;
+  std::vector<Range> runs_;
 };
 
 template <class T>

@@ -1,11 +1,12 @@
 // The 3D channel by Wray's three-stage Runge-Kutta on its velocity, with a projection a stage.
 //
 // A stage predicts with the last pressure, gives solid faces their velocity, and then removes the
-// divergence. Fields are copied to planes of a padded pitch, which keeps their lines from sharing
-// cache sets. A stencil runs flat over a plane, and a mask keeps the frame as it is.
+// divergence. Memory bounds it, so it passes over the planes only twice, with the sweep between.
+// Fields are copied to planes of a padded pitch, which keeps their lines from sharing cache sets.
+// A stencil runs flat over a plane, and a mask keeps the frame as it is.
 #pragma once
 
-#include "flow.h"
+#include "flow_poisson.h"
 
 namespace nstagger::flow {
 
@@ -15,7 +16,7 @@ struct DuctFlow {
   Index length, height, depth, solid_count, most_steps;
   double viscosity, outflow, duration, step_share;
   bool conservative;
-  const T *tables_y, *tables_z, *pivots;
+  const T *tables_y, *tables_z, *gains;
   const Index* solid;  // faces, flat in (3, X, Y, Z)
   const T* solid_velocity;
   const T* felt;  // one where a solid face counts in the force
@@ -44,22 +45,26 @@ class Duct {
         flat_{kSides * z_ / kPadding * kPadding, padded(plane_ - kSides * z_)},
         along_y_(flow.height - 2 * kSides, flow.tables_y),
         along_z_(z_ - 2 * kSides, flow.tables_z),
-        sweep_{inner_.end - inner_.begin, 2 * along_y_.half * along_z_.width, flow.pivots},
-        scratch_(arena.take_each<T>(threads_, pitch_ + 2 * sweep_.width)),
+        sweep_{inner_.end - inner_.begin, 2 * along_y_.half * along_z_.width, flow.gains,
+               flow.gains},
+        scratch_(arena.take_each<T>(threads_, 3 * pitch_ + 2 * sweep_.width)),
         masks_(zeros<T>(arena, 3 * pitch_)),
         modes_(sweep_.take_lines(arena)),
-        store_(arena.take<T>(11 * part_)),
+        store_(arena.take<T>(10 * part_)),
         earlier_(store_ + 6 * part_),
         pressure_(store_ + 9 * part_),
-        push_(store_ + 10 * part_),
-        fastest_(arena, threads_) {
+        forces_(arena.take<double>(3 * flow.length)),
+        fastest_(arena, threads_),
+        solid_(flow.length) {
+    for (T* pushes : scratch_) std::fill_n(pushes, 2 * pitch_, T(0));
     for (int c = 0; c < 3; ++c)
       for (Index j = kSides + (c == 1); j < flow.height - kSides; ++j)
         std::fill(masks_ + c * pitch_ + j * z_ + kSides + (c == 2),
                   masks_ + c * pitch_ + (j + 1) * z_ - kSides, T(1));
     for (Index n = 0; n < flow.solid_count; ++n) {
       const Index planes = flow.solid[n] / plane_, c = planes / flow.length;
-      solid_.push_back({c * part_ + planes % flow.length * pitch_ + flow.solid[n] % plane_, c});
+      const Index i = planes % flow.length, at = c * part_ + i * pitch_ + flow.solid[n] % plane_;
+      solid_[i].push_back({at, c, flow.solid_velocity[n], flow.felt[n]});
     }
   }
 
@@ -76,12 +81,12 @@ class Duct {
         Logged logged{clock.take_step(pace), 0, {}};
         for (int s = 0; s < 3; ++s) {
           const T now = logged.step * kNow[s], then = logged.step * kThen[s];
-          each_plane(team, {kEnds, f_.length}, [&](Index i) {
-            i < inner_.end ? predict(i, u, now, then, next) : drift(i, u, now, then, next);
-          });
-          if (!team.rank) hold_solids(next, logged);
-          team.barrier();
-          project(team, next, now + then, s == 2);
+          predict_all(team, u, now, then, next);
+          for (Index n = 0; !team.rank && n < 3 * f_.length; ++n)
+            logged.force[n % 3] += forces_[n] / logged.step;
+          sweep_.solve(team, modes_, modes_);
+          if (s == 2) fastest_.clear(team);
+          project_all(team, next, now + then, s == 2);
           std::swap(u, next);
         }
         logged.remaining = clock.remaining;
@@ -97,6 +102,13 @@ class Duct {
  private:
   struct Face {
     Index at, component;
+    T velocity, felt;
+  };
+
+  struct Scratch {
+    Rows<T> pushes;  // the pressure's correction on an even and an odd plane, and zero on the frame
+    T* inflow;
+    Rows<T> lines, folded;
   };
 
   Range inner_with_outlet() const { return {inner_.begin, f_.length}; }
@@ -110,7 +122,7 @@ class Duct {
   }
 
   void read_plane(const Team& team, Index i) const {
-    for (int n = 0; n < 11; ++n) {
+    for (int n = 0; n < 10; ++n) {
       T* plane = store_ + n * part_ + i * pitch_;
       const Index filled = n < 6 || n == 9 ? plane_ : 0;
       if (filled) std::copy_n(given(n < 6 ? n % 3 : 3, i), filled, plane);
@@ -188,45 +200,83 @@ class Duct {
   }
 
   // The momentum that this takes from the fluid is the force.
-  void hold_solids(T* u, Logged& logged) const {
-    const double per_time = 1 / logged.step;
-    for (Index n = 0; n < f_.solid_count; ++n) {
-      T& face = u[solid_[n].at];
-      logged.force[solid_[n].component] += per_time * f_.felt[n] * (face - f_.solid_velocity[n]);
-      face = f_.solid_velocity[n];
+  void hold_solids(Index i, T* u) const {
+    double force[3] = {};
+    for (const Face& face : solid_[i]) {
+      force[face.component] += face.felt * (u[face.at] - face.velocity);
+      u[face.at] = face.velocity;
+    }
+    std::copy_n(force, 3, forces_ + 3 * i);
+  }
+
+  Scratch scratch(const Team& team) const {
+    T *pushes = scratch_[team.rank], *inflow = pushes + 2 * pitch_, *lines = inflow + pitch_;
+    return {
+        {pushes, pitch_}, inflow, {lines, along_z_.width}, {lines + sweep_.width, along_z_.width}};
+  }
+
+  Rows<T> modes(Index i) const { return {modes_ + (i - kEnds) * sweep_.width, along_z_.width}; }
+
+  // It reads the next plane too.
+  void inflow_to_modes(const Team& team, Index i, const T* u) const {
+    if (i < inner_.begin || i >= inner_.end) return;
+    const Index x = pitch_, y = z_;
+    const Range flat = flat_;
+    const Scratch s = scratch(team);
+    const T *ux = u + i * x, *uy = ux + part_, *uz = uy + part_;
+    for (Index a = flat.begin; a < flat.end; a += W)
+      store(s.inflow + a, (load(ux + a) - load(ux + a + x)) + (load(uy + a) - load(uy + a + y)) +
+                              (load(uz + a) - load(uz + a + 1)));
+    along_z_.rows_to_modes({s.inflow + kSides * y + kSides, y}, along_y_.points, s.folded.data,
+                           s.lines.data);
+    along_y_.columns_to_modes({s.lines.data, s.lines.stride}, along_z_.width, s.folded, modes(i));
+  }
+
+  void push_from_modes(const Team& team, Index i) const {
+    const Scratch s = scratch(team);
+    along_y_.columns_from_modes({modes(i).data, along_z_.width}, along_z_.width, s.folded, s.lines);
+    along_z_.rows_from_modes(s.lines.data, along_y_.points, s.folded.data,
+                             {s.pushes[i % 2] + kSides * z_ + kSides, z_});
+  }
+
+  // The next velocity but for its projection, and what flows into each cell.
+  void predict_all(const Team& team, const T* u, T now, T then, T* next) const {
+    team.each_part(f_.length, [&](int, Range part) {
+      for (Index i = part.begin; i < part.end; ++i) {
+        if (i >= inner_.begin)
+          i < inner_.end ? predict(i, u, now, then, next) : drift(i, u, now, then, next);
+        hold_solids(i, next);
+        if (i > part.begin) inflow_to_modes(team, i - 1, next);
+      }
+    });
+    team.each_part(f_.length, [&](int, Range part) {
+      if (part.begin < part.end) inflow_to_modes(team, part.end - 1, next);
+    });
+  }
+
+  void project(const Team& team, Index i, T* u, T span) const {
+    const Index x = pitch_, y = z_;
+    const Range flat = flat_;
+    const Rows<T> pushes = scratch(team).pushes;
+    T *ux = u + i * x, *uy = ux + part_, *uz = uy + part_, *pressure = pressure_ + i * x;
+    const T *push = pushes[i % 2], *mask = masks_, per_time = 1 / span;
+    const T* before = i > inner_.begin ? pushes[1 - i % 2] : push;  // the inlet's face is fixed
+    for (Index a = flat.begin; a < flat.end; a += W) {
+      const V here = load(push + a);
+      store(ux + a, load(ux + a) - (here - load(before + a)));
+      store(uy + a, load(uy + a) - load(mask + x + a) * (here - load(push + a - y)));
+      store(uz + a, load(uz + a) - load(mask + 2 * x + a) * (here - load(push + a - 1)));
+      store(pressure + a, load(pressure + a) + per_time * here);
     }
   }
 
-  void project(const Team& team, T* u, T span, bool ends_step) const {
-    const Index x = pitch_, y = z_, corner = kSides * y + kSides, width = along_z_.width;
-    const Range flat = flat_;
-    T *inflow = scratch_[team.rank], *lines = inflow + pitch_, *folded = lines + sweep_.width;
-    each_plane(team, inner_, [&](Index i) {
-      const T *ux = u + i * x, *uy = ux + part_, *uz = uy + part_;
-      for (Index a = flat.begin; a < flat.end; a += W)
-        store(inflow + a, (load(ux + a) - load(ux + a + x)) + (load(uy + a) - load(uy + a + y)) +
-                              (load(uz + a) - load(uz + a + 1)));
-      along_z_.rows_to_modes({inflow + corner, y}, along_y_.points, folded, lines);
-      along_y_.columns_to_modes(lines, width, folded, modes_ + (i - kEnds) * sweep_.width);
-    });
-    sweep_.solve(team, modes_);
-    each_plane(team, inner_, [&](Index i) {
-      along_y_.columns_from_modes(modes_ + (i - kEnds) * sweep_.width, width, folded, lines);
-      along_z_.rows_from_modes(lines, along_y_.points, folded, {push_ + i * x + corner, y});
-    });
-    if (ends_step) fastest_.clear(team);
-    each_plane(team, inner_, [&](Index i) {
-      T *ux = u + i * x, *uy = ux + part_, *uz = uy + part_, *pressure = pressure_ + i * x;
-      const T *push = push_ + i * x, *mask = masks_, per_time = 1 / span;
-      const Index back = i > inner_.begin ? x : 0;  // the inlet's face is fixed
-      for (Index a = flat.begin; a < flat.end; a += W) {
-        const V here = load(push + a);
-        store(ux + a, load(ux + a) - (here - load(push + a - back)));
-        store(uy + a, load(uy + a) - load(mask + x + a) * (here - load(push + a - y)));
-        store(uz + a, load(uz + a) - load(mask + 2 * x + a) * (here - load(push + a - 1)));
-        store(pressure + a, load(pressure + a) + per_time * here);
+  void project_all(const Team& team, T* u, T span, bool ends_step) const {
+    team.each_part(sweep_.rows, [&](int, Range part) {
+      if (part.begin) push_from_modes(team, kEnds + part.begin - 1);
+      for (Index i = kEnds + part.begin; i < kEnds + part.end; ++i) {
+        push_from_modes(team, i), project(team, i, u, span);
+        if (ends_step) measure(team, u, i);
       }
-      if (ends_step) measure(team, u, i);
     });
   }
 
@@ -238,10 +288,11 @@ class Duct {
   const Sweep<T> sweep_;
   const std::vector<T*> scratch_;
   T *const masks_, *const modes_;
-  T* const store_;  // two velocities, the last stage's rate, the pressure and its correction
-  T *const earlier_, *const pressure_, *const push_;
+  T* const store_;  // two velocities, the last stage's rate, and the pressure
+  T *const earlier_, *const pressure_;
+  double* const forces_;  // of each plane's solids, in this stage
   const Maximum fastest_;
-  std::vector<Face> solid_;
+  std::vector<std::vector<Face>> solid_;  // by plane
 };
 
 template <class T>

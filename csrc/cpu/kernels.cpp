@@ -255,6 +255,13 @@ void run_solid_faces(int threads, Call a) {
                  a["grid"], threads);
 }
 
+flow::PlaneTables<T> plane_tables(Call a) {
+  const auto strip = [](Call s) -> flow::StripTables<T> {
+    return {s["transform"], s["sines"], s["gains"]};
+  };
+  return {strip(a["whole"]), strip(a["last"]), a["transform"], a["gains"], a["ratios"]};
+}
+
 template <auto Pass>
 void run_channel_flow(int threads, Call a) {
   Pass({threads,
@@ -270,9 +277,7 @@ void run_channel_flow(int threads, Call a) {
         a["duration"],
         a["step_share"],
         a["conservative"],
-        a["tables"],
-        a["pivots"],
-        a["sines"],
+        plane_tables(a["tables"]),
         a["nodes"],
         a["response"],
         a["solid"],
@@ -290,14 +295,14 @@ void run_channel_flow(int threads, Call a) {
 template <auto Pass>
 void run_cavity_flow(int threads, Call a) {
   Pass({threads, a["side"], a["most_steps"], a["spacing"], a["viscosity"], a["lid_speed"],
-        a["duration"], a["step_share"], a["tables"], a["pivots"], a["log"], a["trail"], a["psi"]});
+        a["duration"], a["step_share"], plane_tables(a["tables"]), a["log"], a["trail"], a["psi"]});
 }
 
 void run_duct_flow(int threads, Call a) {
   const Triple grid = a["grid"];
   flow::duct_forward<T>({threads, grid[0], grid[1], grid[2], a["solid_count"], a["most_steps"],
                          a["viscosity"], a["outflow"], a["duration"], a["step_share"],
-                         a["conservative"], a["tables_y"], a["tables_z"], a["pivots"], a["faces"],
+                         a["conservative"], a["tables_y"], a["tables_z"], a["gains"], a["faces"],
                          a["velocity"], a["felt"], a["log"], a["fields"]});
 }
 

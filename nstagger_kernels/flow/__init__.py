@@ -1,5 +1,6 @@
 """Explicit time steps of incompressible flows, with a direct Poisson solve."""
 
+from .batches import each_flow
 from .ops import advance_cavity, advance_channel, advance_duct
 from .poisson import wall_modes
 from .reference import Box, Fluid, levelled, projected
@@ -14,6 +15,7 @@ __all__ = [
     "advance_cavity",
     "advance_channel",
     "advance_duct",
+    "each_flow",
     "interior",
     "levelled",
     "outline_of",

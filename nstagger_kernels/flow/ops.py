@@ -1,8 +1,8 @@
 """Advancing one flow by some time, in steps as long as are stable.
 
 ``step_share`` shortens the steps to that share. Each function also returns the log that
-``reference.py`` describes. The C++ kernels return every few tenths of a second, so that a signal
-is seen.
+``reference.py`` describes. The C++ kernels return every few tenths of a second, or every 12 steps
+on a large grid, so that a signal is seen.
 """
 
 import math
@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from .. import backends
+from ..registration import wants_gradient
 from ..shapes import check_operands, format_shape
-from . import cpu, reference
+from . import batches, cpu, reference
 from .reference import Box, Fluid, Span
 from .solids import FRAME, HeldFaces, Outline
 
-_POINT_STEPS_A_CALL, _MOST_STEPS_A_CALL = 10_000_000, 1024
+# A call on a large grid spends a step or two on taking its memory.
+_POINT_STEPS_A_CALL, _LEAST_STEPS_A_CALL, _MOST_STEPS_A_CALL = 10_000_000, 12, 1024
 # A flow whose steps shrink this much has blown up, though it may be far from overflowing.
 _MOST_SHRINKING = 1000
 _MOST_STEPS = 1e9
@@ -75,8 +77,7 @@ def advance_duct(
         raise ValueError("expected three velocities and a pressure, and a list of int64 faces")
     if ((held.faces < 0) | (held.faces >= fields[:3].numel())).any():
         raise ValueError(f"a solid face lies beyond the grid {format_shape(fields.shape[1:])}")
-    operands = fields, outflow, held.velocity
-    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in operands)
+    tracked = wants_gradient(fields, outflow, held.velocity)
     steps = _kernels("duct_flow", fields, covered=not tracked).duct_steps
 
     def call(now: Tensor, span: Span) -> tuple[Tensor, Tensor]:
@@ -126,9 +127,10 @@ def _until(
             "the duration must be positive, and step_share above 0 and at most 1; "
             f"got {duration} and {step_share}"
         )
-    most_steps = max(1, min(_POINT_STEPS_A_CALL // points, _MOST_STEPS_A_CALL))
+    most_steps = min(max(_POINT_STEPS_A_CALL // points, _LEAST_STEPS_A_CALL), _MOST_STEPS_A_CALL)
     logs: list[Tensor] = []
     while duration > 0:
+        batches.stop_if_abandoned()
         field, log = call(field, Span(duration, step_share, most_steps))
         logs.append(log)
         step, duration = log[-1, :2].tolist()

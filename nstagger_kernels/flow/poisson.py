@@ -1,11 +1,12 @@
-"""``-Δ⁻¹`` on a box of spacing 1: in plain PyTorch, and as the tables of csrc/cpu/flow.h.
+"""``-Δ⁻¹`` on a box of spacing 1: in plain PyTorch, and as the tables of csrc/cpu/flow_poisson.h.
 
 With ``on_nodes`` the field is zero just beyond the box. Otherwise nothing flows through its sides.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch.nn.functional import pad
 
 from ..constants import constant
 
-_PADDING = 16
+_PADDING, _STRIP = 16, 32
 
 
 @constant
@@ -86,12 +87,6 @@ def _split(by_mode: Tensor, padded: bool = True, filler: float = 0.0) -> Tensor:
 
 
 @constant
-def lines_of_modes(points: int, dtype: torch.dtype) -> Tensor:
-    """For each node, what a unit source there adds to the modes."""
-    return _split(_modes(points, True)[0]).to(dtype)
-
-
-@constant
 def transform_tables(points: int, on_nodes: bool, dtype: torch.dtype) -> Tensor:
     half, lines = (points + 1) // 2, _split(_modes(points, on_nodes)[0])
     analysis = pad(lines[:half], (0, 0, 0, lines.shape[1] // 2 - half))
@@ -102,16 +97,59 @@ def transform_tables(points: int, on_nodes: bool, dtype: torch.dtype) -> Tensor:
     return tables.to(dtype).contiguous()
 
 
+def _gains(diagonals: Iterable[Tensor], beside: Tensor | float, out: Tensor) -> Tensor:
+    """The reciprocal pivots of each mode's tridiagonal matrix; zero for padding and a mean."""
+    gain: Tensor | float = 0.0
+    for i, diagonal in enumerate(diagonals):
+        out[i] = gain = (diagonal - beside**2 * gain).reciprocal_().nan_to_num_(posinf=0)
+    return out
+
+
 @constant
-def sweep_pivots(box: tuple[int, ...], on_nodes: bool, dtype: torch.dtype) -> Tensor:
-    """The reciprocal pivots along the first axis. Those of padding and of the mean are zero."""
-    values = [
-        _split(_modes(n, on_nodes)[1], axis == len(box) - 1, math.inf)
-        for axis, n in enumerate(box[1:], 1)
-    ]
-    across = functools.reduce(lambda a, b: a[:, None] + b, values).flatten()
-    pivots, pivot = torch.empty(box[0], len(across), dtype=dtype), torch.zeros_like(across)
-    for i in range(box[0]):
-        neighbours = 2 if on_nodes else (i > 0) + (i < box[0] - 1)
-        pivots[i] = pivot = (across + neighbours - pivot).reciprocal_().nan_to_num_(posinf=0)
-    return pivots
+def duct_gains(box: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """For the sweep along the first axis of a 3D box that nothing flows out of."""
+    y, z = (_split(_modes(box[axis], False)[1], axis == 2, math.inf) for axis in (1, 2))
+    across, length = (y[:, None] + z).flatten(), box[0]
+    diagonals = (across + ((i > 0) + (i < length - 1)) for i in range(length))
+    return _gains(diagonals, 1.0, torch.empty(length, len(across), dtype=dtype))
+
+
+def plane_tables(box: Sequence[int], dtype: torch.dtype) -> dict[str, Any]:
+    """For a 2D box on nodes, which is cut into strips and the seams between them."""
+    (seams, rest), points = divmod(box[0], _STRIP + 1), box[1]
+    whole, last = (_strip_tables(lines, points, dtype) for lines in (_STRIP, rest or _STRIP))
+    gains, ratios = _seam_sweep(seams, rest, points, dtype)
+    return {
+        "whole": dict(zip(("transform", "sines", "gains"), whole, strict=True)),
+        "last": dict(zip(("transform", "sines", "gains"), last, strict=True)),
+        "transform": transform_tables(points, True, dtype),
+        "gains": gains,
+        "ratios": ratios,
+    }
+
+
+@constant
+def _strip_tables(lines: int, points: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    sines, values = _modes(lines, True)
+    sines, values = _split(sines, False), _split(values, False, math.inf)
+    room = 0, _STRIP - len(values)
+    diagonal = 2 + pad(values, room, value=math.inf)
+    gains = _gains([diagonal] * points, 1.0, torch.empty(points, _STRIP, dtype=dtype))
+    return transform_tables(lines, True, dtype), pad(sines, room).to(dtype), gains
+
+
+@constant
+def _seam_sweep(seams: int, rest: int, points: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Of the seams' Schur complement, in modes along them. ``rest`` lines follow the last."""
+    along = _split(_modes(points, True)[1], True, math.inf)
+
+    def reach(lines: int, end: int) -> Tensor:
+        """From a unit source on a strip's first line to its line at this end."""
+        sines, values = _modes(lines, True)
+        return (sines[0] * sines[end] / (along[:, None] + values)).sum(1)
+
+    inner, beside = reach(_STRIP, 0), reach(_STRIP, -1)
+    behind = [inner] * (seams - 1) + [reach(rest, 0) if rest else 0] * (seams > 0)
+    diagonals = (2 + along - inner - each for each in behind)
+    gains = _gains(diagonals, beside, along.new_empty(seams, len(along)))
+    return gains.to(dtype), (gains * beside).to(dtype)

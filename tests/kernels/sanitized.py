@@ -43,6 +43,8 @@ def check_cpu():
     test_flow.test_channel_steps_and_their_gradients()
     test_flow.test_cavity_steps_and_their_gradients()
     test_flow.test_duct_steps()
+    for lines in (2, 32, 33, 34, 66):
+        test_flow.test_a_plane_is_solved_wherever_its_last_strip_ends(lines)
     test_flow.test_threads_share_a_large_grid_and_repeat_their_results()
 
 

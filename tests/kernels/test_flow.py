@@ -1,5 +1,7 @@
 """The explicit steps: the reference against the residuals, and the C++ against the reference."""
 
+import threading
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import nstagger_kernels as nk
-from nstagger_kernels.flow import ops, poisson, reference, solids
+from nstagger_kernels.flow import each_flow, ops, poisson, reference, solids
 from nstagger_kernels.flow.reference import Box, Fluid
 from nstagger_kernels.mac.reference import curl
 
@@ -159,6 +161,69 @@ def assert_duct_steps(grid, dtype, conservative):
 )
 def test_duct_steps(grid, dtype, conservative):
     assert_duct_steps(grid, dtype, conservative)
+
+
+@pytest.mark.parametrize("lines", [2, 32, 33, 34, 65, 66, 100])
+def test_a_plane_is_solved_wherever_its_last_strip_ends(lines):
+    assert_cavity_steps(lines + 2, torch.float64)
+    assert_channel_steps((max(lines, 4) + 10, 13), torch.float64, True, False, 0.08)
+
+
+@pytest.mark.parametrize("line", [31, 32, 33, 70, 98])
+def test_a_lone_body_is_held_on_a_seam_and_beside_it(line):
+    psi, outflow, _ = channel((110, 14), specks=0)
+    labels = torch.ones(110, 14).long()
+    labels[solids.interior(labels.shape)], labels[5 + line, 6:8] = 0, 2
+    operands = psi, outflow, solids.outline_of(labels, None, psi), Fluid(0.05), 2.0
+    assert_native_agrees("channel_flow", torch.float64, lambda: ops.advance_channel(*operands))
+
+
+def test_second_derivatives_match_finite_differences():
+    psi, outflow, outline = channel((14, 10))
+    stream, box = cavity(6)
+    for advance, operands in (
+        (lambda *x: ops.advance_channel(*x, outline, Fluid(0.05), 1.0)[:2], (psi, outflow)),
+        (lambda x: ops.advance_cavity(x, box, 0.2)[0], (stream,)),
+    ):
+        operands = [x.requires_grad_() for x in operands]
+        assert torch.autograd.gradgradcheck(advance, operands, fast_mode=True)
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.usefixtures("three_threads")
+def test_small_flows_run_side_by_side_unless_they_need_the_callers_thread():
+    states, together = torch.zeros(3, 1, 8, 8), threading.Barrier(3, timeout=60)
+    assert sorted(each_flow(lambda _: together.wait(), range(3), states, True)) == [0, 1, 2]
+
+    def threads_of(given):
+        return set(each_flow(lambda _: threading.get_ident(), range(3), given, True))
+
+    assert threads_of(states.clone().requires_grad_()) == {threading.get_ident()}
+    with nk.use_backend("reference"):
+        assert threads_of(states) == {threading.get_ident()}
+
+
+@pytest.mark.usefixtures("three_threads")
+def test_one_flows_error_ends_the_others():
+    (psi, box), began, ended = cavity(32, torch.float32), threading.Event(), []
+
+    def advance(number):
+        if not number:
+            began.wait(60)
+            raise ValueError("the first")
+        began.set()
+        ended.append(ops.advance_cavity(psi, box, 1e5))  # several seconds
+
+    with pytest.raises(ValueError, match="the first"):
+        each_flow(advance, range(2), torch.zeros(2, 1, 32, 32), True)
+    assert not ended
 
 
 def test_threads_share_a_large_grid_and_repeat_their_results():

@@ -213,3 +213,65 @@ def test_a_case_in_metres_meets_schaefer_and_tureks_drag():
     assert speed[abs(x).argmin(), abs(y - 0.205).argmin()] == pytest.approx(0.3, rel=0.01)
     with pytest.raises(ValueError, match="signed distance"):
         case.start(lambda x, y: x < y)
+
+
+CASE = ChannelCase(np.array([1.0, 0.41]), cell=0.02, speed=0.3, viscosity=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (lambda: CASE.start(lambda x, y: np.where(x > 0.5, np.nan, x)), r"NaN at \(0.52, "),
+        (lambda: CASE.start(lambda x, y: np.hypot(x - 200, y - 200) - 50), "units of size"),
+        (lambda: CASE.coordinates("presure"), "pressure"),
+        (lambda: ChannelCase((1.0, 0.41), 0.1, 0.3, 1e-3), "a cell of 0.1 gives the grid 19x8"),
+    ],
+)
+def test_a_case_names_its_mistakes(mistake, cause):
+    with pytest.raises(ValueError, match=cause):
+        mistake()
+
+
+def test_a_case_warns_of_a_body_that_its_grid_joins_to_a_wall():
+    state = CASE.start(lambda x, y: np.hypot(x - 0.3, y - 0.13) - 0.1)
+    with pytest.warns(UserWarning, match="joins a wall"):
+        CASE.run(state, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:a solid that joins a wall")
+@pytest.mark.parametrize("surface", ["soft", "sharp"])
+def test_a_wall_in_mid_stream_adds_nothing_to_the_force(surface):
+    problem = Channel(PLANE, dt=0.5, viscosity=0.3, surface=surface)
+    state = problem.start(DISC | blobs(PLANE, (32, 16)), 0.3)
+    state[0, 2, 25:].clamp_(max=geometry.WALL)
+    found, truth = (gauged(x, state, 12, 12)[1] for x in (RungeKutta(problem, 0.1), problem))
+    assert found[4:, 0].mean() == pytest.approx(truth[4:, 0].mean(), rel=0.02)
+
+
+def test_a_blocked_duct_is_refused():
+    problem, state = scene("3D, open", dt=2.0)
+    state[0, 4, 25:27] = geometry.WALL
+    with pytest.raises(ValueError, match="no path"):
+        problem.solve(state, 1, method="explicit")
+
+
+@pytest.mark.parametrize("name", ["sway", "3D, sway"])
+def test_autocast_changes_nothing(name):
+    problem, state = scene(name, dt=4.0)
+    with torch.autocast("cpu"):
+        found = problem.solve(state, 3, method="explicit")
+    assert torch.equal(found, problem.solve(state, 3, method="explicit"))
+
+
+@pytest.mark.parametrize(
+    ("problem", "steps"), [(Channel(PLANE, scenes=("box",)), 150), (Cavity(spin_up=0), 1000)]
+)
+def test_a_batch_on_threads_equals_its_states_alone(problem, steps):
+    states, before = problem.sample(3), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        together = problem.solve(states, steps, steps, "explicit")
+        alone = [problem.solve(state, steps, steps, "explicit") for state in states.split(1)]
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(together, torch.cat(alone))

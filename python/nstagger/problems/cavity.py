@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import nstagger_kernels as nk
-from nstagger_kernels.flow import Box, advance_cavity
+from nstagger_kernels.flow import Box, advance_cavity, each_flow
 from nstagger_kernels.stencils import vorticity, zero_walls
 
 from ..classical.bases import wall_modes
@@ -29,6 +29,8 @@ from .seeds import MEAN_TRAJECTORY_SEED
 
 _LID_SPEED = 1.0
 _FEW_STEPS = 256
+# Nodes times frames that take some milliseconds.
+_LONG_RUN = 4_000_000
 # About the longest stable step, in cells that the lid moves. A fine step is not much over dt.
 _USUAL_COURANT = 2.5
 
@@ -199,9 +201,10 @@ class _RungeKutta(Method):
     def _advanced(self, steps: int, share: float, states: Tensor) -> Tensor:
         problem = self.problem
         square, time = Box(problem.spacing, problem.viscosity, _LID_SPEED), steps * problem.dt
-        return torch.stack([advance_cavity(psi, square, time, share)[0] for psi in states[:, 0]])[
-            :, None
-        ]
+        advance = partial(advance_cavity, box=square, duration=time, step_share=share)
+        is_long = steps * problem.grid**2 >= _LONG_RUN
+        later = each_flow(advance, states[:, 0].unbind(), states, is_long)
+        return torch.stack([psi for psi, _ in later])[:, None]
 
 
 class _Adapter(Adapter):

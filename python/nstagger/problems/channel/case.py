@@ -6,9 +6,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from nstagger_kernels.shapes import format_shape
+
+from ... import schema
 from ...limits import require_number, require_positive
 from .explicit import RungeKutta
-from .forces import Balance
+from .forces import Balance, warn_of_walls
 from .problem import Channel
 
 # In cells, by the number of axes: where the inlet and the side walls are felt.
@@ -52,30 +55,41 @@ class ChannelCase:
         density: float = 1.0,
         surface: Literal["soft", "sharp"] | None = None,
     ) -> None:
-        if not isinstance(size, Sequence) or len(size) not in (2, 3):
+        if np.shape(size) not in ((2,), (3,)):
             raise ValueError(f"size needs 2 or 3 lengths, such as (2.2, 0.41); got {size!r}")
         given = {"cell": cell, "speed": speed, "viscosity": viscosity, "density": density}
         for name, value in (*given.items(), *(("each side", side) for side in size)):
             require_positive(name, value)
         dims, self._cell, self._speed = len(size), cell, speed / _PEAK
         self._origin = [_INLET[dims], *[_WALL[dims]] * (dims - 1)]
-        self._pressure = density * self._speed**2
-        self.problem = Channel(
-            tuple(
-                round(n / cell) + int(2 * at) + 1 for n, at in zip(size, self._origin, strict=True)
-            ),
-            _DT,
-            1.0,
-            viscosity / self._speed / cell,
-            (_PEAK, _PEAK),
-            inlet="parabolic",
-            outlet="open",
-            advection="advective" if dims == 2 else "conservative",
-            surface=surface or ("sharp" if dims == 2 else "soft"),
-        )
+        frame = [int(2 * at) + 1 for at in self._origin]
+        grid = tuple(round(n / cell) + more for n, more in zip(size, frame, strict=True))
+        try:
+            self.problem = Channel(
+                grid,
+                _DT,
+                1.0,
+                viscosity / self._speed / cell,
+                (_PEAK, _PEAK),
+                inlet="parabolic",
+                outlet="open",
+                advection="advective" if dims == 2 else "conservative",
+                surface=surface or ("sharp" if dims == 2 else "soft"),
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"a cell of {cell:g} gives the grid {format_shape(grid)}, frame included: {error}"
+            ) from None
+        self._units = {
+            "speed": self._speed,
+            "vorticity": self._speed / cell,
+            "pressure": density * self._speed**2,
+        }
 
     def coordinates(self, field: str = "pressure") -> list[np.ndarray]:
         """Along each axis, of the points of one of :meth:`fields`."""
+        if field not in self._units:
+            raise schema.unknown("field", field, self._units)
         return self._places(0.5 * (field in self.problem.painter.cell_fields()))
 
     def start(self, distance: Callable[..., np.ndarray], spin: float = 0.0) -> Tensor:
@@ -94,28 +108,33 @@ class ChannelCase:
                 "distance must give a signed distance for each point, such as "
                 f"np.hypot(x - 1, y - 1) - radius; got {away.dtype} of shape {away.shape}"
             )
+        if (unknown := np.isnan(away)).any():
+            where = ", ".join(f"{axis[unknown][0]:.3g}" for axis in places)
+            raise ValueError(f"distance gives NaN at ({where}); inside a body it must be negative")
         mask = away / self._cell <= _MARGIN[self.problem.surface] + 1e-6
+        if not mask.any():
+            raise ValueError(
+                "distance is positive throughout the box; place the body within it, in the units "
+                "of size"
+            )
         return self.problem.start(mask, _PEAK, spin=spin * self._cell / self._speed)
 
     def run(self, state: Tensor, duration: float) -> Run:
-        """By the explicit method. The force is that on all free-standing bodies."""
+        """By the explicit method. The force is that on the first state's free-standing bodies."""
         require_positive("duration", duration)
         self.problem.check_states(state)
+        warn_of_walls(state[:, self.problem.flow_channels], self.problem.dims)
         tick = _DT * self._cell / self._speed
         balance = Balance(self.problem._scheme, state[0], _PEAK)
         steps = max(1, round(duration / tick))
         (state,) = RungeKutta(self.problem, balance=balance).frames_at(state, [steps])
-        area = self._cell ** (self.problem.dims - 1)
-        return Run((np.arange(steps) + 0.5) * tick, balance.forces() * self._pressure * area, state)
+        unit = self._units["pressure"] * self._cell ** (self.problem.dims - 1)
+        return Run((np.arange(steps) + 0.5) * tick, balance.forces() * unit, state)
 
     def fields(self, states: Tensor) -> dict[str, Tensor]:
         """Speed, vorticity and pressure, in the case's units."""
-        units = {
-            "speed": self._speed,
-            "vorticity": self._speed / self._cell,
-            "pressure": self._pressure,
-        }
-        return {name: units[name] * field for name, field in self.problem.fields(states).items()}
+        fields = self.problem.fields(states)
+        return {name: self._units[name] * field for name, field in fields.items()}
 
     def _places(self, shift: float) -> list[np.ndarray]:
         sides = zip(self.problem.shape, self._origin, strict=True)

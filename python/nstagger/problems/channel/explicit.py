@@ -20,6 +20,7 @@ from nstagger_kernels.flow import (
     Outline,
     advance_channel,
     advance_duct,
+    each_flow,
     levelled,
     outline_of,
     projected,
@@ -33,6 +34,8 @@ from .pressure import Paths
 # As shares of the fastest speed: the slip that a 3D impulse leaves, and what counts as rigid.
 _SLIP, _ROUNDING = 2e-3, 1e-3
 _MOST_IMPULSE_ITERATIONS = 40
+# Points times frames that take some milliseconds.
+_LONG_RUN = 200_000
 
 
 class RungeKutta(Method):
@@ -63,10 +66,12 @@ class RungeKutta(Method):
         flows = [kind(self.problem, state, self.step_share) for state in states]
         for before, step in itertools.pairwise(itertools.chain([0], wanted)):
             if step > before:
-                felt = [flow.advance(step - before) for flow in flows]
+                is_long = (step - before) * states[0, 0].numel() >= _LONG_RUN
+                advance = partial(kind.advance, steps=step - before)
+                later, felt = zip(*each_flow(advance, flows, states, is_long), strict=True)
                 if self._balance is not None:
                     self._balance.add(felt[0])
-                states = torch.cat([flow.state() for flow in flows])
+                states = torch.cat(later)
             yield states
 
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
@@ -77,19 +82,28 @@ class RungeKutta(Method):
             yield [Rival(f"explicit, step x {s:g}", partial(run, s)) for s in (1, 0.5)]
 
 
+def _require_path(kinds: Tensor) -> None:
+    from scipy import ndimage
+
+    pools = ndimage.label(kinds[geometry.interior(kinds.shape)].cpu() == geometry.FLUID)[0]
+    if not np.intersect1d(pools[0], pools[-1]).any():
+        raise ValueError("the solids leave no path from the inlet to the outlet; move one")
+
+
 class _Flow:
     """One state's flow between frames. Forces and pressures are over the density."""
 
     def __init__(self, problem: Any, state: Tensor, step_share: float) -> None:
         self._problem, self._step_share, self._scheme = problem, step_share, problem._scheme
         self._flow, self._scene = state[None].tensor_split([problem.flow_channels], 1)
+        _require_path(self._scene[0, 0])
         self._fluid = Fluid(problem.viscosity / problem.density, self._scheme.conservative)
         self._is_fitted = False
         # What the last impulse adds to the pressure of the frame that follows it.
         self._kick: Tensor | float = 0.0
 
-    def advance(self, steps: int) -> np.ndarray:
-        """Returns the force on the bodies in each step, ``(steps, dims)``."""
+    def advance(self, steps: int) -> tuple[Tensor, np.ndarray]:
+        """Returns the state, and the force on the bodies in each step, ``(steps, dims)``."""
         dt, dims, found = self._problem.dt, self._problem.dims, []
         while steps:
             later = self._problem.given_after(self._scene, 1)
@@ -105,10 +119,8 @@ class _Flow:
             force[0] += impulse / dt
             found.append(force)
             steps, self._kick = steps - count, self._kick if count == 1 else 0.0
-        return self._problem.density * np.concatenate(found)
-
-    def state(self) -> Tensor:
-        return self._problem.adapter.as_states(self._potential_and_pressure(), self._scene)
+        state = self._problem.adapter.as_states(self._potential_and_pressure(), self._scene)
+        return state, self._problem.density * np.concatenate(found)
 
     def _outflow(self) -> Tensor:
         return outlet.speed(self._scene)[0] * self._scheme.open_outlet
@@ -147,14 +159,12 @@ class _PlaneFlow(_Flow):
         movable = self._faces * geometry.masks(self._faces, 2).movable
         ghosts = ghost_weights(movable)[0] if self._scheme.sharp else None
         labels = torch.from_numpy(ndimage.label(solid)[0])
-        self._outline = outline_of(labels, ghosts, self._potential)
+        felt = torch.isin(labels, labels[self._scene[0, 0].cpu() == geometry.BODY].unique())
+        self._outline = outline_of(labels, ghosts, self._potential, felt)
         within = solid * geometry.masks(solid.float(), 2).inside
         parts = torch.from_numpy(ndimage.label(within)[0]).to(self._outline.solid)
-        self._parts, self._solid, self._paths = (
-            parts.flatten()[self._outline.solid] - 1,
-            solid,
-            None,
-        )
+        self._parts = parts.flatten()[self._outline.solid] - 1
+        self._solid, self._paths = solid, None
 
     def _run(self, duration: float) -> Tensor:
         self._potential, self._rate, log = advance_channel(

@@ -297,7 +297,32 @@ def test_a_long_step_is_divided_with_a_warning():
 def test_a_step_that_is_only_unstable_is_divided_without_one():
     """The stiffness grows, and at first shows in no mode that the state holds."""
     solution, rates = {"u": "sin(x) * exp(-T**2 / 2)"}, {"u": "t * laplacian(u)"}
-    assert error_at(1, solution, rates, box(64, 1, TAU), dt=0.02) < 1e-3
+    assert error_at(1, solution, rates, box(64, 1, TAU), dt=0.02, method="explicit") < 1e-3
+
+
+@pytest.mark.parametrize("dt", [0.0075, 0.02])
+def test_no_unstable_mode_grows_from_rounding(dt):
+    wave = Equation({"u": "v", "v": "laplacian(u)"}, box(128), dt=dt)
+    frames = wave.solve(exactly(wave, u="sin(2 * pi * x)", v=0), 60)
+    assert torch.fft.rfft(frames)[..., 2:].abs().max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("rate", "boundary"),
+    [
+        ("div((1 + x) * grad(u))", ["value 1", "flux 0"]),
+        ("-dx(u**3 * dx(dx(dx(u)))) / 2000", "periodic"),
+    ],
+    ids=["conductivity", "thin film"],
+)
+def test_a_stiff_diffusion_that_varies_needs_few_parts(rate, boundary, monkeypatch):
+    equation = Equation({"u": rate}, box(32), {"x": boundary}, dt=0.01)
+    start = exactly(equation, u="1 + sin(2 * pi * x) / 5" if "/" in rate else "1 + sin(pi * x / 2)")
+    truth = last(equation, start, 0.05, "explicit")
+    monkeypatch.setattr("nstagger.classical.explicit._MOST_SUBSTEPS", 4)
+    torch.testing.assert_close(last(equation, start, 0.05), truth, atol=1e-4, rtol=0)
+    with pytest.raises(ValueError, match="does not converge"):
+        last(equation, start, 0.05, "explicit")
 
 
 def test_a_solution_that_blows_up_is_an_error(monkeypatch):

@@ -14,15 +14,17 @@ from . import iteration
 from .implicit import Implicit
 from .method import Method, Rival
 from .rivals import stepped_rivals
-from .splitting import Split
+from .splitting import POWER_ITERATIONS, Split, noise_like
 
 # Halving may move a step's result by this share of its change, and by this share of the field.
 _OF_THE_CHANGE, _OF_THE_FIELD = 1e-3, 1e-6
-_MOST_SUBSTEPS = 4096
+_MOST_SUBSTEPS, _PARTS_AT_ONCE = 4096, 16
+# Runge-Kutta 4 is stable up to 2.78 times a rate, which power iteration underestimates.
+_STABLE = 2.5
 # Steps are checked again once their own estimate of their error has grown so much.
 _GROWTH = 3
 # A step that bends by this share of a field's variation is too long for the midpoint rule.
-_BEND = 0.01
+_BEND = 0.02
 
 
 def checked_tendency(problem: Any, states: Tensor) -> Tensor:
@@ -107,33 +109,75 @@ def methods_for_tendency(problem: Any, source: Any = None) -> dict[str, Method]:
 def _checked_steps(split: Split, modes: Tensor, dt: float) -> Iterator[Tensor]:
     """The modes after each ``dt``, which is taken in ``count`` parts."""
     stepper = functools.cache(lambda count: split.stepper(dt / count, 4, modes))
-    count, least, has_warned = 1, 1, False
+
+    def advance(modes: Tensor, time: float, count: int, parts: int) -> tuple[Tensor, Tensor]:
+        for done in range(0, parts, _PARTS_AT_ONCE):
+            if done and not modes.sum().isfinite():
+                break
+            some = min(_PARTS_AT_ONCE, parts - done)
+            modes, estimate = stepper(count)(modes, time + done * dt / count, some)
+        return modes, estimate
+
+    count, patience, calm, has_warned = _stable_parts(split, modes, 0.0, dt), 1, 0, False
     trigger: Tensor | None = None
     for step in itertools.count():
-        if count > least and step.bit_count() == 1:  # a rough start may have smoothed out
-            count, trigger = count // 2, None
-        later, estimate = stepper(count)(modes, step * dt, count)
-        is_due = trigger is None or not (_sizes(later - estimate) <= trigger).all()
-        while is_due:
-            with torch.no_grad():
-                middle, _ = stepper(2 * count)(modes, step * dt, count)
-                finer, _ = stepper(2 * count)(middle, (step + 0.5) * dt, count)
-            allowed = _allowance(modes, later, count)
-            if (_sizes(later - finer) <= allowed).all() and allowed.isfinite().all():
-                trigger = torch.maximum(_GROWTH * _sizes(later - estimate), allowed / (10 * count))
-                if count > 1 and not has_warned:
-                    has_warned = _warn_if_bent(split, (modes, middle, finer), allowed, dt, count)
-                break
-            if (count := 2 * count) > _MOST_SUBSTEPS:
-                raise ValueError(
-                    f"the solution does not converge after t = {step * dt:g}, even with dt={dt:g} "
-                    f"in {_MOST_SUBSTEPS} parts. If it blows up or leaves a function's domain, "
-                    "check the signs and the state; if it is too steep for the grid, use more "
-                    'points; if it is stiff, a smaller dt or the method "implicit"'
-                )
-            least = count if trigger is not None else least
-            later, estimate = stepper(count)(modes, step * dt, count)
+        if count > 1 and (calm := calm + 1) > patience:  # what needed the parts may have passed
+            fewer, calm = _stable_parts(split, modes, step * dt, dt, (count + 1) // 2), 0
+            patience = max(1, patience // 2) if fewer < count else 4 * patience + 4
+            count, trigger = fewer, trigger if fewer == count else None
+        later, estimate = advance(modes, step * dt, count, count)
+        if trigger is None or not (_sizes(later - estimate) <= trigger).all():
+            tried = count
+            while True:
+                if (allowed := _allowance(modes, later, count)).isfinite().all():
+                    with torch.no_grad():
+                        middle, _ = advance(modes, step * dt, 2 * count, count)
+                        finer, _ = advance(middle, (step + 0.5) * dt, 2 * count, count)
+                    if (_sizes(later - finer) <= allowed).all():
+                        break
+                if (count := 2 * count) > _MOST_SUBSTEPS:
+                    raise _not_converged(step, dt)
+                later, estimate = advance(modes, step * dt, count, count)
+            if count > tried:
+                patience, calm = 4 * patience + 4, 0
+            trigger = torch.maximum(_GROWTH * _sizes(later - estimate), allowed / (10 * count))
+            if count > 1 and not has_warned:
+                has_warned = _warn_if_bent(split, (modes, middle, finer), allowed, dt, count)
         yield (modes := later)
+
+
+@torch.no_grad()
+def _stable_parts(split: Split, modes: Tensor, time: float, dt: float, count: int = 1) -> int:
+    """Halving alone would show an unstable mode only once it had grown from rounding to an error.
+
+    Power iteration finds the fastest rate of the explicit terms, where the linear part leaves them.
+    """
+    resting, sizes = split.rest(modes, time), _sizes(modes)
+    units = 1e-3 * sizes.masked_fill(sizes == 0, 1)
+    nudge = split.basis.to_modes(noise_like(split.basis.to_fields(modes[:1])))
+    while True:
+        gain = dt / count if split.linear is None else 1 / (count / dt + split.linear.abs())
+        growths: list[Tensor] = []
+        for _ in range(POWER_ITERATIONS + 1):
+            growths.append(torch.linalg.vector_norm(_sizes(nudge) / units, dim=1))
+            nudge = nudge / growths[-1].clamp(min=1e-30).view(-1, *[1] * (modes.dim() - 1))
+            # A wave passes from one field to another, so only two iterations show its rate.
+            rate = (growths[-1] * growths[-2]).nan_to_num(0, 0).max() ** 0.5 if growths[2:] else 1
+            if rate < _STABLE / 4:
+                return count
+            nudge = gain * (split.rest(modes + nudge, time) - resting)
+        if rate <= _STABLE or count == _MOST_SUBSTEPS:
+            return count
+        count = min(_MOST_SUBSTEPS, math.ceil(1.02 * count * rate / _STABLE))
+
+
+def _not_converged(step: int, dt: float) -> ValueError:
+    return ValueError(
+        f"the solution does not converge after t = {step * dt:g}, even with dt={dt:g} in "
+        f"{_MOST_SUBSTEPS} parts. If it blows up or leaves a function's domain, check the signs "
+        "and the state; if it is too steep for the grid, use more points or more viscosity; if it "
+        'is stiff, a smaller dt or the method "implicit"'
+    )
 
 
 def _sizes(modes: Tensor) -> Tensor:
@@ -154,10 +198,11 @@ def _warn_if_bent(split: Split, modes: Any, allowed: Tensor, dt: float, count: i
     scale = torch.maximum(variation, _sizes(last - first)) + allowed / _BEND
     bend = (_sizes(first - 2 * middle + last) / scale).nan_to_num().max().item()
     if bend > _BEND:
+        shorter = dt * min(0.5, math.sqrt(_BEND / bend))
         warnings.warn(
             f"dt={dt:g} is too long for these states: halving it changed the result. This solver "
             f"now takes each step in {count} parts, but the residual that a network learns from "
-            f"does not. Use dt={dt / count:.3g} or less, or smoother states",
+            f"does not. Try dt={shorter:.2g}, or smoother states",
             stacklevel=1,
         )
     return bend > _BEND

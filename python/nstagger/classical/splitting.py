@@ -18,6 +18,9 @@ from .schemes import exponential_step, exponential_weights
 _NUDGE, _MISFIT = 1e-7, 1e-3
 # Up to this rate times its length, a step of Runge-Kutta 4 is within 0.1% of the exponential.
 _MILD = 0.5
+# Past this, it would need so many parts that a bound on the diffusion is worth its own error.
+_LIMITING = 20
+POWER_ITERATIONS = 8
 
 _fixed_weights = constant(exponential_weights)
 _Tendency = Callable[[Tensor], Tensor]
@@ -68,9 +71,52 @@ def split_of(problem: Any, states: Tensor) -> Split:
     return method_of(problem).split(states)
 
 
-def is_stiff(linear: Tensor, h: float) -> bool:
+def is_stiff(linear: Tensor | None, h: float) -> bool:
     """Whether an explicit step would be the worse for this linear part."""
-    return h * linear.detach().abs().max().item() > _MILD
+    return linear is not None and h * linear.detach().abs().max().item() > _MILD
+
+
+def damped(split: Split, shape: Tensor, flow: Tensor, h: float) -> Split:
+    """With a bound on the rest's diffusion moved to the linear part, if it would limit the step.
+
+    Args:
+        shape: How that diffusion grows with the mode, up to 1, for each field that may have any.
+    """
+    rates = _fastest_decay(split, flow.detach(), shape.flatten(2).any(2)[0].tolist(), h)
+    if not (rates := rates * (rates * h > _LIMITING)).any():
+        return split
+    added = rates * shape
+
+    def rest(modes: Tensor, time: float) -> Tensor:
+        return torch.addcmul(split.rest(modes, time), added, modes)
+
+    return Split(split.basis, -added if split.linear is None else split.linear - added, rest)
+
+
+@torch.no_grad()
+def _fastest_decay(split: Split, flow: Tensor, fields: list[bool], h: float) -> Tensor:
+    """That the rest gives a disturbance of each field, by power iteration."""
+    basis, dims = split.basis, tuple(range(1, flow.dim() - 1))
+    modes, rates = basis.to_modes(flow), flow.new_zeros(*flow.shape[:2], *[1] * len(dims))
+    resting = split.rest(modes, 0.0)
+    for field in (index for index, is_tried in enumerate(fields) if is_tried):
+        size = flow[:, field].abs().amax(dims, keepdim=True)
+        size, nudge = 1e-3 * size.masked_fill(size == 0, 1), torch.zeros_like(flow)
+        response = noise_like(flow)[:, field]
+        for _ in range(POWER_ITERATIONS):
+            nudge[:, field] = tried = size * response / response.abs().amax(dims, keepdim=True)
+            moved = split.rest(modes + basis.to_modes(nudge), 0.0) - resting
+            response = basis.to_fields(moved)[:, field]
+            overlap, square = ((x * tried).sum(dims, keepdim=True) for x in (response, tried))
+            rates[:, field] = (-overlap / square).nan_to_num(0, 0, 0)
+            if not is_stiff(rates[:, field], h):
+                break
+    return rates
+
+
+def noise_like(flow: Tensor) -> Tensor:
+    seeded = torch.Generator().manual_seed(0)
+    return torch.randn(flow[:1].shape, generator=seeded, dtype=flow.dtype, device="cpu").to(flow)
 
 
 def _unsplit(problem: Any, tendency: _Tendency, states: Tensor) -> Split:
@@ -126,9 +172,7 @@ def _response(basis: Basis, tendency: _Tendency, states: Tensor, count: int) -> 
             rates.append(tendency(nudged)[:, field])
         return basis.to_modes((torch.stack(rates, 1) - resting) / nudge)
 
-    seeded = torch.Generator().manual_seed(0)
-    noise = torch.randn(states[:1, :count].shape, generator=seeded, device="cpu").to(states)
-    modes = basis.to_modes(noise)
+    modes = basis.to_modes(noise := noise_like(states[:, :count]))
     linear, found = response(basis.to_fields(torch.ones_like(modes))), response(noise)
     missed, whole = (x.abs().amax(dims, keepdim=True) for x in (found - linear * modes, found))
     return torch.where(missed <= _MISFIT * whole, linear, 0)

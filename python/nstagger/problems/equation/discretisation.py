@@ -51,19 +51,22 @@ class Splitting(NamedTuple):
 
     Attributes:
         has_stencils: Those terms take differences, so the modes serve the linear part alone.
+        diffusion: The shape in the modes of a diffusion among them, the third result.
     """
 
     basis: Basis
     program: Program
     linear: Slot | None = None
     has_stencils: bool = False
+    diffusion: Slot | None = None
 
 
 def split_program(statement: Statement, is_exponential: bool) -> Splitting:
     names, is_dealiased = list(statement.rates), statement.scheme == "dealiased"
     writer = _Writer(statement, statement.basis(names))
     linears, rests = zip(*map(writer.parted, names), strict=True)
-    is_stiff = any(any(term.orders) for terms in linears for term in terms)
+    powers = list(map(_diffusion_power, names, linears, rests))
+    is_stiff = any(powers) or any(any(term.orders) for terms in linears for term in terms)
     if not (is_dealiased or (is_exponential and (is_stiff or writer.is_spectral))):
         return Splitting(Basis(), values_program(statement, list(statement.rates.values())))
     program, basis, mask = writer.program, writer.basis, []
@@ -80,8 +83,22 @@ def split_program(statement: Statement, is_exponential: bool) -> Splitting:
     if not is_exponential:
         program.finish(program.total([[rest], [linear, program.flow]]))
         return Splitting(basis, program)
-    program.finish(rest, linear)
-    return Splitting(basis, program, linear, writer.has_stencils)
+    shapes = [writer.curvature(statement.basis([name])) for name in names]
+    shapes = [(k / k.max()) ** n * (n > 0) for k, n in zip(shapes, powers, strict=True)]
+    diffusion = program.fixed(_side_by_side(len(statement.axes), *shapes)) if any(powers) else None
+    program.finish(rest, linear, *filter(None, [diffusion]))
+    return Splitting(basis, program, linear, writer.has_stencils, diffusion)
+
+
+def _diffusion_power(name: str, linear: Sequence[_Term], rest: Sequence[_Term]) -> int:
+    """Half the order of the rest in this field, if that is even and none is higher."""
+
+    def order(terms: Sequence[_Term]) -> float:
+        field, terms = sympy.Symbol(name), [t for t in terms if t.core.func != _walls_alone]
+        orders = (symbols.order_in(core, field) + sum(n[:-1]) - 2 * n[-1] for _, n, core in terms)
+        return max([0, *orders])
+
+    return int(order(rest)) // 2 if order(rest) >= order(linear) and order(rest) % 2 == 0 else 0
 
 
 class _Writer:
@@ -250,10 +267,14 @@ class _Writer:
         even = (-second) ** (order // 2)
         return 1j * first * even if order % 2 else even
 
-    def _green(self, basis: Basis) -> Tensor:
+    def curvature(self, basis: Basis) -> Any:
+        """What this scheme's ``-Δ`` multiplies each mode by."""
         waves = map(basis.frequencies, basis.axes)
-        laplacian: Any = sum(self._symbol(k, axis, 2) for axis, k in enumerate(waves))
-        return torch.where(laplacian < 0, 1 / laplacian, 0)
+        return -sum(self._symbol(k, axis, 2) for axis, k in enumerate(waves))
+
+    def _green(self, basis: Basis) -> Tensor:
+        curvature = self.curvature(basis)
+        return torch.where(curvature > 0, -1 / curvature, 0)
 
     # On the points.
 

@@ -77,6 +77,14 @@ def measure(expression: Expression) -> Measure:
     return Measure(1 + sum(sizes), 1 + max(depths), order, all(finite))
 
 
+def order_in(expression: Expression, field: Expression) -> float:
+    """Of its highest derivative of this field; minus infinity if it has none."""
+    if not expression.args or expression.func == mean:
+        return 0 if expression == field else -math.inf
+    own = {slope: 1, inverse: -2}.get(expression.func, 0)
+    return own + max(order_in(part, field) for part in expression.args)
+
+
 @functools.lru_cache(1 << 12)
 def derivative(expression: Expression, by: Expression) -> Expression:
     """Of an expression without operators. Raises ``LookupError`` where it has a jump."""

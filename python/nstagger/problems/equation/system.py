@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...classical.splitting import Split, is_stiff
+from ...classical.splitting import Split, damped, is_stiff
 from .discretisation import split_program, values_program
 from .program import FIXED
 from .sampling import drawn
@@ -42,13 +42,15 @@ class System:
             )
 
     def split(self, states: Tensor, h: float = math.inf) -> Split:
-        basis, program, linear, has_stencils = self._split_program(h > 0)
+        basis, program, linear, has_stencils, diffusion = self._split_program(h > 0)
         rest, others = program.bound(states)
         if linear is None:
             return Split(basis, None, rest)
-        if has_stencils and not is_stiff(others[0], h):
-            return self.split(states, 0)
-        return Split(basis, others[0], rest, linear.level == FIXED)
+        split = Split(basis, others[0], rest, linear.level == FIXED)
+        if diffusion is not None:
+            split = damped(split, others[1], states[:, : len(self.statement.rates)], h)
+        is_idle = has_stencils and not is_stiff(split.linear, h)
+        return self.split(states, 0) if is_idle else split
 
     def values(self, expressions: Sequence[Expression], states: Tensor) -> Tensor:
         if not expressions:

@@ -345,6 +345,25 @@ def test_the_solver_is_differentiable_in_fields_and_parameters(boundary):
     )
 
 
+@pytest.mark.parametrize("unit", [1e-20, 1e22])
+def test_the_units_of_a_field_do_not_matter(unit):
+    wave = Equation(
+        {"u": "v", "v": "laplacian(u)"}, box(64), initial={"u": "sin(2 * pi * x)", "v": 0}, dt=0.02
+    )
+    start = wave.sample(1)
+    torch.testing.assert_close(
+        wave.solve(unit * start, 20) / unit, wave.solve(start, 20), atol=1e-4, rtol=0
+    )
+
+
+def test_an_equation_from_inference_mode_keeps_gradients():
+    with torch.inference_mode():
+        equation = Equation({"u": "x * u"}, box(4))
+    states = torch.ones(1, 1, 4, dtype=torch.float64, requires_grad=True)
+    equation.tendency(states).sum().backward()
+    assert states.grad.flatten().tolist() == [0, 0.25, 0.5, 0.75]
+
+
 def test_start_takes_numbers_text_and_arrays():
     tables = {"a": {"uniform": [0, 1]}, "b": 2, "k": ROUGH}, {"v": "b * u + a"}
     equation = Equation({"u": "k * t", "v": "u"}, box(4), {"x": "flux 0"}, *tables)

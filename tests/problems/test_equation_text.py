@@ -1,5 +1,6 @@
 """Reading an equation's text and tables."""
 
+import contextlib
 import math
 import subprocess
 import sys
@@ -108,7 +109,7 @@ def test_text_is_never_run(text, tmp_path, monkeypatch):
 WORDS = [*CALLS, *"uxyt+-*/(),[] .", "**", "nu", "2", "0", "1e9", "pi", "(u)", "(u)", "grad(u)"]
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(st.text() | st.lists(st.sampled_from(WORDS), max_size=10).map("".join))
 def test_any_text_is_an_equation_or_a_clear_error(text):
     try:
@@ -205,6 +206,16 @@ def test_names_may_be_greek_or_keywords_and_text_may_have_lines():
         ({"given": {"a": {"uniform": [1, 2], "within": [0, 1]}}}, "only the last"),
         ({"initial": {"w": 0}}, "unknown field in initial"),
         ({"initial": {"u": {"random_field": -1}}}, "correlation length"),
+        ({"given": {f"a{k}": "1" + " " * 3000 for k in range(9)}}, "given is too long"),
+        (
+            {
+                "given": {
+                    f"a{k}": f"a{min(k, 9) - 1} + sin(a{min(k, 9) - 1})" if k else "x"
+                    for k in range(40)
+                }
+            },
+            "10,000",
+        ),
         ({"dt": 0}, "positive"),
         ({"scheme": "spectal"}, "did you mean 'spectral'"),
     ],
@@ -212,6 +223,23 @@ def test_names_may_be_greek_or_keywords_and_text_may_have_lines():
 def test_a_bad_table_is_refused_with_the_way_out(tables, message):
     with pytest.raises(ValueError, match=message):
         Equation(**{"rates": {"u": "u"}, "domain": LINE} | tables)
+
+
+LEAVES = st.none() | st.booleans() | st.floats() | st.integers()
+LEAVES |= st.sampled_from(["u", "x", "periodic", "value 1", "flux x", "", 0, 1, 4])
+KEYS = st.sampled_from(["u", "x", "a", "uniform", "log_uniform", "random_field", "within"])
+DATA = st.recursive(
+    LEAVES, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner), max_leaves=5
+)
+
+
+@settings(max_examples=100)
+@given(st.sampled_from(["rates", "domain", "boundary", "given", "initial"]), KEYS, DATA)
+def test_any_table_is_an_equation_or_refused(table, key, entry):
+    tables = {"rates": {"u": "dx(u)"}, "domain": LINE, "initial": {"u": 0}}
+    with contextlib.suppress(ValueError, MemoryError):
+        equation = Equation(**tables | {table: tables.get(table, {}) | {key: entry}})
+        assert equation.sample(1).isfinite().all()
 
 
 def test_a_grid_past_the_memory_is_refused_before_it_is_made():

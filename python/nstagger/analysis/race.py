@@ -160,11 +160,9 @@ def _trials(
         found = errors(last)
         if all(error < 1 for error in found.values()):
             yield _Trial(method, rival, (alone, took), found)
-            if 0.97 * previous < max(found.values()) < 1.03 * previous:
-                return
-            previous = max(found.values())
-        if took > budget:
+        if 0.97 * previous < max(found.values()) < 1.03 * previous or took > budget:
             return
+        previous = max(found.values())
 
 
 def _training(info: dict[str, Any] | None) -> float:

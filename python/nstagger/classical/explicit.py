@@ -59,7 +59,7 @@ class Midpoint(Implicit):
         return self.source.on_grid(shape) if self.source else super().on_grid(shape)
 
     def defect(self, states: Tensor, given: Tensor) -> iteration.Map:
-        plain, split = super().defect(states, given), self.split(states)
+        plain, split = super().defect(states, given), self.split(states, self.problem.dt)
 
         def gain(linear: Tensor) -> Tensor:
             return 1 / (1 - self.problem.dt / 2 * (linear - linear.real.relu()))
@@ -160,7 +160,7 @@ def _stable_parts(split: Split, modes: Tensor, time: float, dt: float, count: in
         growths: list[Tensor] = []
         for _ in range(POWER_ITERATIONS + 1):
             growths.append(torch.linalg.vector_norm(_sizes(nudge) / units, dim=1))
-            nudge = nudge / growths[-1].clamp(min=1e-30).view(-1, *[1] * (modes.dim() - 1))
+            nudge = nudge / growths[-1].view(-1, *[1] * (modes.dim() - 1)).to(modes.dtype.to_real())
             # A wave passes from one field to another, so only two iterations show its rate.
             rate = (growths[-1] * growths[-2]).nan_to_num(0, 0).max() ** 0.5 if growths[2:] else 1
             if rate < _STABLE / 4:
@@ -181,14 +181,14 @@ def _not_converged(step: int, dt: float) -> ValueError:
 
 
 def _sizes(modes: Tensor) -> Tensor:
-    """Per state and field."""
+    """Per state and field. In SI units their squares may be beyond float32."""
     real = torch.view_as_real(modes.detach()) if modes.is_complex() else modes.detach()
-    return torch.linalg.vector_norm(real, 2, tuple(range(2, real.dim())))
+    return torch.linalg.vector_norm(real, 2, tuple(range(2, real.dim())), dtype=torch.float64)
 
 
 def _allowance(modes: Tensor, later: Tensor, count: int) -> Tensor:
     sizes = _sizes(later)
-    rounding = 4 * torch.finfo(sizes.dtype).eps * count**0.5 * sizes.amax(1, keepdim=True)
+    rounding = 4 * torch.finfo(later.dtype).eps * count**0.5 * sizes.amax(1, keepdim=True)
     return _OF_THE_CHANGE * _sizes(later - modes) + _OF_THE_FIELD * sizes + rounding
 
 

@@ -81,9 +81,6 @@ class Implicit(Method):
 
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
         problem = self.problem
-        if len(problem.methods()) == 1:
-            for is_exponential in (True, False):
-                yield from stepped_rivals(self, steps, is_exponential)
 
         def run(times: int, states: Tensor) -> Tensor:
             longer = dataclasses.replace(problem, dt=problem.dt * times) if times > 1 else problem
@@ -91,3 +88,6 @@ class Implicit(Method):
 
         factors = divisors(steps)[::-1] if dataclasses.is_dataclass(problem) else [1]
         yield [Rival(f"implicit, dt x {times}", partial(run, times)) for times in factors]
+        if type(self) is Implicit or len(problem.methods()) == 1:  # else it brings its own
+            for is_exponential in (True, False):
+                yield from stepped_rivals(self, steps, is_exponential)

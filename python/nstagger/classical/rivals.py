@@ -26,8 +26,7 @@ def stepped_rivals(method: Any, steps: int, is_exponential: bool) -> Iterator[It
     """The full grid comes first: once a rival is accurate, the race drops those that cost more."""
     name = "exponential Runge-Kutta" if is_exponential else "Runge-Kutta"
     for coarse, order in itertools.product([method, *_coarser(method)], (4, 2)):
-        axes = method.problem.space.axes, coarse.problem.space.axes
-        run = partial(_last, method.problem, coarse, *axes, is_exponential, steps, order)
+        run = partial(_last, method.problem, coarse, is_exponential, steps, order)
         grid = format_shape(coarse.problem.shape)
         yield [
             Rival(f"{name} {order}, {count} step(s), {grid} points", partial(run, count))
@@ -54,20 +53,18 @@ def _coarser(method: Any) -> Iterator[Any]:
 def _last(
     problem: Any,
     coarse: Any,
-    axes: Any,
-    coarse_axes: Any,
     is_exponential: bool,
     steps: int,
     order: int,
     count: int,
     states: Tensor,
 ) -> Tensor:
-    start, fields = _resampled(states, axes, coarse_axes), problem.flow_channels
-    h = steps * problem.dt / count
+    axes, fields = (problem.space.axes, coarse.problem.space.axes), problem.flow_channels
+    start, h = _resampled(states, *axes), steps * problem.dt / count
     split = coarse.split(start, h * is_exponential)
     modes = split.basis.to_modes(start[:, :fields])
     modes, _ = split.stepper(h, order, modes)(modes, 0.0, count)
-    flow = _resampled(split.basis.to_fields(modes), coarse_axes, axes)
+    flow = _resampled(split.basis.to_fields(modes), *axes[::-1])
     return torch.cat([flow, problem.given_after(states[:, fields:], steps)], 1)
 
 

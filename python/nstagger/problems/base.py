@@ -88,6 +88,7 @@ class Problem(legacy.FormerProblem):
         By default the implicit midpoint rule on :meth:`tendency`.
         """
         self.check_shape(frames, "batch", "time")
+        require_count("the number of frames", frames.shape[1], least=2)
         change = frames[:, :, : self.flow_channels].diff(dim=1)
         middle = torch.lerp(frames[:, :-1], frames[:, 1:], 0.5).flatten(0, 1)
         return change / self.dt - checked_tendency(self, middle).reshape(change.shape)
@@ -118,7 +119,8 @@ class Problem(legacy.FormerProblem):
 
     def methods(self) -> dict[str, Method]:
         """Its classical solvers by name. The first is an ``Implicit``, and the default."""
-        if type(self).residual is Problem.residual:
+        kind = type(self)
+        if kind.residual is Problem.residual and kind.tendency is not Problem.tendency:
             return methods_for_tendency(self)
         return {"implicit": Implicit(self)}
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ...classical.bases import Basis, second_difference
 from ..domain import Wall
-from . import symbols
+from . import arrays, symbols
 from .parsing import DEEPEST, MOST_NODES
 from .program import Program, Slot
 from .statement import INVERSE, Statement
@@ -79,13 +79,15 @@ def split_program(statement: Statement, is_exponential: bool) -> Splitting:
         writer.flow = program.product([*mask, writer.flow])
     rest = program.product([*mask, writer.rest_in_modes(rests)])
     symbols = map(writer.symbol_of, linears, (statement.basis([name]) for name in names))
-    linear = program.call(partial(_side_by_side, len(statement.axes)), *symbols)
+    linear = program.call(partial(arrays.side_by_side, len(statement.axes)), *symbols)
     if not is_exponential:
         program.finish(program.total([[rest], [linear, program.flow]]))
         return Splitting(basis, program)
     shapes = [writer.curvature(statement.basis([name])) for name in names]
     shapes = [(k / k.max()) ** n * (n > 0) for k, n in zip(shapes, powers, strict=True)]
-    diffusion = program.fixed(_side_by_side(len(statement.axes), *shapes)) if any(powers) else None
+    diffusion = (
+        program.fixed(arrays.side_by_side(len(statement.axes), *shapes)) if any(powers) else None
+    )
     program.finish(rest, linear, *filter(None, [diffusion]))
     return Splitting(basis, program, linear, writer.has_stencils, diffusion)
 
@@ -235,7 +237,7 @@ class _Writer:
         products, basis = [], self.statement.basis([name])
         for core in dict.fromkeys(term.core for term in terms):
             symbol = self.symbol_of([term for term in terms if term.core == core], basis)
-            symbol = self.program.call(_as_complex, symbol) if basis.is_complex else symbol
+            symbol = self.program.call(arrays.as_complex, symbol) if basis.is_complex else symbol
             products.append([symbol, self._modes(core, "" if self.is_spectral else name)])
         return self.program.total(products)
 
@@ -283,8 +285,8 @@ class _Writer:
 
     def _joined(self, like: Slot, slots: Sequence[Slot]) -> Slot:
         if not all(slot.is_whole for slot in slots):
-            return self.program.call(_joined, like, *slots)
-        return self.program.call(_channels, *slots) if len(slots) > 1 else slots[0]
+            return self.program.call(arrays.joined, like, *slots)
+        return self.program.call(arrays.channels, *slots) if len(slots) > 1 else slots[0]
 
     def values(self, expression: Expression, reach: Reach) -> Slot:
         program, kind = self.program, expression.func
@@ -356,7 +358,7 @@ class _Writer:
         for axis, extra in enumerate(reach):
             if extra % 2:
                 wider = self.values(field, _changed(reach, axis, extra + 1))
-                return program.call(partial(_between, dim=axis - len(reach)), wider)
+                return program.call(partial(arrays.between, dim=axis - len(reach)), wider)
         for axis, extra in enumerate(reach):
             if extra:
                 return self._with_ghosts(field, _changed(reach, axis, 0), axis, extra // 2)
@@ -384,7 +386,7 @@ class _Writer:
         if count > line.points:
             raise ValueError(f"a derivative this high needs more points along {'xyz'[axis]}")
         if line.is_periodic:
-            return self.program.call(partial(_wrapped, dim=dim, count=count), inner)
+            return self.program.call(partial(arrays.wrapped, dim=dim, count=count), inner)
         pair = self.statement.walls(field.args[0] if field.func == _walls_alone else field)[axis]
         gaps = line.spacing * (2 * torch.arange(count, dtype=torch.float64, device="cpu") + 1)
         offsets = {}
@@ -394,7 +396,7 @@ class _Writer:
                 outward = (gaps if side else gaps.flip(0)).view(-1, *[1] * (-1 - dim))
                 factor = self.program.fixed(outward if kind == "flux" else 2.0)
                 offsets[side] = self.program.product([factor, self.values(at_wall, reach)])
-        mirror = partial(_mirrored, dim, count, pair, tuple(offsets))
+        mirror = partial(arrays.mirrored, dim, count, pair, tuple(offsets))
         return self.program.call(mirror, inner, *offsets.values())
 
     def _differences(self, term: _Term, reach: Reach) -> list[Slot]:
@@ -407,8 +409,8 @@ class _Writer:
             if order and by_waves:
                 waves = Basis([line]).frequencies(-1).view(-1, *[1] * (-1 - dim))
                 symbol = self._symbol(waves, axis, order)
-                symbol_slot = self.program.fixed(_as_complex(symbol))
-                found = self.program.call(partial(_filtered, dim=dim), found, symbol_slot)
+                symbol_slot = self.program.fixed(arrays.as_complex(symbol))
+                found = self.program.call(partial(arrays.filtered, dim=dim), found, symbol_slot)
             elif order:
                 found = self.program.call(partial(torch.diff, n=order, dim=dim), found)
                 scale, self.has_stencils = scale / line.spacing**order, True
@@ -416,58 +418,12 @@ class _Writer:
 
     def _whole(self, values: Slot, reach: Reach) -> Slot:
         shape = tuple(points + extra for points, extra in zip(self._shape, reach, strict=True))
-        return values if values.is_whole else self.program.call(partial(_expanded, shape), values)
+        return (
+            values
+            if values.is_whole
+            else self.program.call(partial(arrays.expanded, shape), values)
+        )
 
 
 def _changed(entries: tuple[int, ...], index: int, entry: int) -> tuple[int, ...]:
     return (*entries[:index], entry, *entries[index + 1 :])
-
-
-def _as_complex(values: Tensor) -> Tensor:
-    return values if values.is_complex() else values.to(values.dtype.to_complex())
-
-
-def _expanded(shape: tuple[int, ...], values: Tensor) -> Tensor:
-    return values.expand(*(values.shape[: -len(shape)] or (1, 1)), *shape)
-
-
-def _channels(*parts: Tensor) -> Tensor:
-    return torch.cat(parts, 1)
-
-
-def _joined(like: Tensor, *parts: Tensor) -> Tensor:
-    return torch.cat([part.expand(like.shape[0], 1, *like.shape[2:]) for part in parts], 1)
-
-
-def _side_by_side(dims: int, *parts: Tensor) -> Tensor:
-    shape = torch.broadcast_shapes((1,) * (dims + 2), *(part.shape for part in parts))
-    return torch.cat([part.expand(shape) for part in parts], 1)
-
-
-def _between(values: Tensor, dim: int) -> Tensor:
-    count = values.shape[dim] - 1
-    return torch.lerp(values.narrow(dim, 0, count), values.narrow(dim, 1, count), 0.5)
-
-
-def _wrapped(values: Tensor, dim: int, count: int) -> Tensor:
-    return torch.cat([values.narrow(dim, -count, count), values, values.narrow(dim, 0, count)], dim)
-
-
-def _mirrored(
-    dim: int,
-    count: int,
-    walls: Sequence[Wall],
-    sides: tuple[int, ...],
-    values: Tensor,
-    *offsets: Tensor,
-) -> Tensor:
-    ghosts = [values.narrow(dim, 0, count), values.narrow(dim, -count, count)]
-    ghosts = [ghost.flip(dim) for ghost in ghosts] if count > 1 else ghosts
-    ghosts = [-g if wall.kind == "value" else g for g, wall in zip(ghosts, walls, strict=True)]
-    for side, offset in zip(sides, offsets, strict=True):
-        ghosts[side] = ghosts[side] + offset
-    return torch.cat([ghosts[0], values, ghosts[1]], dim)
-
-
-def _filtered(values: Tensor, symbol: Tensor, dim: int) -> Tensor:
-    return torch.fft.irfft(torch.fft.rfft(values, dim=dim) * symbol, values.shape[dim], dim)

@@ -150,7 +150,7 @@ class _Reader:
         if depth > _DEEPEST_TEXT:
             raise self.mistake("this is nested too deeply, or has too many terms in a row", node)
         value, self.nodes = self._built(node, depth + 1), self.nodes + 1
-        for size, levels, order, is_finite in map(measure, _entries(value)):
+        for size, levels, order, is_finite in map(measure, entries(value)):
             if not is_finite:
                 raise self.mistake("this is not a finite number", node)
             if max(size, self.nodes) > MOST_NODES or levels > DEEPEST:
@@ -173,14 +173,14 @@ class _Reader:
                 sides = self._value(node.left, depth), self._value(node.right, depth)
                 return self._arithmetic(node, *sides)
             case ast.List() | ast.Tuple():
-                entries = tuple(self._value(entry, depth) for entry in node.elts)
-                if len(entries) != len(self.scope.axes) or any(map(_is_vector, entries)):
+                vector = tuple(self._value(entry, depth) for entry in node.elts)
+                if len(vector) != len(self.scope.axes) or any(map(_is_vector, vector)):
                     raise self.mistake(
                         "a vector has one scalar for each axis. Group terms with ( ), and write "
                         "decimals with a point",
                         node,
                     )
-                return entries
+                return vector
             case ast.Call(func=ast.Name() as function, keywords=[]):
                 name = self._function(function, len(node.args))
                 return self._called(node, name, [self._value(each, depth) for each in node.args])
@@ -248,7 +248,7 @@ class _Reader:
         if needs_vectors and not all(map(_is_vector, arguments)):
             if len(axes) > 1:
                 raise self.mistake(f"{name} takes a vector, such as grad(u) or [a, b]", node)
-            first, *_ = arguments = [_entries(argument) for argument in arguments]
+            first, *_ = arguments = [entries(argument) for argument in arguments]
         if (name in FUNCTIONS or name == "grad") and any(map(_is_vector, arguments)):
             raise self.mistake(f"{name} takes a scalar; a length is sqrt(dot(a, a))", node)
         match name:
@@ -288,7 +288,7 @@ def _is_vector(value: Value) -> bool:
     return isinstance(value, tuple)
 
 
-def _entries(value: Value) -> tuple[Expression, ...]:
+def entries(value: Value) -> tuple[Expression, ...]:
     return value if _is_vector(value) else (value,)
 
 

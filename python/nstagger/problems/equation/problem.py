@@ -24,6 +24,7 @@ from ..parts import Adapter, Storage
 if TYPE_CHECKING:
     from .system import System
 
+_MOST_CHARACTERS = 20_000
 _TABLES = {
     "rates": '{"u": "laplacian(u)"}',
     "domain": '{"x": [0, 1, 128]}',
@@ -203,7 +204,7 @@ class _Source:
 
 class _Adapter(Adapter):
     def features(self) -> Tensor:
-        fields = self.problem._system.fixed_fields()
+        fields = self.problem._system.fixed_fields().nan_to_num(0, 0, 0)
         sizes = fields.abs().amax(tuple(range(1, fields.dim())), keepdim=True)
         return torch.cat([super().features(), fields / sizes.clamp(min=1e-300)])
 
@@ -226,12 +227,15 @@ def _plain(name: str, value: Any) -> Any:
         raise TypeError(f"it holds a {type(other).__name__}")
 
     try:
-        return json.loads(json.dumps(value, default=plain), parse_int=_whole_number)
+        text = json.dumps(value, default=plain, ensure_ascii=False)
     except (TypeError, ValueError, RecursionError) as error:
         raise ValueError(
             f"{name} must be plain data: numbers, text, lists and tables; {error}. Declare a field "
             "of your own as a random_field, and pass its array to start()"
         ) from None
+    if len(text) > _MOST_CHARACTERS:
+        raise ValueError(f"{name} is too long; the limit is {_MOST_CHARACTERS:,} characters")
+    return json.loads(text, parse_int=_whole_number)
 
 
 def _whole_number(digits: str) -> float:

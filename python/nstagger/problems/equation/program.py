@@ -95,7 +95,8 @@ class Program:
 
 @constant
 def _placed(program: Program, dtype: torch.dtype, device: torch.device) -> list[Any]:
+    """Copies, since a program that was written in inference mode may later be trained on."""
+    kinds = {False: dtype, True: dtype.to_complex()}
     return [
-        None if v is None else v.to(device, dtype.to_complex() if v.is_complex() else dtype)
-        for v in program.values
+        v if v is None else v.to(device, kinds[v.is_complex()], copy=True) for v in program.values
     ]

@@ -12,14 +12,15 @@ from ...classical.bases import MOST_POINTS_BETWEEN_WALLS, Basis
 from ...limits import require_count, require_number, require_positive
 from ..domain import Axis, Wall
 from . import symbols
-from .parsing import CALLS, NAME, Scope
+from .parsing import CALLS, NAME, Scope, entries
 from .symbols import Expression
 
 # The name under which a boundary may give the walls of what an inverse Laplacian yields.
 INVERSE = "inverse_laplacian"
-_MOST_FIELDS, _MOST_GIVENS = 32, 128
+_MOST_FIELDS, _MOST_GIVENS, _MOST_NODES = 32, 128, 10_000
 _SCHEMES = ("spectral", "dealiased", "central")
 _DRAWS = ("uniform", "log_uniform", "random_field")
+_PERIODIC = "periodic", ["periodic"] * 2
 _WALL = re.compile(r"\s*(value|flux)\b(.*)", re.DOTALL)
 _INSULATED = (Wall("flux", sympy.S.Zero),) * 2
 
@@ -74,6 +75,7 @@ class Statement:
             for name in self.coordinates
         ]
         amounts = [w.amount for axis in self._walls for pair in axis.values() for w in pair]
+        _require_small([*self.rates.values(), *self.initial.values(), *self.formulas.values()])
         self.keeps_time = any(e.has(sympy.Symbol("t")) for e in [*self.rates.values(), *amounts])
         self.channels = [*rates, *drawn, *["t"] * self.keeps_time]
         self._lines = [_line(f"domain.{name}", tables.domain[name]) for name in self.coordinates]
@@ -129,14 +131,14 @@ class Statement:
     def _boundary(self, where: str, entry: Any) -> dict[str, Any]:
         """By name, a pair of walls. Empty if the axis is periodic."""
         if not isinstance(entry, dict):
-            pair = None if entry == "periodic" else self._pair(where, entry)
+            pair = None if entry in _PERIODIC else self._pair(where, entry)
             return {} if pair is None else dict.fromkeys(self.rates, pair)
         known = [*self.rates, *(self.varying.keys() - self.parameters), INVERSE]
         for name in entry.keys() - set(known):
             raise schema.unknown(f"field in {where}", name, known)
         for name in self.rates.keys() - entry.keys():
             raise ValueError(f'{where} lacks the walls of {name}, such as ["flux 0", "flux 0"]')
-        if all(pair == "periodic" for pair in entry.values()):
+        if all(pair in _PERIODIC for pair in entry.values()):
             return {}
         return {name: self._pair(f"{where}.{name}", pair) for name, pair in entry.items()}
 
@@ -152,6 +154,15 @@ class Statement:
         if not all(self.is_formula(amount) for _, amount in walls):
             raise ValueError(f"{where} may use the coordinates, t and parameters, but no field")
         return tuple(Wall(*wall) for wall in walls)
+
+
+def _require_small(values: Sequence[Any]) -> None:
+    kept = (value for value in values if not isinstance(value, Draw))
+    size = sum(symbols.measure(entry).size for value in kept for entry in entries(value))
+    if size > _MOST_NODES:
+        raise ValueError(
+            f"written out, this equation has {size:,} operations; the limit is {_MOST_NODES:,}"
+        )
 
 
 def _numeric(wall: Any) -> Wall:

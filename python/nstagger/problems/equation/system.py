@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...classical.splitting import Split, damped, is_stiff
 from .discretisation import split_program, values_program
+from .parsing import entries
 from .program import FIXED
 from .sampling import drawn
 from .statement import Draw, Statement
@@ -24,14 +25,13 @@ class System:
         self._values_program = functools.lru_cache(64)(functools.partial(values_program, statement))
         self._fixed_formulas, self.varying_formulas = [], []
         coordinates, given = set(statement.coordinates), statement.channels[len(statement.rates) :]
-        for value in statement.formulas.values():
-            for entry in value if isinstance(value, tuple) else (value,):
-                if (names := _names(entry)) <= statement.parameters:
-                    continue
-                if names <= coordinates:
-                    self._fixed_formulas.append(entry)
-                elif names <= {*coordinates, *given}:
-                    self.varying_formulas.append(entry)
+        for entry in (entry for value in statement.formulas.values() for entry in entries(value)):
+            if (names := _names(entry)) <= statement.parameters:
+                continue
+            if names <= coordinates:
+                self._fixed_formulas.append(entry)
+            elif names <= {*coordinates, *given}:
+                self.varying_formulas.append(entry)
 
     def check(self) -> None:
         """Raise now what a solve would."""

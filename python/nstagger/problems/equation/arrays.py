@@ -1,0 +1,62 @@
+"""What a program does to tensors, beside arithmetic."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..domain import Wall
+
+
+def as_complex(values: Tensor) -> Tensor:
+    return values if values.is_complex() else values.to(values.dtype.to_complex())
+
+
+def expanded(shape: tuple[int, ...], values: Tensor) -> Tensor:
+    return values.expand(*(values.shape[: -len(shape)] or (1, 1)), *shape)
+
+
+def channels(*parts: Tensor) -> Tensor:
+    return torch.cat(parts, 1)
+
+
+def joined(like: Tensor, *parts: Tensor) -> Tensor:
+    """As channels, in the batch and grid of ``like``."""
+    return torch.cat([part.expand(like.shape[0], 1, *like.shape[2:]) for part in parts], 1)
+
+
+def side_by_side(dims: int, *parts: Tensor) -> Tensor:
+    """As channels, no larger than they need be."""
+    shape = torch.broadcast_shapes((1,) * (dims + 2), *(part.shape for part in parts))
+    return torch.cat([part.expand(shape) for part in parts], 1)
+
+
+def between(values: Tensor, dim: int) -> Tensor:
+    """The means of neighbours."""
+    count = values.shape[dim] - 1
+    return torch.lerp(values.narrow(dim, 0, count), values.narrow(dim, 1, count), 0.5)
+
+
+def wrapped(values: Tensor, dim: int, count: int) -> Tensor:
+    return torch.cat([values.narrow(dim, -count, count), values, values.narrow(dim, 0, count)], dim)
+
+
+def mirrored(
+    dim: int,
+    count: int,
+    walls: Sequence[Wall],
+    sides: tuple[int, ...],
+    values: Tensor,
+    *offsets: Tensor,
+) -> Tensor:
+    """With ``count`` ghosts at each end. Those on these ``sides`` also get their offsets."""
+    ghosts = [values.narrow(dim, 0, count), values.narrow(dim, -count, count)]
+    ghosts = [ghost.flip(dim) for ghost in ghosts] if count > 1 else ghosts
+    ghosts = [-g if wall.kind == "value" else g for g, wall in zip(ghosts, walls, strict=True)]
+    for side, offset in zip(sides, offsets, strict=True):
+        ghosts[side] = ghosts[side] + offset
+    return torch.cat([ghosts[0], values, ghosts[1]], dim)
+
+
+def filtered(values: Tensor, symbol: Tensor, dim: int) -> Tensor:
+    return torch.fft.irfft(torch.fft.rfft(values, dim=dim) * symbol, values.shape[dim], dim)

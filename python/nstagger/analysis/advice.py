@@ -5,46 +5,25 @@ import math
 import torch
 from torch import Tensor
 
-import nstagger_kernels as nk
 from nstagger_kernels.shapes import format_shape
 from nstagger_kernels.stencils import laplacian
 
+from ..classical.frames import collect
+from ..classical.method import quick_frames
 from ..io.fields import FieldFile
-from ..limits import require_memory
 from ..nn.positions import coordinates
 from ..problems import Diffusion, Problem
 from ..report import Chart, Report, Table
 from ..stepping import STEPPERS
+from ..training.factors import (
+    LARGEST_REACH,
+    MOST_SNAPSHOTS,
+    cells_a_frame,
+    rank_kept,
+    shows_the_rank,
+)
 
-_SPATIAL_FACTORS = (1, 2, 3, 4, 6, 8, 16)
 _TEMPORAL_FACTORS = (1, 2, 5, 10, 20, 40, 100)
-_RANK_TOLERANCE = 1e-3
-# A direction counts as kept if a sub-grid sees it at this share of its full-grid strength.
-_VISIBLE = 0.5
-_LARGEST_REACH = 1 / 8
-MOST_SNAPSHOTS = 512
-
-
-def rank_kept(snapshots: Tensor) -> tuple[int, dict[tuple[int, ...], int]]:
-    """The numerical rank of ``(M, C, *grid)``, and how much of it the worst sub-grid keeps."""
-    require_memory(
-        32 * snapshots.numel(), "the rank of these fields", "give fewer or coarser fields"
-    )
-    matrix, grid = snapshots.flatten(1).double(), snapshots.shape[2:]
-    energies, mixtures = torch.linalg.eigh(matrix @ matrix.T)
-    strong = energies > _RANK_TOLERANCE**2 * energies[-1]
-    if not strong.any():
-        raise ValueError("the fields are zero everywhere, so they say nothing about factors")
-    directions = ((mixtures[:, strong] / energies[strong].sqrt()).T @ matrix).unflatten(
-        1, snapshots.shape[1:]
-    )
-    kept = {}
-    for factor in _SPATIAL_FACTORS:
-        factors = tuple(factor if n % factor == 0 and n >= 4 * factor else 1 for n in grid)
-        lanes = nk.decompose(directions, factors).flatten(2).transpose(0, 1)
-        seen = torch.linalg.eigvalsh(lanes @ lanes.mT) * math.prod(factors)
-        kept[factors] = int((seen > _VISIBLE**2).sum(1).min())
-    return len(directions), kept
 
 
 def reach_of_problem(problem: Problem) -> dict[int, float]:
@@ -58,7 +37,7 @@ def reach_of_problem(problem: Problem) -> dict[int, float]:
     wraps = torch.tensor([[axis.is_periodic] for axis in problem.space.axes])
     cells, reach = coordinates(grid, closed=False).flatten(1) * sides, {}
     for period, frame in zip(
-        _TEMPORAL_FACTORS, problem.frames_at(states, _TEMPORAL_FACTORS), strict=True
+        _TEMPORAL_FACTORS, quick_frames(problem, states, _TEMPORAL_FACTORS), strict=True
     ):
         radii = []
         for response, point in zip(frame[1:] - frame[0], points, strict=True):
@@ -75,12 +54,7 @@ def reach_of_data(frames: Tensor) -> dict[int, float]:
     """By ``s_T`` in frames: the shift, in cells, that would change the fields as time does."""
     if frames.shape[1] < 2:
         return {}
-    slope = sum(
-        frames.diff(dim=axis).square().mean().item()
-        for axis in range(3, frames.dim())
-        if frames.shape[axis] > 1
-    )
-    speed = math.sqrt(frames.diff(dim=1).square().mean().item() / slope) if slope else 0.0
+    speed = cells_a_frame(frames)
     return {period: speed * period for period in _TEMPORAL_FACTORS}
 
 
@@ -101,7 +75,8 @@ def advise(source: Problem | Tensor) -> Report:
                 "advice is for lanes that exchange nothing; for a channel, start from the factors "
                 "of the `channel` and `channel3d` presets"
             )
-        frames, reach = source.solve(source.sample(128, seed=1), 60, 20), reach_of_problem(source)
+        solved = quick_frames(source, source.sample(128, seed=1), range(0, 61, 20))
+        frames, reach = collect(solved, 4), reach_of_problem(source)
     else:
         if not source.isfinite().all():
             raise ValueError("the data holds NaN or Inf; repair it or leave those samples out")
@@ -109,9 +84,9 @@ def advise(source: Problem | Tensor) -> Report:
     snapshots = frames.flatten(0, 1)
     snapshots = snapshots[:: math.ceil(len(snapshots) / MOST_SNAPSHOTS)]
     rank, kept = rank_kept(snapshots)
-    limit = _LARGEST_REACH * min(frames.shape[3:])
+    limit = LARGEST_REACH * min(frames.shape[3:])
     notes = [] if reach else ["the data has one frame a sample, so it says nothing about s_T"]
-    if rank > 0.9 * len(snapshots):
+    if not shows_the_rank(rank, len(snapshots)):
         notes.append(
             f"{len(snapshots)} fields are too few to show the full rank; the spatial factors may "
             "be too large"

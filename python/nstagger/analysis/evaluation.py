@@ -28,7 +28,9 @@ def evaluate(
 
     Most problems give relative L2 errors per field: ``error_k`` at the last step, ``error_1`` after
     one network call, the same for trivial ``baselines``, the whole ``trajectory``, and
-    ``error_all`` over all its frames together. Without ``truth``, a channel gives residuals and
+    ``error_all`` over all its frames together. ``error_variation`` is the last step's error over
+    the field's variation about its mean. A chaotic flow also has ``statistics``: energy, spectrum
+    and correlation time. Without ``truth``, a channel gives residuals and
     shedding frequencies per kind of scene, in ``scenes``.
     Every report has ``steps``, ``backends`` and, where they can be counted, ``gmacs``.
 
@@ -69,9 +71,21 @@ def evaluate(
     ):
         states = drawn.to(solver.device)
         cost.add_speed_ups(report, solver, states[:1])
-        race.add_race(report, solver, states)
+        _add_race(report, solver, states)
+    elif speed:
+        report.tables.append(Table("There is no race: this flow has no error to hold a rival to."))
     report.tables.append(Table(f"Back end: {', '.join(report['backends'])}"))
     return report
+
+
+def _add_race(report: Report, solver: Solver, states: Tensor) -> None:
+    """A chaotic flow is raced while it is on its trajectory: for half its correlation time."""
+    steps, period = report["steps"], solver.stepper.steps
+    if "statistics" in report:
+        time = min(field["correlation time"] for field in report["statistics"]["solver"].values())
+        report["steps"] = period * max(1, int(time / solver.problem.dt / 2 / period))
+    race.add_race(report, solver, states)
+    report["steps"] = steps
 
 
 def _requested(truth: Tensor, every: Any, count: int | None, steps: int | None) -> Tensor:

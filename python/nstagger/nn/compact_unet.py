@@ -1,5 +1,6 @@
 """A small U-Net that is built like a multigrid cycle, on the fused kernels."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, cast
 
@@ -9,6 +10,7 @@ from torch.nn import functional
 
 import nstagger_kernels as nk
 
+from ..limits import require_count
 from .binding import Bound, in_one_call
 from .fno import Pointwise, fusable_operands, gated_mlp
 from .grid_network import GridNetwork, require_sizes
@@ -65,7 +67,10 @@ class CompactUNet(GridNetwork):
         dims: 2 or 3 grid axes.
         hidden_channels: The width of the finest level. Coarser ones have twice as many.
         n_layers: How often the grid is halved.
+        halo: Per axis, the points by which a periodic one is continued at each end.
     """
+
+    halo: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -74,6 +79,7 @@ class CompactUNet(GridNetwork):
         out_channels: int,
         hidden_channels: int = 16,
         n_layers: int = 4,
+        halo: Sequence[int] = (),
     ) -> None:
         require_sizes(in_channels, out_channels, hidden_channels, n_layers, most_layers=10)
         super().__init__(
@@ -85,6 +91,11 @@ class CompactUNet(GridNetwork):
             hidden_channels=hidden_channels,
             n_layers=n_layers,
         )
+        if len(halo) not in (0, dims):
+            raise ValueError(f"halo needs a number for each of {dims} axes; got {halo!r}")
+        for points in halo:
+            require_count("halo", points, least=0)
+        self.halo = tuple(halo)
         widths = [hidden_channels, *[2 * hidden_channels] * n_layers]
         self.lifting = nn.Linear(in_channels, widths[0])
         self.down = nn.ModuleList(_Block(dims, a, b) for a, b in pairwise([widths[0], *widths]))
@@ -94,6 +105,14 @@ class CompactUNet(GridNetwork):
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_input(x)
+        if not any(self.halo):
+            return self._between_walls(x)
+        margins = [min(points, n) for points, n in zip(self.halo, x.shape[2:], strict=True)]
+        sides = [margin for margin in reversed(margins) for _ in range(2)]
+        wider = self._between_walls(functional.pad(x, sides, "circular"))
+        return functional.pad(wider, [-side for side in sides])
+
+    def _between_walls(self, x: Tensor) -> Tensor:
         if not torch.is_grad_enabled() and (y := in_one_call(self._bind, x)) is not None:
             return y
         skips = [self.down[0](_at_points(self.lifting, x))]

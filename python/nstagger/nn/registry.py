@@ -16,6 +16,7 @@ from nstagger_kernels.shapes import check_factors, coarse_grid
 from .. import schema
 from .architecture import Architecture
 from .compact_unet import CompactUNet
+from .dilated import Dilated
 from .keywords import architecture_from
 from .lordnet import LordNet, SmoothLordNet
 from .mesh import MeshStagger
@@ -163,6 +164,7 @@ _KINDS: dict[str, Kind] = {
     "mesh": _Mesh(),
     "unet": _Module(UNet),
     "compact_unet": _Module(CompactUNet),
+    "dilated": _Module(Dilated),
     "lordnet": _Module(LordNet),
     "smooth_lordnet": _Module(SmoothLordNet),
 }

@@ -12,6 +12,7 @@ from ..classical.method import true_frames
 from ..limits import require_count
 from ..nn import Stagger
 from ..report import Chart, Report, Table, percent
+from .statistics import add_statistics, gaps_of_variation, is_chaotic
 
 DEFAULT_COUNT = 16
 _MOST_CURVE_POINTS = 50
@@ -54,11 +55,15 @@ def against_classical(solver: Candidate, count: int | None, seed: int, steps: in
     every = even_spacing(steps, solver.model.temporal_factor, _MOST_CURVE_POINTS)
     states = solver.problem.initial_states(DEFAULT_COUNT if count is None else count, seed)
     truth = true_frames(solver.problem, states.to(solver.device), steps, every)
-    return against(solver, truth, every)
+    return against(solver, truth, every, is_classical=True)
 
 
-def against(solver: Candidate, truth: Tensor, every: int) -> Report:
-    """``error_k`` is at the last frame of ``truth``, and ``error_1`` after one network call."""
+def against(solver: Candidate, truth: Tensor, every: int, is_classical: bool = False) -> Report:
+    """``error_k`` is at the last frame of ``truth``, and ``error_1`` after one network call.
+
+    Args:
+        is_classical: The truth is the classical solver's, which may so be asked for other frames.
+    """
     problem, steps = solver.problem, (truth.shape[1] - 1) * every
     states = truth[:, 0]
     trivial, found = (
@@ -67,17 +72,24 @@ def against(solver: Candidate, truth: Tensor, every: int) -> Report:
     )
     curves = relative_errors(problem, found, truth)
     baselines = {name: relative_errors(problem, frames, truth) for name, frames in trivial.items()}
+    answers, period = {"solver": found, **trivial}, solver.model.temporal_factor
+    first_calls = _first_calls(solver, states)
+    if not is_classical and period % every == 0 and period <= steps:
+        first_calls["error_1"] = {name: curve[period // every] for name, curve in curves.items()}
     report = Report(
         {
             "states": len(states),
             "steps": steps,
             "error_k": _last(curves),
             "error_all": {
-                name: _over_all_frames(problem, frames, truth)
-                for name, frames in {"solver": found, **trivial}.items()
+                name: _over_all_frames(problem, frames, truth) for name, frames in answers.items()
+            },
+            "error_variation": {
+                name: _mean_and_worst(gaps_of_variation(problem, frames[:, -1], truth[:, -1]))
+                for name, frames in answers.items()
             },
             "baselines": {name: _last(errors) for name, errors in baselines.items()},
-            **_first_calls(solver, states),
+            **first_calls,
             "trajectory": {
                 "steps": list(range(0, steps + 1, every)),
                 "solver": curves,
@@ -93,12 +105,17 @@ def against(solver: Candidate, truth: Tensor, every: int) -> Report:
             name: (later, each[field][1:]) for name, each in {"solver": curves, **baselines}.items()
         }
         report.charts.append(Chart(field, "step", "relative L2 error", lines))  # type: ignore[arg-type]
+    if not problem.judge.yardstick.headlines or is_chaotic(problem, found, truth, steps):
+        add_statistics(report, problem, answers, truth, every)
     return report
 
 
 def _over_all_frames(problem: Any, found: Tensor, truth: Tensor) -> dict[str, dict[str, float]]:
     """Per field, over the samples: the error of all frames after the first, taken together."""
-    gaps = relative_gaps(problem, found[:, None, 1:], truth[:, None, 1:])
+    return _mean_and_worst(relative_gaps(problem, found[:, None, 1:], truth[:, None, 1:]))
+
+
+def _mean_and_worst(gaps: dict[str, Tensor]) -> dict[str, dict[str, float]]:
     return {k: {"mean": gap.mean().item(), "worst": gap.max().item()} for k, gap in gaps.items()}
 
 
@@ -106,6 +123,9 @@ def _error_table(report: Report) -> Table:
     last = f"Error-{report['steps']}"
     rows = {last: report["error_k"], "Error-1 (one network call)": report["error_1"]}
     rows |= {f"{last}, {name}": errors for name, errors in report["baselines"].items()}
+    for name, errors in report["error_variation"].items():
+        label = f"{last} of the variation" + f", {name}" * (name != "solver")
+        rows[label] = {field: error["mean"] for field, error in errors.items()}
     for axis, pair in report["interpolation"].items():
         rows |= {f"filling in {axis}, {name}": errors for name, errors in pair.items()}
     return Table(

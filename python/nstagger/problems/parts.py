@@ -1,5 +1,6 @@
 """What stands beside an equation: how a network meets it, and how it is drawn and stored."""
 
+import functools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from torch import Tensor
 from nstagger_kernels.constants import constant
 
 from ..classical.implicit import Implicit
+from ..nn.dilated import shifted
 
 
 class Layout(Protocol):
@@ -83,13 +85,19 @@ class Adapter(Part):
     Attributes:
         stepper_kind, default_source: How it steps, and what it trains on unless a config says.
         network_substitutes: Networks that it needs in place of others.
-        extra_inputs: What ``model.extra_inputs`` may name, and how many channels each has.
     """
 
     stepper_kind = "local"
     default_source = "windows"
     network_substitutes: Mapping[str, str] = {}
-    extra_inputs: Any = {}  # noqa: RUF012
+
+    @functools.cached_property
+    def extra_inputs(self) -> Any:
+        """What ``model.extra_inputs`` may name, and how many channels each has."""
+        problem = self.problem
+        sides = 2 * len(problem.shape) * (problem.space.neighbours() is None)
+        counts = {"neighbours": sides * problem.flow_channels, "given": self.given_input_count}
+        return {name: count for name, count in counts.items() if count}
 
     def features(self) -> Tensor:
         """Fixed input channels ``(F, *shape)``, of order one. By default, the position."""
@@ -100,16 +108,32 @@ class Adapter(Part):
 
     def fine_inputs(self, states: Tensor, names: Collection[str]) -> Tensor:
         """These :attr:`extra_inputs`, worked out on the whole grid, in the states' units."""
-        raise self.missing("fine_inputs(states, names)")
+        if set(names) != {"neighbours"}:
+            raise self.missing("fine_inputs(states, names)")
+        flow, parts = states[:, : self.problem.flow_channels], []
+        for dim, axis in enumerate(self.problem.space.axes, 2):
+            before, after = shifted(flow, dim, 1, axis.is_periodic)
+            parts += [2 * (after - before), 4 * (after + before - 2 * flow)]
+        return torch.cat(parts, 1)
+
+    @property
+    def given_input_count(self) -> int:
+        return 0
+
+    def given_inputs(self, states: Tensor) -> Tensor:
+        """The extra input ``"given"``: fields that follow from the given channels, in any units."""
+        return states[:, :0]
 
     def loss(self, lanes: Tensor, layout: Layout, smoothing: float = 0.0) -> Tensor:
         """The mean square residual ``(B, T - 1)`` of sequences of lanes ``(B, T, S, C, ...)``."""
-        problem = self.problem
-        problem.judge.refuse({"training.smoothing": smoothing or None})
+        self.problem.judge.refuse({"training.smoothing": smoothing or None})
         frames = layout.merge(lanes.flatten(0, 1)).unflatten(0, lanes.shape[:2])
-        residual = problem.residual(frames)
-        free = _free_points(_ByIdentity(problem), residual.shape[2:], lanes.dtype, lanes.device)
-        return (residual * free).square().flatten(2).mean(2)
+        return self.free_residual(frames).square().flatten(2).mean(2)
+
+    def free_residual(self, frames: Tensor) -> Tensor:
+        """The residual, with zeros on the fixed points."""
+        residual, key = self.problem.residual(frames), _ByIdentity(self.problem)
+        return residual * _free_points(key, residual.shape[2:], frames.dtype, frames.device)
 
     def perturbed(self, states: Tensor, noise: Tensor) -> Tensor:
         """The states with white noise, shaped as their flow, turned into a relative disturbance."""

@@ -11,6 +11,7 @@ from ..classical.frames import collect, even_spacing, frame_numbers
 from ..classical.method import quick_frames, true_frames
 from ..report import percent
 from .assessment import Candidate, relative_errors, relative_gaps
+from .statistics import is_chaotic, statistical_errors
 
 # In units of the largest in training.
 UNFAMILIAR = 2.0
@@ -130,6 +131,8 @@ class Pointwise(Yardstick):
             return super().measure(solver, states)
         answers = {"solver": solver.rollout(states, steps, every)}
         answers |= problem.judge.baselines(states, steps, every)
+        if is_chaotic(problem, answers["solver"], truth, steps):
+            return {name: statistical_errors(problem, x, truth) for name, x in answers.items()}
         gaps = {
             name: relative_errors(problem, frames[:, None, 1:], truth[:, None, 1:])
             for name, frames in answers.items()

@@ -26,6 +26,8 @@ _POINTS_AT_ONCE = 1 << 17
 _HOPELESS = 4.0
 # An untrained network changes almost nothing, and so ties a trivial answer.
 _CLEARLY_BETTER = 0.9
+# A field that stands still leaves a trivial answer nothing to be beaten by.
+_ROUNDING = 1e-6
 
 
 class Calibration(NamedTuple):
@@ -85,10 +87,17 @@ def measure(solver: Any) -> Errors:
 
 
 def unbeaten(errors: Errors) -> list[str]:
-    """The trivial answers that it does not clearly beat in the most telling field."""
-    field, own = next(iter(errors["solver"].items()))
-    trivial = {name: theirs[field] for name, theirs in errors.items() if name != "solver"}
-    return [name for name, error in trivial.items() if not own < _CLEARLY_BETTER * error]
+    """The trivial answers that it does not clearly beat.
+
+    It must beat the first, which changes nothing, in every field. A further one knows the flow, and
+    may be the better in one field; it must lose in the geometric mean over the fields.
+    """
+    own, lost = errors["solver"], []
+    for index, name in enumerate(name for name in errors if name != "solver"):
+        shares = [own[k] / max(_CLEARLY_BETTER * e, _ROUNDING) for k, e in errors[name].items()]
+        if not all(share < 1 for share in ([math.prod(shares)] if index else shares)):
+            lost.append(name)
+    return lost
 
 
 def excess(

@@ -15,6 +15,8 @@ from ..nn.stagger import Stagger, select_lanes
 from ..problems import Problem
 from .stepper import Executor, Stepper
 
+_ROUNDING = 1e-6
+
 
 class LocalStepper(Stepper):
     """``u + increment_scale * model(u / state_scale, features)``. Its carries are lanes.
@@ -27,6 +29,8 @@ class LocalStepper(Stepper):
         learned_filter: First scale each Fourier mode of the state by a trained factor: on each
             lane, or on the fine grid where the lanes meet. A network of few modes could not
             otherwise remove the fine detail that a rough state starts with.
+        centred: The model sees each channel less its mean in training, over its spread.
+        conserved: Channels whose sum over each lane a call keeps.
     """
 
     settings: ClassVar[tuple[str, ...]] = (
@@ -35,10 +39,16 @@ class LocalStepper(Stepper):
         "joint_frames",
         "extra_inputs",
         "learned_filter",
+        "centred",
+        "conserved",
     )
+    run_settings: ClassVar[tuple[str, ...]] = ("reseed_every",)
     lanes_are_independent = True
     features: Tensor
     free: Tensor | None
+    mean_state: Tensor | None
+    conserves: Tensor | None
+    given_scale: Tensor | None
     state_scale: Tensor
     steepest_state: Tensor
 
@@ -51,8 +61,11 @@ class LocalStepper(Stepper):
         joint_frames: bool = False,
         extra_inputs: Sequence[str] = (),
         learned_filter: bool = False,
+        centred: bool = False,
+        conserved: Sequence[int] = (),
+        reseed_every: int = 0,
     ) -> None:
-        super().__init__(model, problem, joint_frames)
+        super().__init__(model, problem, joint_frames, reseed_every)
         self.extra_inputs = tuple(extra_inputs)
         self.lanes_are_independent = not (extra_inputs or self._given_may_travel)
         self.learned_channels, self.derivative_channels = learned_channels, derivative_channels
@@ -62,7 +75,7 @@ class LocalStepper(Stepper):
         )
         self.register_buffer("features", lanes, persistent=False)
         mask = None if free is None else model.split(free.float().reshape(1, -1, *problem.shape))
-        self.register_buffer("free", mask, persistent=False)
+        self._keep("free", mask, persistent=False)
         learned = lanes.new_zeros(*lanes.shape[:2], learned_channels, *lanes.shape[3:])
         self.learned = nn.Parameter(learned) if learned_channels else None
         self.learned_filter = learned_filter
@@ -72,8 +85,22 @@ class LocalStepper(Stepper):
         for name in ("state_scale", "increment_scale", "largest_state"):
             self.register_buffer(name, lanes.new_ones(problem.channels, *[1] * len(problem.shape)))
         self.register_buffer("steepest_state", lanes.new_ones(()))
+        self.centred, self.conserved = centred, tuple(conserved)
+        self._keep("mean_state", torch.zeros_like(self.state_scale) if centred else None)
+        count = problem.adapter.given_input_count * ("given" in extra_inputs)
+        sizes = lanes.new_ones(count, *[1] * len(problem.shape))
+        self._keep("given_scale", sizes if count else None)
+        flags = torch.zeros_like(self.state_scale[: problem.flow_channels])
+        flags[list(conserved)] = 1
+        self._keep("conserves", flags if conserved else None, persistent=False)
         if problem.keeps_time:
             self.largest_state[-1] = math.inf  # a late frame has not diverged
+
+    def _keep(self, name: str, value: Tensor | None, persistent: bool = True) -> None:
+        if value is None:  # torch.export miscounts a buffer that is None
+            setattr(self, name, None)
+        else:
+            self.register_buffer(name, value, persistent)
 
     @property
     def _given_may_travel(self) -> bool:
@@ -86,6 +113,11 @@ class LocalStepper(Stepper):
     ) -> tuple[int, int]:
         if settings["learned_filter"] and not problem.space.is_periodic:
             raise ValueError("model.learned_filter needs a periodic problem; leave it out")
+        if not set(settings["conserved"]) <= set(range(problem.flow_channels)):
+            raise ValueError(
+                f"model.conserved lists predicted channels, from 0 to {problem.flow_channels - 1}; "
+                f"got {list(settings['conserved'])}"
+            )
         per_channel = len(problem.shape) + 2 if settings["derivative_channels"] else 1
         fixed = len(problem.adapter.features()) + settings["learned_channels"]
         for name in set(settings["extra_inputs"]):
@@ -102,15 +134,26 @@ class LocalStepper(Stepper):
         count, inputs = self.problem.flow_channels, carry
         shape = *carry.shape[:2], self.frames_per_call, count, *carry.shape[3:]
         if self.extra_inputs:
-            states = self._filtered(self.model.merge(carry))
-            extra = self.problem.adapter.fine_inputs(states / self.state_scale, self.extra_inputs)
-            inputs = self.model.split(torch.cat([states, extra], 1))
+            inputs = self.model.split(self._with_extra_inputs(self.model.merge(carry)))
         flows = run(inputs, subgrids).view(shape).transpose(1, 2)
         if count == self.problem.channels:
             return flows
         steps = range(1, self.steps + 1)[-self.frames_per_call :]
         given = [self._given_after(carry[:, :, count:], step) for step in steps]
         return torch.cat([flows, torch.stack(given, 1)], 3)
+
+    def _with_extra_inputs(self, states: Tensor) -> Tensor:
+        adapter, parts, names = self.problem.adapter, [self._filtered(states)], self.extra_inputs
+        if self.given_scale is not None:
+            parts.append(adapter.given_inputs(states) / self.given_scale)
+            names = tuple(name for name in names if name != "given")
+        if names:
+            parts.append(adapter.fine_inputs(self._scaled(parts[0]), names))
+        return torch.cat(parts, 1)
+
+    def with_flow(self, carry: Tensor, flow: Tensor, steps: int) -> Tensor:
+        given = carry[:, :, self.problem.flow_channels :]
+        return torch.cat([flow, self._given_after(given, steps)], 2) if given.numel() else flow
 
     def _given_after(self, lanes: Tensor, steps: int) -> Tensor:
         if self._given_may_travel:
@@ -132,13 +175,13 @@ class LocalStepper(Stepper):
             return field if subgrids is None else select_lanes(field, subgrids)
 
         fixed = [own(field) for field in (self.features, self.learned) if field is not None]
-        fixed = [field.expand(len(lanes), *field.shape[1:]) for field in fixed]
+        fixed = [field.expand(lanes.shape[0], *field.shape[1:]) for field in fixed]
         if self.extra_inputs:
             lanes, extra = lanes.tensor_split([self.problem.channels], 2)
             fixed.append(extra)
         else:
             lanes = self._filtered(lanes)
-        inputs = [lanes / self.state_scale, *fixed]
+        inputs = [self._scaled(lanes), *fixed]
         if self.derivative_channels:
             inputs.append(lane_derivatives(inputs[0]))
         increment = self.model.forward_lanes(torch.cat(inputs, 2), subgrids)
@@ -150,12 +193,18 @@ class LocalStepper(Stepper):
         increment = increment.unflatten(2, (-1, count))
         if count < lanes.shape[2]:
             lanes, scale = lanes[:, :, :count], scale[:count]
+        if self.conserves is not None:
+            drift = increment.mean(tuple(range(4, increment.dim())), keepdim=True)
+            increment = increment - self.conserves * drift
         if self.free is not None:
             increment = increment * own(self.free)[:, :, None]
         if frames > 1:  # each output is one step's change, so a constant one is a steady drift
             increment = increment.cumsum(2) / frames
         kept = self.model.resolved(lanes, subgrids)[:, :, None]
         return torch.addcmul(kept, increment, scale)
+
+    def size(self, fields: Tensor) -> Tensor:
+        return super().size(self._centred(fields))
 
     def steepness(self, states: Tensor) -> Tensor:
         return self._largest_step(states) / self.steepest_state
@@ -164,15 +213,40 @@ class LocalStepper(Stepper):
         self.state_scale.copy_(state.view(self.state_scale.shape))
         self.increment_scale.copy_(increment.view(self.state_scale.shape))
 
+    def fit_inputs(self, states: Tensor) -> None:
+        """After :meth:`fit_scales`: centre on these states, and scale what follows from them."""
+        if self.mean_state is not None:
+            spread, mean = torch.std_mean(
+                states.double(), (0, *range(2, states.dim())), keepdim=True
+            )
+            self.mean_state.copy_(mean[0])
+            varies = spread[0] > _ROUNDING * self.state_scale
+            self.state_scale.copy_(spread[0].where(varies, self.state_scale))
+        if self.given_scale is not None:
+            fields = self.problem.adapter.given_inputs(states)
+            sizes = fields.square().mean((0, *range(2, states.dim())), keepdim=True).sqrt()[0]
+            self.given_scale.copy_(sizes.where(sizes > 0, 1))
+
     @torch.no_grad()
     def fit_range(self, states: Tensor, memory: float) -> None:
-        largest = states.transpose(0, 1).flatten(1).abs().amax(1).view(self.largest_state.shape)
+        sizes = self._centred(states).transpose(0, 1).flatten(1).abs()
+        largest = sizes.amax(1).view(self.largest_state.shape)
+        if self.centred:  # a channel that never varied has nothing but rounding to go by
+            largest = torch.maximum(largest, self.state_scale)
+        if self.problem.keeps_time:
+            largest[-1] = math.inf
         for known, found in (
             (self.largest_state, largest),
             (self.steepest_state, self._largest_step(states).max()),
         ):
             both = torch.maximum(memory * known, found)
             known.copy_(torch.where(both > 0, both, known))
+
+    def _centred(self, fields: Tensor) -> Tensor:
+        return fields if self.mean_state is None else fields - self.mean_state
+
+    def _scaled(self, fields: Tensor) -> Tensor:
+        return self._centred(fields) / self.state_scale
 
     def _filtered(self, fields: Tensor) -> Tensor:
         if self.gains is None:

@@ -28,6 +28,8 @@ class ModelSettings:
     joint_frames: bool = False
     options: dict[str, Any] | None = None
     learned_filter: bool = False
+    centred: bool = False
+    conserved: tuple[int, ...] = ()
     passes: int = 1
     tolerance: float = 0.0
 
@@ -54,11 +56,13 @@ class DataSettings:
     noise: float = 0.0
     denoise: bool = False
     stride: int = 1
+    head_start: int = 0
 
     def __post_init__(self) -> None:
         for name in ("trajectories", "horizon", "windows", "stride"):
             require_count(f"data.{name}", getattr(self, name), most=10**6)
-        require_count("data.correction", self.correction, least=0, most=10**6)
+        for name in ("correction", "head_start"):
+            require_count(f"data.{name}", getattr(self, name), least=0, most=10**6)
         for name in ("shortening", "noise"):
             require_positive(f"data.{name}", getattr(self, name), or_zero=True)
 
@@ -75,6 +79,7 @@ class TrainingSettings:
     log_loss: bool = True
     predicted_frames: int | None = None
     link_weight: float = 1.0
+    weighting: Literal["none", "fields", "preconditioned"] = "none"
     smoothing: float = 0.0
     supervised_weight: float = 0.0
     checkpoint_every: int = 500
@@ -109,9 +114,11 @@ class Config:
             raise ValueError(f"data.stride would pass data.horizon in one step; use at most {most}")
         if self.data.use == "frames" and self.data.file is None:
             raise ValueError('data.use = "frames" needs data.file')
-        if self.training.supervised_weight and self.data.use != "frames":
+        is_labelled = self.data.use == "frames" or self.training.weighting != "none"
+        if self.training.supervised_weight and not is_labelled:
             raise ValueError(
-                'a supervised loss needs labels: set data.file and data.use = "frames"'
+                'a supervised loss needs labels: set data.file and data.use = "frames", or set '
+                "training.weighting to have the classical solver's"
             )
         if len(self.training_problem.shape) != len(self.problem.shape):
             raise ValueError(f"data.problem.grid needs {len(self.problem.shape)} sizes")

@@ -14,6 +14,7 @@ from ..problems.legacy import STAGE_PRESETS, current_tables
 from ..problems.registry import describe, from_table
 from ..runtime.loading import shipped_solvers
 from ..text import read_text
+from .choosing import left_out
 from .config import Config
 from .idle_settings import fitted_preset
 
@@ -40,6 +41,13 @@ def read_stages(source: Source, overrides: Mapping[str, Any] | None = None) -> I
 
     Each of ``[[stages]]`` changes the tables for one run, and overrides hold for all of them.
     """
+    return (config for config, _ in read_open_stages(source, overrides))
+
+
+def read_open_stages(
+    source: Source, overrides: Mapping[str, Any] | None = None
+) -> Iterator[tuple[Config, list[str]]]:
+    """Each stage, and those of its settings that are yet to be chosen from the problem."""
     for tables in _stage_tables(source):
         for name, value in (overrides or {}).items():
             table, _, key = name.partition(".")
@@ -50,8 +58,11 @@ def read_stages(source: Source, overrides: Mapping[str, Any] | None = None) -> I
             tables = _with_setting(tables, name, value)
         if "problem" in tables and not isinstance(tables["problem"], Problem):
             tables["problem"] = from_table(tables["problem"])
+        if "model.temporal_factor" in (names := left_out(tables)):
+            tables = _with_setting(tables, "model.temporal_factor", 1)  # which fits any horizon
         config = schema.build(Config, current_tables(tables), "config")
-        yield fitted_preset(config, overrides) if overrides and preset_of(source) else config
+        is_fitted = overrides and preset_of(source)
+        yield fitted_preset(config, overrides or {}) if is_fitted else config, names
 
 
 def _stage_tables(source: Source) -> list[dict[str, Any]]:

@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from ..nn.registry import kind_of
-from ..stepping import STEPPERS, ExchangeStepper
+from ..stepping import STEPPERS
+from ..stepping.exchange import OF_PASSES
 from .config import Config
 from .sources import SOURCES
 
@@ -36,13 +37,15 @@ def idle_settings(config: Config) -> Iterator[tuple[str, str]]:
         yield name, "without data.file"
     for name in ("data.correction", "training.predicted_frames") * config.model.joint_frames:
         yield name, "with model.joint_frames"
+    if config.training.weighting != "none":
+        yield "training.smoothing", "with training.weighting"
     if not config.data.noise:
         yield "data.denoise", "without data.noise"
     if config.model.passes == 1:
         yield "model.tolerance", "without model.passes"
-        yield from (
-            (f"run.{name}", "without model.passes") for name in ExchangeStepper.run_settings
-        )
+        yield from ((f"run.{name}", "without model.passes") for name in OF_PASSES)
+    if config.model.joint_frames or config.model.temporal_factor == 1:
+        yield "run.reseed_every", "without separate time offsets"
     if config.training.schedule != "step":
         yield "training.decay_every", 'without training.schedule = "step"'
 
@@ -96,10 +99,10 @@ def _default(config: Config, name: str) -> Any:
 
 
 def _reset(config: Config, names: Collection[str]) -> Config:
-    return _with(config, {name: _default(config, name) for name in names})
+    return with_values(config, {name: _default(config, name) for name in names})
 
 
-def _with(config: Config, values: dict[str, Any]) -> Config:
+def with_values(config: Config, values: dict[str, Any]) -> Config:
     tables: dict[str, Any] = {}
     for name, value in values.items():
         table, key = name.split(".")
@@ -128,7 +131,7 @@ def _fitted_passes(config: Config) -> Config:
 
 def _fitted_inputs(config: Config) -> Config:
     inputs = tuple(name for name in config.model.extra_inputs if _takes(config, (name,)))
-    return _with(config, {"model.extra_inputs": inputs})
+    return with_values(config, {"model.extra_inputs": inputs})
 
 
 def _fitted_grid(config: Config) -> Config:
@@ -136,7 +139,7 @@ def _fitted_grid(config: Config) -> Config:
     sides = zip(changes.pop("grid", ()), config.model.spatial_factors, strict=False)
     divides = all(factor < 1 or side % factor == 0 for side, factor in sides)
     fits = changes == (config.data.problem or {}) or (divides and kind_of(config.network).any_grid)
-    return config if fits else _with(config, {"data.problem": changes})
+    return config if fits else with_values(config, {"data.problem": changes})
 
 
 def _fitted_noise(config: Config) -> Config:

@@ -1,21 +1,16 @@
 """Which settings a resumed run goes on with, and whether it is still the same run."""
 
-import contextlib
 import dataclasses
 import json
-import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-import numpy as np
-import torch
-
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
 from ..problems import Problem
 from ..problems.legacy import current_tables
-from ..problems.parts import is_ours
+from ..problems.marks import was_edited
 from ..run_settings import chosen
 from .config import Config
 from .config_files import read_config
@@ -98,36 +93,8 @@ def _defaults(settings: Any) -> dict[str, Any]:
     return json.loads(json.dumps({**found, **former}, default=str))
 
 
-def residual_marks(problem: Problem) -> list[list[float]] | None:
-    """For a user's own equation, the size and a few projections of its residual on fixed frames.
-
-    They tell a changed equation from changed comments or names, wherever its code lies.
-    """
-    if is_ours(type(problem)):
-        return None
-    random, shape = np.random.RandomState(0), (problem.channels, *problem.shape)
-    waves = 2 * math.pi * (np.indices(shape).T @ (np.arange(1, len(shape) + 1) / shape)).T
-    smooth, rough = 0.5 + 0.4 * np.sin(waves), random.uniform(0.1, 0.9, shape)
-    # Standing still on a smooth field shows the terms that a rate of change or noise would drown.
-    pairs = torch.tensor(np.array([[smooth, smooth], [-2 * smooth, -2 * smooth], [smooth, rough]]))
-    for dtype in (torch.float64, torch.float32):
-        # A residual may refuse such frames. It is then known by its settings alone.
-        with contextlib.suppress(Exception), torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            frames, count = pairs.to(dtype), problem.flow_channels
-            # Its fixed points, and how its given channels move, are part of the equation too.
-            frames[-1, 1, count:] = problem.given_after(frames[-1:, 1, count:].clone(), 1)[0]
-            found = problem.space.on_free_points(problem.residual(frames))
-            rows = found.detach().double().flatten(1).nan_to_num(0, 0, 0).numpy()
-            projections = rows @ random.standard_normal((rows.shape[1], 4))
-            return np.column_stack([np.linalg.norm(rows, axis=1), projections]).tolist()
-    return None
-
-
-def require_same_residual(folder: Path, stored: Any, marks: Any) -> None:
-    if stored is not None and (
-        marks is None or (abs(np.subtract(marks, stored)) > 1e-5 * np.array(stored)[:, :1]).any()
-    ):
+def require_same_residual(folder: Path, problem: Problem, stored: Any) -> None:
+    if was_edited(problem, stored):
         raise ValueError(
             f"cannot resume {folder}: the problem's residual gives other values than the run began "
             "with. Restore its code, or start a new run with training.start_from"

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import os
+import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -15,16 +16,20 @@ import torch.distributed as dist
 import nstagger_kernels as nk
 
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint, write_checkpoint
+from ..problems import Problem
+from ..problems.legacy import current_tables
+from ..problems.marks import residual_marks, warn_if_it_counts_frames
 from ..problems.registry import require_storable
 from ..run_settings import chosen
 from ..runtime import audit
+from ..runtime.loading import load
 from ..runtime.solver import Solver, checkpoint_contents
 from ..signals import deferred_signals
 from ..version import __version__
+from . import choosing, resuming
 from . import folder as run_folder
-from . import resuming
 from .config import Config
-from .config_files import preset_of, read_stages
+from .config_files import preset_of, read_open_stages
 from .idle_settings import without_idle_settings
 from .trainer import Trainer, learning_rate, misfit_of
 
@@ -53,6 +58,9 @@ def train(
 ) -> Solver:
     """Train a staggered network on the physics loss, and leave a run folder for ``load``.
 
+    For an ``Equation`` or a ``Problem`` of your own, settings that the config leaves out are chosen
+    from the problem, printed to stderr, and kept in ``info["chosen"]``.
+
     Args:
         config: A preset's name, a TOML file, or its tables. In the tables, ``problem`` may be a
             ``Problem`` itself. Stages before the last are left in ``out/stage-1`` and so on.
@@ -64,17 +72,25 @@ def train(
         progress: Called with the stage (``data`` or ``train``), the work done, its total and the
             latest loss.
     """
-    stages = [without_idle_settings(stage) for stage in read_stages(config, overrides)]
+    asked = list(read_open_stages(config, overrides))
     out, preset = Path(out), preset_of(config)
-    for stage in stages:
+    for stage, _ in asked:
         require_storable(stage.problem)
-    folders = [*(run_folder.stage_folder(out, n) for n in range(1, len(stages))), out]
+    warn_if_it_counts_frames(asked[0][0].problem)
+    run_folder.require_own(out)
+    folders = [*(run_folder.stage_folder(out, n) for n in range(1, len(asked))), out]
+    stages: list[Config] = []
+    choices = []
+    for (stage, names), folder in zip(asked, folders, strict=True):
+        known = _deciding_tables(stage, folder, stages) if names else {}
+        stage, picked = choosing.completed(stage, names, known)
+        stages.append(without_idle_settings(stage))
+        choices.append(picked)
     for index, earlier in enumerate(folders[:-1], 1):
         if misfit := misfit_of(stages[index - 1].model, stages[index]):
             raise ValueError(f"stage {index + 1} starts from weights with {misfit}; use the same")
         training = dataclasses.replace(stages[index].training, start_from=str(earlier))
         stages[index] = dataclasses.replace(stages[index], training=training)
-    run_folder.require_own(out)
     for index, (settings, folder) in enumerate(zip(stages, folders, strict=True), 1):
         if resume:
             settings = resuming.as_resumed(settings, folder, preset, overrides or {})
@@ -82,10 +98,22 @@ def train(
             continue  # a later stage has begun from it
         trainer = Trainer(settings, torch.device(device), executor, group, cuda_graph)
         run = _Run(trainer, folder, out, preset, progress or (lambda *_: None))
+        run.choices = choices[index - 1]
         run.complete(resume, _summary_writer() if tensorboard else None)
         if group is not None and folder != out:
             dist.barrier(group)  # every rank opens this stage's checkpoint
     return run.solver()
+
+
+def _deciding_tables(config: Config, folder: Path, earlier: list[Config]) -> dict[str, Any]:
+    """A run goes on with what was chosen for it, and trained weights need their network."""
+    if (stored := run_folder.stored_tables(folder)) is not None:
+        return current_tables(stored)
+    if earlier:
+        return {"model": earlier[-1].tables()["model"]}
+    if source := config.training.start_from:
+        return {"model": current_tables(load(source).info["config"])["model"]}
+    return {}
 
 
 def _summary_writer() -> Any:
@@ -103,7 +131,8 @@ class _Run:
         """``out`` is the folder of the last stage, which holds the others."""
         self.trainer, self.folder, self.out, self.progress = trainer, folder, out, progress
         self.config: Config = trainer.config
-        self.preset, self.residual = preset, resuming.residual_marks(trainer.stepper.problem)
+        self.preset, self.residual = preset, residual_marks(trainer.stepper.problem)
+        self.choices: dict[str, Any] = {}
         self.writes = trainer.group is None or dist.get_rank(trainer.group) == 0
         self.seconds, self.saved_step = 0.0, 0
         self.backends: list[str] = []
@@ -120,6 +149,8 @@ class _Run:
                 stack.enter_context(run_folder.claim(self.folder, resume))
             self.restore()
             if self.trainer.steps_done < self.config.training.steps:
+                if self.writes and any(self.choices.values()):
+                    print(choosing.in_words(self.choices), file=sys.stderr)
                 self.prepare()
                 if self.writes and board:
                     self.board = stack.enter_context(
@@ -143,6 +174,7 @@ class _Run:
             "backends": self.backends,
             "versions": {"nstagger": __version__, "torch": str(torch.__version__)},
             **({"preset": self.preset} if self.preset else {}),
+            **({"chosen": self.choices} if self.choices else {}),
             **({"residual": self.residual} if self.residual else {}),
             **({"data_sha256": self.fingerprint} if self.fingerprint else {}),
             **({"started_from": self.started_from} if self.started_from else {}),
@@ -160,7 +192,8 @@ class _Run:
             description, tensors = saved[0]
             info = description["info"]
             resuming.require_same_run(self.folder, info["config"], self.config)
-            resuming.require_same_residual(self.folder, info.get("residual"), self.residual)
+            problem = self.trainer.stepper.problem
+            resuming.require_same_residual(self.folder, problem, info.get("residual"))
             self.preset = info.get("preset", self.preset)
             self.seconds, self.saved_step, self.backends = (
                 info["seconds"],
@@ -226,6 +259,8 @@ class _Run:
         stepper = (solver := self.solver()).stepper
         if config.source == "pool" and stepper.frames_per_call < stepper.steps:
             return  # its checks run the classical solver, which training on a pool never does
+        if type(config.problem).sample is Problem.sample:
+            return  # it trained on a file, and has no other states
         calls = audit.calibration_size(stepper, horizon) * audit.call_count(stepper, horizon)
         seen = config.training.steps * config.training.batch
         if calls * math.prod(config.problem.shape) <= seen * math.prod(

@@ -24,6 +24,7 @@ from .networks import new_stepper, require_room_for_a_step
 from .soap import Soap, convolution_kernels
 from .sources import SOURCES
 from .sources.base import physics_losses
+from .weighting import Weighting
 
 
 def learning_rate(settings: TrainingSettings, step: int) -> float:
@@ -67,6 +68,7 @@ class Trainer:
             require_room_for_a_step(config, self.stepper)
         self._run = make_executor(executor, self.stepper)
         self.data = SOURCES[config.source](config, self.stepper, group)
+        self._weighting: Weighting | None = None
         self._weights = list(self.stepper.parameters())
         # The optimisers see a complex weight as pairs of real numbers.
         self._parameters = [_as_real(w.detach()) if w.is_complex() else w for w in self._weights]
@@ -116,6 +118,8 @@ class Trainer:
 
     def prepare_data(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         self.data.prepare(progress, is_new=self.steps_done == 0)
+        if (kind := self.config.training.weighting) != "none":
+            self._weighting = Weighting(self.stepper, kind)
 
     def step(self) -> Tensor:
         """Update the weights once. Returns the batch's mean loss before that, on the device."""
@@ -174,7 +178,9 @@ class Trainer:
             weight.grad = None
         loss, predicted = self.stepper.largest_state.new_zeros(()), None
         if batch:
-            losses, predicted = physics_losses(self.config, self.stepper, self._run, batch, learn)
+            losses, predicted = physics_losses(
+                self.config, self.stepper, self._run, batch, learn, self._weighting
+            )
             loss, predicted = losses[-1].sum() / settings.batch, predicted.detach()
         for weight, parameter in zip(self._weights, self._parameters, strict=True):
             if parameter is not weight:

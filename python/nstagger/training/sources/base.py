@@ -8,9 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ...stepping import Stepper
+from ...stepping import LocalStepper, Stepper
 from ...stepping.stepper import Executor
 from ..config import Config
+from ..weighting import Weighting
 
 # Inputs, last frames and labels, each in lanes: (B, frames, S, C, *coarse).
 Batch = tuple[Tensor, Tensor, Tensor]
@@ -54,14 +55,29 @@ class Source:
     def restore(self, tensors: dict[str, Tensor]) -> None:
         """Takes back :meth:`tensors`."""
 
-    def _disturbed(self, frames: Tensor, random: np.random.Generator) -> Tensor:
-        """Noise shows the network the disturbances that it must not amplify."""
-        problem = self._stepper.problem
-        noise = random.standard_normal((1, problem.flow_channels, *problem.shape), np.float32)
-        size = self._config.data.noise * random.random() ** 2
-        return problem.adapter.perturbed(
-            frames, uploaded(size * torch.tensor(noise), frames.device)
-        )
+    def _fit_scales(self, states: Tensor, change: Tensor) -> None:
+        """To lanes ``(B, S, C, ...)``, and to their change over one call."""
+        stepper = self._stepper
+        stepper.fit_scales(channel_rms(states), channel_rms(change))
+        if isinstance(stepper, LocalStepper):
+            stepper.fit_inputs(stepper.model.merge(states).to(stepper.largest_state))
+
+    def _disturbed(self, frames: Tensor, *randoms: np.random.Generator) -> Tensor:
+        """Noise shows the network the disturbances that it must not amplify.
+
+        Each generator serves an equal share of the frames.
+        """
+        problem, most = self._stepper.problem, self._config.data.noise
+        shape = problem.flow_channels, *problem.shape
+        noise = [r.standard_normal(shape, np.float32) * (most * r.random() ** 2) for r in randoms]
+        scaled = uploaded(torch.from_numpy(np.stack(noise)), frames.device)
+        if len(randoms) > 1:
+            scaled = scaled.repeat_interleave(len(frames) // len(randoms), 0)
+        if not self._config.model.centred:
+            return problem.adapter.perturbed(frames, scaled)
+        level = frames.mean(tuple(range(2, frames.dim())), keepdim=True)
+        level[:, problem.flow_channels :] = 0
+        return problem.adapter.perturbed(frames - level, scaled) + level
 
 
 def physics_losses(
@@ -70,6 +86,7 @@ def physics_losses(
     run: Executor,
     batch: Batch,
     use: Callable[[Tensor], Tensor] = lambda losses: losses,
+    weighting: Weighting | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Losses ``(passes, B)``, and the last pass's lanes ``(B, frames, S, C, *coarse)``.
 
@@ -82,10 +99,17 @@ def physics_losses(
     for predicted in stepper.predictions(run, inputs.flatten(0, 1)):
         predicted = predicted.reshape(len(inputs), -1, *predicted.shape[2:])
         frames = torch.cat([last, predicted], 1)
-        squares = problem.adapter.loss(frames, stepper.layout_of(last[:, 0]), settings.smoothing)
+        layout = stepper.layout_of(last[:, 0])
+        if weighting is None:
+            squares = problem.adapter.loss(frames, layout, settings.smoothing)
+        else:
+            whole = layout.merge(frames.flatten(0, 1)).unflatten(0, frames.shape[:2])
+            squares = weighting.loss(whole)
         losses = (squares.sum(1) + extra * squares[:, 0]) / (squares.shape[1] + extra)
         if settings.supervised_weight:
             misfit = (predicted - labels) / problem.dt  # in the residual's units
+            if weighting is not None:
+                misfit = misfit[:, :, :, : problem.flow_channels] * weighting.weights
             losses = losses + settings.supervised_weight * misfit.square().flatten(1).mean(1)
         passes.append(use(losses))
     return torch.stack(passes), predicted

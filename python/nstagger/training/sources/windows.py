@@ -14,7 +14,7 @@ from ...classical.method import quick_frames
 from ...io.states import StateFile
 from ...limits import memory_limit, require_memory
 from ...problems.seeds import FIRST_TRAINING_SEED
-from .base import Batch, Progress, Source, channel_rms, uploaded
+from .base import Batch, Progress, Source, uploaded
 from .file_frames import FileFrames, LanesOnDisk
 
 _POINTS_PER_SOLVE = 1 << 16
@@ -63,7 +63,7 @@ class SolvedWindows(Source):
             ends = some[:, 0], some[:, self._inputs] if self._span else some[:, 0] + 1
             first, later = self.frames[torch.stack(ends, 1)].unbind(1)
             change = (later - first) * stepper.steps / max(self._span, 1)
-            stepper.fit_scales(channel_rms(first), channel_rms(change))
+            self._fit_scales(first, change)
         for number, part in enumerate(
             torch.arange(rows, device=self.index.device).split(min(64, count))
         ):
@@ -84,9 +84,10 @@ class SolvedWindows(Source):
         frames, count, device = self.frames[rows], self._inputs, self._stepper.largest_state.device
         frames = frames if frames.device == device else uploaded(frames, device)
         model = self._stepper.model
-        for entry, seed in enumerate(chosen.tolist() if self._config.data.noise else ()):
-            noisy = self._disturbed(model.merge(frames[entry, :count]), np.random.default_rng(seed))
-            frames[entry, :count] = model.split(noisy)
+        if self._config.data.noise:
+            clean = model.merge(frames[:, :count].flatten(0, 1))
+            noisy = self._disturbed(clean, *map(np.random.default_rng, chosen.tolist()))
+            frames[:, :count] = model.split(noisy).unflatten(0, (-1, count))
         return frames[:, :count], frames[:, count : count + 1], frames[:, count + 1 :]
 
     def _make_windows(self, progress: Progress) -> int:

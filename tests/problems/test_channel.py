@@ -155,6 +155,10 @@ def test_speeding_a_state_up_equals_starting_it_faster():
     torch.testing.assert_close(FLAT.sped_up(slow, 2), fast, atol=1e-4, rtol=0)
 
 
+def test_a_start_far_faster_than_the_usual_inflows_is_a_valid_state():
+    FLAT.check_states(FLAT.start("box", reynolds=1e7))
+
+
 def test_the_3d_boundary_loss_weighs_the_surface():
     faces = torch.zeros(1, 3, 11, 11, 11)
     faces[..., 2:9, 2:9, 2:9] = 1

@@ -278,7 +278,7 @@ class Channel(SceneProblem):
         faces, velocity = geometry.boundary_faces(scene)
         faces = outlet.left_open(faces, self._scheme) * (1 - masks.movable)
         slip = (self.velocity(states.detach()) - velocity) * faces * (framed * masks.meaningful)
-        if (worst := slip.abs().max()) > 1e-2 * self._speed:
+        if (worst := slip.abs().max()) > 1e-2 * max(self._speed, velocity.abs().max().item()):
             raise ValueError(
                 f"the flow through the frame is {worst.item():.3g} off the prescribed velocity; "
                 "make states with sample() or start(), and change their inflow with sped_up()"

@@ -1,6 +1,7 @@
 """What each rank runs in test_distributed.py: `python -m tests.runtime.ranks RUN OUT`."""
 
 import copy
+import dataclasses
 import sys
 from pathlib import Path
 from unittest import mock
@@ -32,6 +33,26 @@ def check_rollout(solver):
     assert 0 < work <= 2 * 2 * 6
     dist.all_reduce(work)
     assert work == 2 * 4 * 6  # each of 4 lanes, for 2 states, 6 times: nothing ran twice
+
+
+def check_reseeding(folder):
+    solver = nstagger.load(folder, reseed_every=2)
+    states = solver.problem.sample(2)
+    for steps, every, subgrid in [(21, 1, None), (33, 11, None), (18, 2, (1, 0))]:
+        expected = solver.rollout(states, steps, every, subgrid=subgrid)
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as traffic:
+            found = solver.rollout(states, steps, every, subgrid=subgrid, group=dist.group.WORLD)
+        torch.testing.assert_close(found, expected)
+        assert traffic.call_count == found.shape[1]  # seeds never travel
+    exchanging = nstagger.load("channel-lordnet", reseed_every=2)
+    problem = dataclasses.replace(exchanging.problem, grid=(48, 24))
+    small, states = (
+        nstagger.Solver(exchanging.stepper.for_problem(problem), problem, {}),
+        problem.sample(1),
+    )
+    torch.testing.assert_close(
+        *(small.rollout(states, 7, group=g) for g in (dist.group.WORLD, None))
+    )
 
 
 def check_training(out):
@@ -77,6 +98,7 @@ def check_ddp():
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     check_rollout(nstagger.load(sys.argv[1]))
+    check_reseeding(sys.argv[1])
     check_training(Path(sys.argv[2]))
     check_channel(Path(sys.argv[2]))
     check_ddp()

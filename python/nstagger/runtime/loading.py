@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import schema
 from ..io.checkpoint import RUN_CHECKPOINT, read_checkpoint
 from ..nn.registry import build_model
+from ..problems.marks import warn_if_edited
 from ..problems.registry import from_table
 from ..run_settings import RunSettings, chosen
 from ..stepping import STEPPERS
@@ -54,6 +55,7 @@ def load(
         raise ValueError(f"{path} does not match its own description: {error}") from None
     if settings.get("reseed_every", stepper.reseed_every) != stepper.reseed_every:
         info.pop("errors", None)  # the audit knows of the later offsets by these alone
+    warn_if_edited(problem, info)
     return Solver(stepper.with_settings(**settings), problem, info).to(device)
 
 

@@ -8,12 +8,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ...classical.method import method_of
+from ...classical.method import method_of, preferred
 from ...limits import require_memory
 from ...problems.seeds import FIRST_TRAINING_SEED
 from ...stepping import Stepper
 from ..config import Config
-from .base import Batch, Progress, Source, channel_rms, uploaded
+from .base import Batch, Progress, Source, uploaded
 
 # A flow this many times the usual size or steepness has gone wrong, and is drawn afresh.
 _LOST = 2.0
@@ -33,6 +33,7 @@ class Pool(Source):
     settings: ClassVar[tuple[str, ...]] = (
         "data.correction",
         "data.denoise",
+        "data.head_start",
         "data.stride",
         "training.predicted_frames",
     )
@@ -79,7 +80,7 @@ class Pool(Source):
         states = self._entries[: len(self), -1]
         if not self._config.training.start_from:
             change = stepper.steps * problem.adapter.first_change(states)
-            stepper.fit_scales(*(channel_rms(x[:, None]) for x in (states, change)))
+            self._fit_scales(states[:, None], change[:, None])
             # The first predictions enter the pool, so they should hardly change a flow.
             for network in stepper.model.subsolvers:
                 for parameter in getattr(network, "head", torch.nn.Module()).parameters():
@@ -163,8 +164,11 @@ class Pool(Source):
 
     def _renew(self, index: int, *key: int) -> None:
         problem = self._stepper.problem
-        seed = np.random.default_rng([self._config.training.seed, 2, *key]).integers(2**31)
-        start = problem.sample(1, FIRST_TRAINING_SEED + int(seed)).float()
+        random = np.random.default_rng([self._config.training.seed, 2, *key])
+        start = problem.sample(1, FIRST_TRAINING_SEED + int(random.integers(2**31))).float()
+        # Squared, so that the network still meets flows that have only just begun.
+        if steps := int(self._config.data.head_start * random.random() ** 2):
+            start = next(preferred(problem).frames_at(start, [steps]))
         frames = [uploaded(start, self._entries.device)]
         while len(frames) < self._length:  # one flow that does not converge must not end a run
             guess = problem.adapter.unchanged(frames[-1])

@@ -160,7 +160,7 @@ def test_solver(benchmark, race, cpu_only, name, count):
     gap = ((found[:, : problem.flow_channels] - theirs).norm() / theirs.norm()).item()
     assert gap < 1e-2
     seconds = race(
-        lambda: problem.solve(states, STEPS, STEPS), hand=lambda: by_hand(states, problem.dt)
+        lambda: problem.solve(states, STEPS, STEPS), 5, hand=lambda: by_hand(states, problem.dt)
     )
     benchmark.extra_info["row"] = {
         f"{STEPS} steps of": name,

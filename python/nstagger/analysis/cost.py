@@ -113,7 +113,8 @@ def add_speed_ups(report: Report, solver: Solver, state: Tensor, rounds: int = 3
         (name, f"{1e3 * seconds:.1f}", *(f"{r[name]:.3g}x" if name in r else "" for r in ratios))
         for name, seconds in times.items()
     ]
-    header = "", "ms", "speed-up on unstaggered", "on eager implicit steps"
+    method = next(iter(solver.problem.methods()))
+    header = "", "ms", "speed-up on unstaggered", f"on eager {method} steps"
     report.tables.append(Table(f"\nTime for one state on {speed['hardware']}:", header, rows))
 
 

@@ -17,7 +17,9 @@ from .rivals import stepped_rivals
 from .splitting import POWER_ITERATIONS, Split, noise_like
 
 # Halving may move a step's result by this share of its change, and by this share of the field.
-_OF_THE_CHANGE, _OF_THE_FIELD = 1e-3, 1e-6
+_OF_THE_CHANGE, _OF_THE_FIELD = 5e-4, 1e-6
+# An error that decays within so many steps counts for less, down to this share.
+_LASTING, _LEAST_WEIGHT = 50, 0.05
 _MOST_SUBSTEPS, _PARTS_AT_ONCE = 4096, 16
 # Runge-Kutta 4 is stable up to 2.78 times a rate, which power iteration underestimates.
 _STABLE = 2.5
@@ -118,6 +120,9 @@ def _checked_steps(split: Split, modes: Tensor, dt: float) -> Iterator[Tensor]:
             modes, estimate = stepper(count)(modes, time + done * dt / count, some)
         return modes, estimate
 
+    weights: Any = 1
+    if split.is_exact and split.linear is not None:
+        weights = 1 / (-_LASTING * dt * split.linear.detach().real).clamp(1, 1 / _LEAST_WEIGHT)
     count, patience, calm, has_warned = _stable_parts(split, modes, 0.0, dt), 1, 0, False
     trigger: Tensor | None = None
     for step in itertools.count():
@@ -133,7 +138,7 @@ def _checked_steps(split: Split, modes: Tensor, dt: float) -> Iterator[Tensor]:
                     with torch.no_grad():
                         middle, _ = advance(modes, step * dt, 2 * count, count)
                         finer, _ = advance(middle, (step + 0.5) * dt, 2 * count, count)
-                    if (_sizes(later - finer) <= allowed).all():
+                    if (_sizes(weights * (later - finer)) <= allowed).all():
                         break
                 if (count := 2 * count) > _MOST_SUBSTEPS:
                     raise _not_converged(step, dt)

@@ -32,12 +32,14 @@ class Split(NamedTuple):
         linear: To broadcast against the flow's modes, or None.
         rest: From modes and the time since the first states, to the other terms' modes.
         is_fixed: ``linear`` is the same tensor for any states.
+        is_exact: It is the equation's own, and no mean or bound.
     """
 
     basis: Basis
     linear: Tensor | None
     rest: Callable[[Tensor, float], Tensor]
     is_fixed: bool = False
+    is_exact: bool = False
 
     def apply(self, function: Callable[[Tensor], Tensor], fields: Tensor) -> Tensor:
         """A function of the linear part, times fields that are shaped as the flow."""

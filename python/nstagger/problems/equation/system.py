@@ -46,7 +46,7 @@ class System:
         rest, others = program.bound(states)
         if linear is None:
             return Split(basis, None, rest)
-        split = Split(basis, others[0], rest, linear.level == FIXED)
+        split = Split(basis, others[0], rest, linear.level == FIXED, is_exact=True)
         if diffusion is not None:
             split = damped(split, others[1], states[:, : len(self.statement.rates)], h)
         is_idle = has_stencils and not is_stiff(split.linear, h)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nstagger
-from nstagger.classical.method import method_of
+from nstagger.classical.method import all_rivals, method_of
 from nstagger.problems import Axis, Cavity, Grid, Periodic, Problem, Wall
 
 pytestmark = pytest.mark.filterwarnings("ignore::nstagger.OutOfRangeWarning")
@@ -61,6 +61,22 @@ def test_a_network_learns_from_given_channels_and_never_predicts_them(tmp_path):
     assert solver.audit(start, 20).sum() >= 7
     start[:, 2] = 1e3
     assert solver.stepper.size(start).max() < 2  # a late frame does not count as diverged
+
+
+def test_a_residual_may_have_entries_for_the_given_channels():
+    class Padded(Driven):
+        def residual(self, frames):
+            return torch.cat([super().residual(frames), 0 * frames[:, 1:, 1:]], 2)
+
+    start = Driven().sample(2)
+    assert torch.equal(Padded().solve(start, 3), Driven().solve(start, 3))
+
+
+def test_a_residual_alone_gives_the_race_explicit_rivals():
+    start = Driven().sample(2)
+    rivals = {rival.label: rival for family in all_rivals(Driven(), 20) for rival in family}
+    found = rivals["Runge-Kutta 4, 5 step(s), 8 points"].run(start)
+    torch.testing.assert_close(found, Driven().solve(start, 20, 20)[:, 1], atol=1e-3, rtol=0)
 
 
 class Drifting(Driven):

@@ -16,6 +16,19 @@ from .rivals import stepped_rivals
 from .splitting import Split, probed
 
 
+def shaped_as_flow(problem: Any, residual: Tensor, flow: Tensor) -> Tensor:
+    """The residual of one step, without any entries for the given channels."""
+    if residual.shape[2:] == (problem.channels, *problem.shape):
+        residual = residual[:, :, : problem.flow_channels]
+    if residual.numel() != flow.numel():
+        raise ValueError(
+            "the default classical solver needs one residual per state entry, but predicting "
+            f"{tuple(flow.shape)} gave {tuple(residual.shape)}; pad it with zeros or cut it, or "
+            "define state_change() or methods()"
+        )
+    return residual.reshape(flow.shape)
+
+
 class Implicit(Method):
     """Zeroes the residual in float64: by fixed-point iteration, or Newton-Krylov if it is stiff.
 
@@ -65,10 +78,7 @@ class Implicit(Method):
     def tendency(self, states: Tensor) -> Tensor:
         """The flow's rate of change, from the residual of standing still."""
         residual = self.problem.residual(torch.stack([states, states], 1))
-        flow = states[:, : self.problem.flow_channels]
-        if residual.numel() != flow.numel():
-            raise ValueError("this residual has not one entry for each of the state's")
-        return -residual.reshape(flow.shape)
+        return -shaped_as_flow(self.problem, residual, states[:, : self.problem.flow_channels])
 
     def split(self, states: Tensor, h: float = math.inf) -> Split:
         """The equation from these states on, with a linear part if steps of ``h`` gain by one."""

@@ -10,7 +10,7 @@ from nstagger_kernels.shapes import format_shape
 
 from ..classical.explicit import checked_tendency, methods_for_tendency
 from ..classical.frames import collect, frame_numbers
-from ..classical.implicit import Implicit
+from ..classical.implicit import Implicit, shaped_as_flow
 from ..classical.method import Method, method_of, require_room
 from ..limits import require_count, require_positive
 from . import legacy, registry
@@ -32,7 +32,7 @@ class Problem(legacy.FormerProblem):
     Attributes:
         channels: Of a state: first those that are predicted, and then the given ones.
         given_channels: Parameters, coefficient fields or a scene. The network sees them and never
-            predicts them, and the residual has no entries for them.
+            predicts them, and the residual needs no entries for them.
         keeps_time: The last given channel is the time.
     """
 
@@ -104,13 +104,7 @@ class Problem(legacy.FormerProblem):
 
         The generic solvers iterate on it. Define it if the residual is stiff or has another shape.
         """
-        if residual.numel() != like.numel():
-            raise ValueError(
-                "the default classical solver needs one residual per state entry and none for "
-                f"given channels, but predicting {tuple(like.shape)} gave {tuple(residual.shape)}; "
-                "pad it with zeros or cut it, or define state_change() or methods()"
-            )
-        return self.dt * residual.reshape(like.shape)
+        return self.dt * shaped_as_flow(self, residual, like)
 
     def fields(self, states: Tensor) -> dict[str, Tensor]:
         """The quantities to report and draw, each ``(..., *shape)``, the most telling first."""

@@ -451,7 +451,12 @@ def test_a_run_is_stored_resumed_and_raced(tmp_path):
     assert "This rival is eager PyTorch" in str(report)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.toml")))
+each_example = pytest.mark.parametrize(
+    "name", sorted(path.stem for path in ROOT.glob("examples/*.toml"))
+)
+
+
+@each_example
 def test_an_example_solves_its_own_residual(name):
     path = ROOT / f"examples/{name}.toml"
     table = tomllib.loads(path.read_text())["problem"]
@@ -460,6 +465,16 @@ def test_an_example_solves_its_own_residual(name):
     rates = frames[:, :, : equation.flow_channels].diff(dim=1) / equation.dt
     assert equation.residual(frames).norm() < 0.02 * rates.norm()
     assert f"images/gallery/{name}.png" in (ROOT / "docs/gallery.md").read_text()
+
+
+@pytest.mark.slow
+@each_example
+def test_an_example_trains_past_the_trivial_answer(name, tmp_path):
+    short = {"data.horizon": 20, "training.steps": 100, "training.batch": 4}
+    solver = nstagger.train(ROOT / f"examples/{name}.toml", tmp_path, overrides=short)
+    report = nstagger.evaluate(solver, count=4)
+    trivial = report["baselines"]["keep the initial state"]
+    assert all(error < trivial[field] for field, error in report["error_k"].items())
 
 
 def test_commands_take_an_equations_file(run):

@@ -12,6 +12,7 @@ nav:
   - Training: training.md
   - Problems: problems.md
   - Flow around obstacles: channel.md
+  - The live wind tunnel: live.md
   - Data files: data.md
   - Networks and ops: models.md
   - Installation and back ends: backends.md

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import warnings
 from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
@@ -122,12 +123,15 @@ class CMakeBuild(build_ext):
 
 
 if __name__ == "__main__":
+    # setuptools says this of any project whose packages lie in two folders. Nothing is wrong.
+    warnings.filterwarnings("ignore", "Editable installation")
     setup(
         packages=find_packages("python") + find_packages(include=["nstagger_kernels*"]),
         package_dir={"nstagger": "python/nstagger", "nstagger_kernels": "nstagger_kernels"},
         package_data={
             "nstagger": [
                 "py.typed",
+                "live/page/*",
                 "presets/*.toml",
                 "analysis/*.toml",
                 "pretrained/*.safetensors",

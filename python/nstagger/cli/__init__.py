@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ..version import __version__
-from . import channel, inspecting, measuring, simulating, training
+from . import channel, inspecting, live, measuring, simulating, training
 from .options import with_groups
 from .output import Tolerant
 
@@ -28,6 +28,7 @@ for command in (
     training.train,
     simulating.simulate,
     simulating.solve,
+    live.live,
     measuring.evaluate,
     channel.control,
     training.sweep,

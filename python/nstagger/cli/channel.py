@@ -3,7 +3,7 @@
 import functools
 import sys
 from dataclasses import dataclass
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,6 +11,11 @@ from ..limits import require_count
 from ..run_settings import option
 from . import options
 from .output import drawn, print_json
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ..problems import Problem
 
 _INFLOW = "The inflow speed, where there is one. By default random, or 0.5 in a fixed scene."
 
@@ -20,7 +25,8 @@ class Starting:
     """Options of ``initial_states``."""
 
     obstacle: str | None = option(
-        "A scene such as cylinder or pipe, a picture, an airfoil, a .npy mask or a surface."
+        "A plain disc, square, wedge or wing; a random scene such as cylinder or pipe; a picture, "
+        "an airfoil, a .npy mask or a surface."
     )
     inflow: float | None = option(_INFLOW)
     reynolds: float | None = option("In place of --inflow.")
@@ -36,6 +42,17 @@ class Starting:
     def __post_init__(self) -> None:
         for name in ("place", "angle"):
             setattr(self, name, options.numbers(f"--{name}", getattr(self, name), float) or None)
+
+    def scene_of(self, problem: "Problem", states: "Tensor", is_sampled: bool) -> str | None:
+        """The first state's scene in words, if it is a channel's."""
+        from ..problems.channel import Channel, obstacles, scenes
+
+        if not isinstance(problem, Channel):
+            return None
+        text = obstacles.in_words(states[0, problem.flow_channels :].cpu().numpy())
+        is_random = is_sampled and self.obstacle in (None, *scenes.random_names(problem.dims))
+        hint = " --seed draws it at random; --obstacle disc is a plain cylinder."
+        return f"{'Scene' if len(states) == 1 else 'First scene'}: {text}.{hint * is_random}"
 
 
 @dataclass

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from .. import schema
 from ..limits import require_count
+from ..report import Report, Table
 from ..run_settings import RunSettings, chosen
 from . import options
 from .channel import Starting
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from ..problems import Problem
-    from ..report import Report
 
 Steps = Annotated[int | None, Option(help="Time steps. By default the horizon of training.")]
 Every = Annotated[int | None, Option(help="Keep every such frame. By default 10 to 50 frames.")]
@@ -51,13 +51,20 @@ def _initial_states(
     return StateFile(file, key, layout, problem).first_states(count)
 
 
+def _with_scene(report: Report, scene: str | None) -> Report:
+    if scene is not None:
+        report["scene"] = scene
+        report.tables.insert(0, Table(scene))
+    return report
+
+
 def _run_into(
     out: Path | None,
     stem: str,
     kind: str,
     overwrite: bool,
     as_json: bool,
-    run: Callable[[Path], "Report"],
+    run: Callable[[Path], Report],
 ) -> None:
     """``run`` gets the path for the frames."""
     from ..analysis.recording import side_files
@@ -131,11 +138,11 @@ def simulate(
     def run_until(last: int, group: Any) -> None:
         simulation = Simulation(solver, start, last, every, group=group, **how)
 
-        def run(path: Path) -> "Report":
+        def run(path: Path) -> Report:
             report = record(path, simulation, "prediction", companion, *placing)
             if audit and last == steps:
                 add_verdict(report, solver, start, simulation.step)
-            return report
+            return _with_scene(report, starting.scene_of(problem, start, states is None))
 
         if launching.is_first_rank():
             _run_into(out, f"simulate-{Path(name).stem}", kind, overwrite, as_json, run)
@@ -156,7 +163,13 @@ def simulate(
 
 
 def solve(
-    config: options.ConfigName,
+    config: Annotated[
+        str,
+        Argument(
+            metavar="PRESET_OR_TOML",
+            help="A preset's name or a TOML file; or a run folder or checkpoint, for its problem.",
+        ),
+    ],
     steps: Steps = None,
     every: Every = None,
     count: Count = 1,
@@ -172,7 +185,10 @@ def solve(
     as_json: options.AsJson = False,
     method: Annotated[
         str | None,
-        Option(help="One of the problem's. By default explicit for a channel, else implicit."),
+        Option(
+            help="One of the problem's. By default explicit for a channel, exponential for an "
+            "equation, else implicit."
+        ),
     ] = None,
     *,
     starting: Starting,
@@ -180,18 +196,26 @@ def solve(
     """Run the classical solver of a config's problem, and draw it."""
     from ..analysis.recording import picture_spacing, record
     from ..classical.method import method_of, preferred
+    from ..runtime.loading import load
     from ..runtime.simulation import Simulation
-    from ..training.config_files import read_config
+    from ..training.config_files import preset_of, read_config
     from .launching import checked_device
 
-    read = read_config(config, options.overrides(settings))
-    problem, steps = read.problem, read.data.horizon if steps is None else steps
+    if not preset_of(config) and (Path(config).is_dir() or config.endswith(".safetensors")):
+        if settings:
+            raise ValueError(f"--set changes a config, and {config} is a solver; leave it out")
+        problem, horizon = (solver := load(config)).problem, solver.horizon
+    else:
+        read = read_config(config, options.overrides(settings))
+        problem, horizon = read.problem, read.data.horizon
+    steps = horizon if steps is None else steps
     every = picture_spacing(problem, steps, 1) if every is None else every
     engine = method_of(problem, method) if method else preferred(problem)
 
-    def run(path: Path) -> "Report":
+    def run(path: Path) -> Report:
         start = _initial_states(problem, count, seed, (states, key, layout), chosen(starting))
         simulation = Simulation(engine, start.to(checked_device(device)), steps, every)
-        return record(path, simulation, "classical solver")
+        report = record(path, simulation, "classical solver")
+        return _with_scene(report, starting.scene_of(problem, start, states is None))
 
     _run_into(out, f"solve-{Path(config).stem}", kind, overwrite, as_json, run)

@@ -1,5 +1,6 @@
 """``Simulation``: one loop for networks and classical methods."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -93,6 +94,7 @@ class Simulation:
             frames = self._engine.stream(states, left[-1], left.step, **self._options)
         else:
             frames = (fed or self._engine).frames_at(states, left)
+            frames = itertools.chain([next(frames)], frames)  # so that it refuses the scene now
         self._is_fed = fed is not None
         self._frames = zip((step + taken for taken in left), frames, strict=True)
         self.step, self.states, self._gauge, self._is_new = step, states, gauge, True

@@ -21,10 +21,15 @@ _WIDEST_GAP, _MOST_MISSING = 0.3, 0.06
 
 
 def mask_from_airfoil(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
+    return mask_from_outline(path, read_outline(path), grid, pose)
+
+
+def mask_from_outline(
+    path: Path, outline: np.ndarray, grid: tuple[int, ...], pose: Pose
+) -> np.ndarray:
     from matplotlib.path import Path as Polygon
     from scipy.spatial import KDTree
 
-    outline = read_outline(path)
     sides = np.ptp(outline, axis=0)
     scale = pose.length(grid, sides) / sides.max()
     outline = (outline - outline.min(0) - sides / 2) * scale

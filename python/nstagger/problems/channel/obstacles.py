@@ -15,7 +15,7 @@ from ... import schema
 from ...limits import require_number, require_positive
 from ...placeholders import require_content
 from . import airfoils, pictures, placing, scenes, shapes, surface_files, surfaces
-from .geometry import BODY, FLUID, FRAME, WALL
+from .geometry import BODY, FLUID, FRAME, WALL, interior
 from .placing import Pose
 from .scenes import Scene
 
@@ -33,7 +33,7 @@ def scene_with(
     what = str(obstacle) if is_file else "the mask"
     if not is_file:
         pose.require_unset(what)
-    mask = _read(Path(what), grid, pose) if is_file else _as_mask(obstacle, grid, what)
+    mask = read_mask(Path(what), grid, pose) if is_file else _as_mask(obstacle, grid, what)
     scene = scenes.empty(grid, inflow)
     inside = scene.kinds == FLUID
     convention = "obstacles are dark in an image, and non-zero in a mask"
@@ -95,6 +95,32 @@ def set_in_motion(scene: Scene, spin: float, sway: Sequence[float], period: floa
     return scene
 
 
+def in_words(scene: np.ndarray) -> str:
+    """What a state's scene channels hold."""
+    from scipy import ndimage
+
+    kinds, velocity, motion = scene[0], scene[1:-1], scene[-1].ravel()
+    inflow = Scene(kinds, velocity).inflow
+    body, parts = kinds == BODY, []
+    if count := ndimage.label(body)[1]:
+        points, speeds = np.argwhere(body), velocity[:, body].T
+        centre = ", ".join(f"{x:g}" for x in (points.min(0) + points.max(0)) / 2)
+        what = "one body of" if count == 1 else f"{count} bodies within"
+        text = f"{what} {format_shape((np.ptp(points, axis=0) + 1).tolist())} cells at ({centre})"
+        arms, turning = points - points.mean(0), speeds - speeds.mean(0)
+        if (fastest := np.linalg.norm(turning, axis=1).max()) > 1e-5:
+            is_left = (arms[:, 0] * turning[:, 1] - arms[:, 1] * turning[:, 0]).sum() > 0
+            way = "" if kinds.ndim == 3 else " anticlockwise" if is_left else " clockwise"
+            text += f", spinning{way} with a surface speed of {fastest:.2g}"
+        if motion[1]:
+            reach = np.linalg.norm(motion[2 : 2 + kinds.ndim] * kinds.shape)
+            text += f", swaying by {reach:.2g} cells"
+        parts.append(text + ", at rest" * (not speeds.any() and not motion[1]))
+    if (kinds[interior(kinds.shape)] == WALL).any():
+        parts.append("solids that join the walls")
+    return f"{' and '.join(parts) or 'an empty channel'}; inflow {inflow:.3g}"
+
+
 def _as_mask(values: object, grid: tuple[int, ...], what: str) -> np.ndarray:
     array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
     if array.shape not in (grid, grid[:2]):
@@ -108,9 +134,12 @@ def _as_mask(values: object, grid: tuple[int, ...], what: str) -> np.ndarray:
     return np.broadcast_to((array != 0).reshape(*grid[:2], *[-1] * (len(grid) - 2)), grid)
 
 
-def _read(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
+def read_mask(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
+    """From a file, or else from the built-in object of that name."""
     if not path.is_file():
-        hint = schema.unknown("scene", str(path), scenes.names(len(grid)))
+        if str(path) in shapes.OBJECTS:
+            return _as_mask(shapes.object_mask(str(path), grid, pose), grid, str(path))
+        hint = schema.unknown("scene", str(path), [*scenes.names(len(grid)), *shapes.OBJECTS])
         raise FileNotFoundError(
             f"{hint}; or give a picture, an airfoil, a surface or a .npy mask that exists"
         )

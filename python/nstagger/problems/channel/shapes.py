@@ -1,13 +1,19 @@
-"""Random masks of what people draw, in 2D. Sizes scale with the channel's height.
+"""Masks of what people draw, in 2D: random ones, and plain objects.
 
-An outline is a closed curve of complex points, about one unit from its centre.
+Sizes scale with the channel's height. An outline is a closed curve of complex points, about one
+unit from its centre.
 """
 
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+
+from .airfoils import mask_from_outline
+from .placing import Pose
 
 Outlines = list[np.ndarray]
 _AROUND = np.linspace(0, 2 * np.pi, 90, endpoint=False)
@@ -62,11 +68,15 @@ def _cluster(random: Generator) -> Outlines:
     ]
 
 
-def _airfoil(random: Generator) -> Outlines:
-    """Joukowsky's map of a circle through 1."""
-    centre = complex(-random.uniform(0.08, 0.2), random.uniform(0, 0.15))
+def _joukowsky(centre: complex) -> np.ndarray:
+    """His map of a circle through 1."""
     circle = centre + abs(1 - centre) * np.exp(1j * _AROUND)
-    return [(circle + 1 / circle) * _turn(random, 0.45)]
+    return circle + 1 / circle
+
+
+def _airfoil(random: Generator) -> Outlines:
+    centre = complex(-random.uniform(0.08, 0.2), random.uniform(0, 0.15))
+    return [_joukowsky(centre) * _turn(random, 0.45)]
 
 
 def _crescent(random: Generator) -> Outlines:
@@ -111,6 +121,20 @@ FAMILIES: dict[str, _Family] = {
 }
 # No preset trains on these.
 HELD_OUT = ("airfoil", "crescent", "star", "letter", "comb")
+# These stand still, and take a pose as an object from a file does.
+OBJECTS = {
+    "disc": np.exp(2j * np.pi * np.arange(120) / 120),
+    "square": np.array([-1 - 1j, 1 - 1j, 1 + 1j, -1 + 1j]),
+    "wedge": np.array([-1, 1 - 1j, 1 + 1j]),
+    "wing": _joukowsky(-0.13 + 0.08j),
+}
+
+
+def object_mask(name: str, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
+    closed = np.append(OBJECTS[name], OBJECTS[name][0])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* (was placed|were thickened)")  # as was asked
+        return mask_from_outline(Path(name), np.stack([closed.real, closed.imag], 1), grid, pose)
 
 
 def mask(name: str, grid: tuple[int, ...], random: Generator) -> np.ndarray:

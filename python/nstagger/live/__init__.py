@@ -1,0 +1,1 @@
+"""``nstagger live``: a page on which a simulation runs while the user changes it."""

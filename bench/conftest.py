@@ -71,6 +71,14 @@ def cpu_only(device):
 
 
 @pytest.fixture
+def one_thread():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.fixture
 def gpu_only(device, rehearsal):
     if device.type == "cpu" and not rehearsal:
         pytest.skip("measures the GPU kernels")

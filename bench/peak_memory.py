@@ -2,15 +2,23 @@
 
 python bench/peak_memory.py step|peer-step BATCH X Y CHANNEL_MLP
 python bench/peak_memory.py rollout STEPS
+python bench/peak_memory.py explicit STEPS X [Y [Z]]    (a cavity has one side)
 """
 
+import ctypes
 import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
 
 import nstagger
 from nstagger.analysis.throughput import Workload, forward_backward
+from nstagger.problems import Cavity, Channel, Problem
+from nstagger_kernels import constants
 
 
 def status(name: str) -> int:
@@ -24,7 +32,26 @@ def growth(job: Callable[[], object]) -> int:
     return status("VmHWM") - before
 
 
+def flow(*grid: int, **motion: Any) -> tuple[Problem, torch.Tensor]:
+    """A channel with a round body a quarter along, or for one side a cavity at rest."""
+    if len(grid) == 1:
+        (side,) = grid
+        return Cavity(side, viscosity=0.064 / side, dt=0.64 / side), torch.zeros(1, 1, side, side)
+    problem = Channel(grid, inlet="parabolic", outlet="open", advection="conservative")
+    centre = np.reshape([grid[0] / 4, *(n / 2 + 1 for n in grid[1:])], (-1, *[1] * len(grid)))
+    mask = np.square(np.indices(grid) - centre).sum(0) < (grid[1] / 8) ** 2
+    return problem, problem.start(mask, 0.4, **motion)
+
+
 def prepare(kind: str, *sizes: int) -> Callable[[], object]:
+    if kind == "explicit":
+        torch.set_num_threads(1)
+        tiny, start = flow(*(40, 20, 20)[: len(sizes) - 1])
+        tiny.solve(start, 1, method="explicit")  # loads the code
+        problem, state = flow(*sizes[1:])
+        constants.clear()
+        ctypes.CDLL(None).malloc_trim(0)  # or the job would reuse what making the state freed
+        return lambda: problem.solve(state, sizes[0], sizes[0], "explicit")
     if kind == "rollout":
         solver = nstagger.load("periodic")
         solver.stepper.increment_scale.zero_()  # far past its horizon, it must not diverge

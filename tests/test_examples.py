@@ -52,3 +52,10 @@ def test_moving_from_each_peer(tmp_path):
     outputs = [output_of("from_peers", *source) for source in sources]
     assert float(re.search(r"source: (.*)", outputs[0])[1]) < 1e-6
     assert all("staggered: 4 sub-grids" in out for out in outputs)
+
+
+@pytest.mark.slow
+def test_the_gallery_draws_each_picture_of_the_manual(tmp_path):
+    output_of("gallery", tmp_path)
+    shown = sorted(path.name for path in ROOT.glob("docs/images/gallery/*.png"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == shown

@@ -19,7 +19,7 @@ for path in sorted(Path(__file__).parent.glob("*.toml")):
     name, field = next(iter(equation.fields(frames[0]).items()))
     figure = Figure(figsize=(2.6, 2.2), layout="constrained")
     axes = figure.subplots()
-    picture = field if is_line else field[-1].T
+    picture = (field if is_line else field[-1].T).numpy()
     figure.colorbar(axes.imshow(picture, origin="lower", aspect="auto", cmap="RdBu_r"))
     title = f"{name} {'up to' if is_line else 'at'} t = {steps * equation.dt:g}"
     axes.set(title=title, xlabel="x", ylabel="t" if is_line else "y", xticks=[], yticks=[])

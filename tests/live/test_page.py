@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from nstagger.problems import Channel
+
 from ..helpers import TINY
 from .driving import chromium, command, drag, heeded, on_screen, opened, until
 
@@ -39,6 +41,18 @@ def saved(page, name, folder):
 
 def drawing(page, folder):
     return np.array(Image.open(saved(page, "Save the scene", folder)))[::-1].T == 0
+
+
+def drop(page, name, text):
+    carried = page.evaluate_handle(
+        """([name, text]) => {
+            const carried = new DataTransfer();
+            carried.items.add(new File([text], name));
+            return carried;
+        }""",
+        [name, text],
+    )
+    page.dispatch_event(".pane canvas", "drop", {"dataTransfer": carried})
 
 
 def swirls(page):
@@ -131,8 +145,11 @@ def test_a_file_is_opened_dragged_turned_and_erased(browser, address, tmp_path):
         page.get_by_label("Brush").fill("12")
         drag(page, (x + 40, 5), (x + 40, 95))
         assert not drawing(page, tmp_path).any()
-        page.set_input_files("#file", file | {"name": "wing.dat", "buffer": b"no numbers"})
+        drop(page, "wing.dat", "no numbers")
         page.get_by_text("wing.dat holds no coordinates").wait_for()
+        (wing := tmp_path / "wing.dat").write_text("1 0\n0.3 0.1\n0 0\n0.3 -0.1\n1 0\n")
+        heeded(page, lambda: drop(page, wing.name, wing.read_text()))
+        assert (drawing(page, tmp_path) == (Channel().start(wing)[0, 2] == 2).numpy()).all()
 
 
 @pytest.mark.slow

@@ -175,6 +175,18 @@ def test_a_slow_tab_gets_the_newest_frame_and_another_goes_its_own_way():
     assert not sessions()
 
 
+def test_a_tab_that_paints_nothing_gets_no_work(monkeypatch):
+    async def scenario(client):
+        tab = await client.ws_connect("/socket")
+        for serial in range(3):
+            await tab.send_str(wishes(serial=serial))
+            frame = await frame_that(tab, lambda frame, sent=serial: frame["serial"] == sent)
+        assert frame["step"] == 0
+
+    monkeypatch.setattr("nstagger.live.session._UNWATCHED_SECONDS", -1)
+    visit(scenario)
+
+
 def test_a_fault_reaches_the_terminal_and_not_the_page(monkeypatch, caplog):
     async def scenario(client):
         tab = await client.ws_connect("/socket")

@@ -165,6 +165,20 @@ def test_an_equations_parameters_have_their_names_and_ranges():
     np.testing.assert_allclose(shown["runs"][0]["picture"], expected.ravel(), atol=1e-4)
 
 
+def test_a_network_that_leaps_to_its_horizon_shows_that_end_and_stops():
+    solver = nstagger.load(STORED / "run")
+    period = solver.stepper.steps
+    tab = Tab(stage_for("SOLVER", solver.problem, solver, period), engines=("network",))
+    assert tab.wish()["step"] == 0
+    frame = tab.wish(paused=False, engines=("network", "classical"), seed=1)
+    assert (frame["step"], tab.experiment.may_go_on) == (period, False)
+    frames = solver.rollout(solver.problem.initial_states(1, 1), period + 1)
+    network = frame["runs"][0]
+    np.testing.assert_allclose(network["picture"], frames[0, period].ravel(), atol=1e-5)
+    residual = solver.problem.residual(frames[:, -2:]).square().mean().sqrt().item()
+    assert network["residual"] == pytest.approx(residual, rel=0.02)
+
+
 def test_smoke_moves_at_the_flows_own_velocity():
     tab = Tab(TINY_CHANNEL, drawing=packed(np.zeros((48, 24), bool)))
     along = tab.wish()["runs"][0]["velocity"][0].reshape(48, 24)
@@ -176,7 +190,7 @@ def test_smoke_moves_at_the_flows_own_velocity():
 @pytest.mark.parametrize("name", sorted(set(shipped_solvers()) - {"channel3d"}))
 def test_each_shipped_solver_opens_and_its_preset_has_its_problem(name):
     tab = Tab(name)
-    frame = tab.wish(3)
+    frame = tab.wish(1 if tab.stage.leaps else 3)
     assert frame["trouble"] is None
     assert all(run["residual"] > 0 for run in frame["runs"])
     assert read_config(name).problem == tab.stage.problem

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.simulation import Simulation
-from ..runtime.solver import RolloutError
+from ..runtime.solver import RolloutError, Solver
 from .messages import Wishes
 from .stage import Stage
 
@@ -102,15 +102,22 @@ class _Run:
         if before is None:
             return None
         if stage.stride > 1:
-            steps = stage.period + 1 if self.name == "network" else 1
             try:
-                ahead = Simulation(stage.engines[self.name], after, steps)
-                before, after = collections.deque(ahead, maxlen=2)
+                before, after = self._neighbours(before if self.name == "network" else after)
             except _FAILURES:  # the run itself will soon say why
                 return None
         residual = stage.problem.residual(torch.stack([before, after], 1))
         size = stage.problem.space.on_free_points(residual).square().mean().sqrt().item()
         return size if math.isfinite(size) else None
+
+    @torch.no_grad()
+    def _neighbours(self, states: Tensor) -> tuple[Tensor, ...]:
+        """The last two frames of one more step or call. Staggered runs begin a step apart."""
+        engine = self.stage.engines[self.name]
+        if isinstance(engine, Solver) and engine.stepper.frames_per_call == engine.stepper.steps:
+            return torch.cat([states[:, None], engine.stepper.frames(states)], 1).unbind(1)[-2:]
+        pair = tuple(Simulation(self.stage.engines["classical"], states, 1))
+        return engine.stepper(torch.cat(pair)).split(1) if isinstance(engine, Solver) else pair
 
 
 class Experiment:
@@ -139,6 +146,12 @@ class Experiment:
             self.trouble = {"kind": "refused", "text": str(error)}
         else:
             self._running = wishes
+            if self.stage.leaps and self.may_go_on and not wishes.paused:
+                self.advance()  # or the start would flash up at each move of a slider
+
+    @property
+    def may_go_on(self) -> bool:
+        return not self.trouble and not (self.stage.leaps and self._runs[0].step)
 
     def advance(self) -> None:
         for run in self._runs:
@@ -172,10 +185,11 @@ class Experiment:
     def _take_up(self, wishes: Wishes, before: Wishes | None) -> None:
         stage = self.stage
         is_changed = before is None or wishes.scene != before.scene
+        has_ended = self._failure or stage.leaps
         if (
             before is None
             or (wishes.resets, wishes.seed) != (before.resets, before.seed)
-            or (self._failure and (is_changed or wishes.engines != before.engines))
+            or (has_ended and (is_changed or wishes.engines != before.engines))
         ):
             states = stage.start(wishes)
             self._runs = [_Run(stage, name, states, 0) for name in wishes.engines]

@@ -79,7 +79,7 @@ class Session(threading.Thread):
         self._steps_owed = min(self._steps_owed + max(pressed, 0), _MOST_STEPS_OWED)
         self._wishes = wishes
         self._experiment.heed(wishes)
-        if self._experiment.trouble:
+        if not self._experiment.may_go_on:
             self._steps_owed = 0
 
     def _advance(self) -> None:
@@ -87,14 +87,16 @@ class Session(threading.Thread):
         experiment.advance()
         self._steps_owed = max(self._steps_owed - 1, 0)
         is_fast = experiment.wishes.fast and not experiment.wishes.paused
-        while is_fast and time.monotonic() < until and not (experiment.trouble or self._has_news()):
+        while (
+            is_fast and time.monotonic() < until and experiment.may_go_on and not self._has_news()
+        ):
             experiment.advance()
 
     def _has_news(self) -> bool:
         return self._is_closed or self._unread is not None
 
     def _may_advance(self) -> bool:
-        if self._wishes is None or self._experiment.trouble:
+        if self._wishes is None or not self._experiment.may_go_on:
             return False
         is_watched = time.monotonic() < self._watched_at + _UNWATCHED_SECONDS
         return is_watched and (self._steps_owed > 0 or not self._wishes.paused)

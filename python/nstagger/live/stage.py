@@ -50,6 +50,8 @@ class Stage:
 
     Attributes:
         stride: The steps from one frame to the next.
+        leaps: The network reaches its horizon in one call, with no frames on the way. The page
+            then shows that end, and each change starts the run again.
         columns: What :meth:`row` gives.
     """
 
@@ -66,7 +68,8 @@ class Stage:
             )
         require_count("the number of points", math.prod(problem.shape), most=_MOST_POINTS)
         self.period = solver.stepper.steps if solver else 1
-        self.stride = self._stride()
+        self.leaps = bool(solver and not solver.stepper.joint_frames and 2 * self.period > horizon)
+        self.stride = self.period if self.leaps else self._stride()
         self.method_name, method = self._method()
         self.engines: dict[str, Solver | Method] = {"network": solver} if solver else {}
         self.engines["classical"] = method
@@ -91,6 +94,7 @@ class Stage:
             "engines": list(self.engines),
             "method": self.method_name,
             "stride": self.stride,
+            "leaps": self.leaps,
             "fields": self.fields,
             "sliders": [slider._asdict() for slider in self.sliders],
             "lanes": lanes,

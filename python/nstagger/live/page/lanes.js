@@ -8,7 +8,7 @@ const MOST_SHOWN = 16;
 export class Lanes {
   #views = [];
 
-  constructor({ shape, lanes }) {
+  constructor({ shape, lanes, leaps }) {
     const [across, up] = lanes.factors;
     const colourOf = (lane) => `hsl(${200 + (lane * 360) / (across * up)} 85% 68%)`;
     Object.assign(this, { shape, factors: lanes.factors });
@@ -23,7 +23,7 @@ export class Lanes {
       this.#views.push({ canvas, offset });
     }
     this.#paintPattern(colourOf);
-    $("lanes-text").textContent = this.#explanation(lanes);
+    $("lanes-text").textContent = this.#explanation(lanes, leaps);
   }
 
   paint(picture, limits, solids) {
@@ -31,7 +31,7 @@ export class Lanes {
     for (const { canvas, offset } of this.#views) paintField(canvas, values, this.shape, limits, offset, this.factors);
   }
 
-  #explanation({ factors: [across, up], period, joint, independent }) {
+  #explanation({ factors: [across, up], period, joint, independent }, leaps) {
     const coarse = this.shape.map((n, axis) => Math.ceil(n / this.factors[axis])).join(" × ");
     const count = across * up;
     return [
@@ -40,7 +40,7 @@ export class Lanes {
            The network advances each in its own lane, and the results interleave into the fine grid again.`
         : "This network has one lane, which sees the whole grid.",
       count > 1 && (independent ? "No lane ever sees another." : "Before each call, the lanes' inputs are formed on the fine grid."),
-      period > 1 && (joint
+      period > 1 && !leaps && (joint
         ? `One call gives the next ${period} steps.`
         : `Time is dealt out too: one call leaps ${period} steps, so ${period} staggered runs fill in the frames.`),
       count > MOST_SHOWN && `Here are the first ${MOST_SHOWN}.`,

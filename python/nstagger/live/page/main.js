@@ -65,7 +65,7 @@ function paint(now) {
   if (isFrameNew) showFrame();
   fill($("panes"), shownPanes().map((pane) => pane.title), () => shownPanes().map((pane) => pane.element));
   for (const pane of shownPanes()) pane.paint(solids?.outline, editor);
-  if (frame && (now - chartedAt > CHART_MILLISECONDS || wishes.paused || frame.trouble)) {
+  if (frame && !setup.leaps && (now - chartedAt > CHART_MILLISECONDS || wishes.paused || frame.trouble)) {
     showChart(setup, frame);
     chartedAt = now;
   }
@@ -271,6 +271,7 @@ $("save-table").textContent = tunnel ? "Save the forces" : "Save the series";
 $("sliders").append(...sliders.map((slider) => slider.element));
 $("engines").hidden = setup.engines.length === 1;
 $("lanes-row").hidden = !lanes;
+$("chart").parentElement.hidden = setup.leaps;
 addEventListener("resize", repaint);
 connect();
 wish();

@@ -77,13 +77,14 @@ export function showNumbers(setup, { runs, about, step }) {
 }
 
 /** What the user should know of this scene and solver. */
-export function notesOn({ lanes, stride }, { runs, about, step, changedAt }) {
+export function notesOn({ lanes, stride, leaps }, { runs, about, step, changedAt }) {
   const network = runs.find((run) => run.engine === "network");
   const isSeeded = network && !lanes.joint && stride < lanes.period && lanes.period > 2;
   return [
     network?.doubts.length && `Outside the network's range: ${network.doubts.join("; ")}. Do not trust it here.`,
     isSeeded && step - changedAt < lanes.period
       && `The classical solver supplies the first ${lanes.period} steps, from which the network's staggered runs begin.`,
+    leaps && `This network leaps to step ${stride} in one call, so the page shows where each scene ends.`,
     about.hasWall && "A solid that joins a wall counts as wall, and gets no drag or lift.",
   ].filter(Boolean);
 }

@@ -83,6 +83,7 @@ class CrowdWatch {
   void note_delay() {
     const Clock::time_point now = Clock::now();
     const std::lock_guard lock(mutex_);
+    if (now - last_ < kOneEvent) return;
     recent_ = now - last_ < kForgotten ? recent_ + 1 : 1;
     last_ = now;
     if (recent_ < kDelaysThatCount || crowded_) return;
@@ -96,6 +97,8 @@ class CrowdWatch {
 
  private:
   static constexpr int kDelaysThatCount = 3;
+  // Another process that runs briefly delays many barriers in a row, and makes no crowd.
+  static constexpr auto kOneEvent = std::chrono::milliseconds(30);
   static constexpr auto kForgotten = std::chrono::milliseconds(200);
   static constexpr auto kHeld = std::chrono::seconds(2);
 
@@ -119,9 +122,9 @@ class CrowdWatch {
   std::atomic<bool> crowded_{false};
 };
 
-// A waiting thread soon gives up its core, which a partner may need; OpenMP's barrier would spin
-// for milliseconds. One that leaves late has had to wait for a core, which the watch must hear of
-// even if the parallel region is a long one.
+// In a crowd a waiting thread soon gives up its core, which a partner may need; otherwise it stays
+// awake, since a virtual core is slow to wake. One that leaves late has had to wait for a core,
+// which the watch must hear of even if the parallel region is a long one.
 class alignas(128) Barrier {
  public:
   void wait(int size) {
@@ -136,7 +139,7 @@ class alignas(128) Barrier {
   }
 
  private:
-  static constexpr std::chrono::microseconds kAwake{300}, kCrowdedAwake{10};
+  static constexpr std::chrono::microseconds kAwake{2000}, kCrowdedAwake{10};
   std::atomic<int> arrived_{0};
   std::atomic<Clock::time_point> passed_at_{Clock::time_point()};
   Signal passed_;

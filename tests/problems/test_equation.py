@@ -411,6 +411,41 @@ def test_a_random_field_meets_its_walls():
     assert (u[:, -1] - u[:, -2]).abs().max() < 0.01
 
 
+def test_a_random_field_meets_walls_that_are_formulas():
+    walls, held = {"x": ["value a + cos(t)", "value x * y"]}, {"a": {"uniform": [5, 9]}}
+    domain, initial = {"x": [1, 2, 512], "y": [0, 4, 4]}, {"u": {"random_field": 0.3}}
+    u, a, _ = Equation({"u": "0"}, domain, walls, held, initial).sample(4).unbind(1)
+    torch.testing.assert_close(u[:, 0], a[:, 0] + 1, atol=0.15, rtol=0)
+    torch.testing.assert_close(u[:, -1], 2 * torch.arange(4.0).expand(4, 4), atol=0.15, rtol=0)
+
+
+@pytest.mark.parametrize("power", [2, 1.5])
+def test_a_porous_medium_drains_through_a_wall_held_at_zero(power):
+    """``u**power`` is linear in x and y, so this state is steady."""
+    steady = f"(x * (1 + y))**(1 / {power})"
+    walls = dict.fromkeys("xy", f"value {steady}")
+    equation = Equation({"u": f"laplacian(u**{power})"}, box(8, 2), walls)
+    assert equation.tendency(exactly(equation, u=steady)).abs().max() < 1e-9
+
+
+def test_start_reads_arrays_as_netcdf_gives_them():
+    equation, values = Equation({"u": "log(u)"}, box(8)), np.arange(8.0)
+    assert equation.start(u=values.astype(">f8"))[0, 0].tolist() == values.tolist()
+    for gappy in (np.ma.masked_less(values, 3), "1 / x"):
+        with pytest.raises(ValueError, match="the initial u holds NaN"):
+            equation.start(u=gappy)
+    with pytest.raises(ValueError, match="rate of change is not finite at t = 0"):
+        equation.solve(equation.start(u=values), 1)
+
+
+def test_the_implicit_method_warns_of_a_step_that_becomes_too_long():
+    equation = Equation({"u": "-t * u"}, box(4), dt=0.1)
+    start = equation.start(u=1)
+    equation.solve(start, 10, method="implicit")
+    with pytest.warns(UserWarning, match=r"dt=0.1 is too long.* Try dt=0.05"):
+        equation.solve(start, 80, 4, method="implicit")
+
+
 def test_the_network_is_shown_the_givens():
     given = {"a": {"uniform": [0, 1]}, "f": "8 * x", "g": "a * f + t", "h": "2 * a", "w": "u"}
     equation = Equation({"u": "g"}, box(4), given=given)

@@ -55,6 +55,10 @@ def stated(text, domain=LINE, **tables):
         ("grad(u) * grad(u)", "dot(a, b)", 0),
         ("curl(u)", "two or three axes", 0),
         ("", "empty", 0),
+        ("u # growth", "comment", 2),
+        ("u if x else 0", "heaviside", 2),
+        ("dt(u)", "derivative in time", 0),
+        ("rand(u)", "random_field", 0),
     ],
 )
 def test_a_mistake_is_pointed_at_with_its_fix(text, fix, place):
@@ -169,6 +173,27 @@ def test_a_formula_in_the_coordinates_is_derived_exactly(name):
     torch.testing.assert_close(at(f"dx({name}(0.1 + x**2 / 2))"), expected, atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("text", ["max(x, 0.4)", "x * heaviside(x - 0.4)", "abs(x - 0.4) * x"])
+def test_a_formula_with_a_kink_need_not_be_periodic(text):
+    found = stated(f"dx(dx({text} + x**2))").tendency(torch.zeros(1, 1, 8))[0, 0]
+    expected = [0.0, 4.0] if "abs" in text else [2.0, 2.0]
+    assert found[[0, -1]].tolist() == pytest.approx(expected, abs=1e-5)
+
+
+def test_ends_and_draws_may_name_fixed_givens():
+    given = {"L": 3, "phase": {"uniform": ["pi", "2 * pi"]}}
+    initial = {"u": {"random_field": "L / 4", "within": ["-L", "L"]}}
+    equation = stated("u", {"x": ["-L", "L", 8]}, given=given, initial=initial)
+    u, phase = equation.sample(16).unbind(1)
+    assert (equation.space.axes[0].length, u.abs().max()) == (6, 3)
+    assert math.pi < phase.min() < phase.max() < 2 * math.pi
+
+
+def test_a_wall_may_be_written_with_a_sign():
+    plain, signed = (["value 1", "flux -2"], ["value = 1", "flux: -2"])
+    assert len({stated("u", boundary={"x": walls}).space.axes[0] for walls in (plain, signed)}) == 1
+
+
 def test_names_may_be_greek_or_keywords_and_text_may_have_lines():
     equation = Equation({"θ": "lambda * θ\n  + µ * e"}, LINE, given={"lambda": 2, "µ": 3, "e": 5})
     assert equation.tendency(torch.ones(1, 1, 8)).unique().item() == pytest.approx(17)
@@ -198,6 +223,10 @@ def test_names_may_be_greek_or_keywords_and_text_may_have_lines():
         ({"given": {"u": 1}}, "both in rates and in given"),
         ({"given": {"a": "b", "b": "2 * a"}}, "defined by itself"),
         ({"given": {"a": [0, 1]}}, "uniform"),
+        ({"given": {"a": ["y", "-x"]}}, "a vector as text"),
+        ({"given": {"a": torch.ones((), requires_grad=True)}}, "no gradient"),
+        ({"given": {"a": {"uniform": [0, "x"]}}}, "fixed numbers"),
+        ({"rates": {"u_t": "dx(u)"}}, "name a rate by its field, u,"),
         ({"given": {"a": math.nan}}, "finite number"),
         ({"given": {"a": np.ones(8)}}, "plain data"),
         ({"given": {"a": {"loguniform": [1, 2]}}}, "did you mean 'log_uniform'"),

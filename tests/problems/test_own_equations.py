@@ -72,6 +72,15 @@ def test_a_residual_may_have_entries_for_the_given_channels():
     assert torch.equal(Padded().solve(start, 3), Driven().solve(start, 3))
 
 
+@pytest.mark.filterwarnings("error:dt=")
+def test_a_residual_alone_has_its_step_checked_but_not_in_the_race():
+    Driven().solve(start := Driven().sample(2), 80)
+    Drifting(dt=0.5).solve(Drifting().sample(2), 2)  # half steps would move its givens twice
+    with pytest.warns(UserWarning, match="dt=0.5 is too long"):
+        Driven(dt=0.5).solve(start, 2)
+    assert next(all_rivals(Driven(), 20))[0].run(start).isfinite().all()
+
+
 def test_a_residual_alone_gives_the_race_explicit_rivals():
     start = Driven().sample(2)
     rivals = {rival.label: rival for family in all_rivals(Driven(), 20) for rival in family}

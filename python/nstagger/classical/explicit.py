@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import iteration
+from .halving import sizes, variations, warn_of_a_long_step
 from .implicit import Implicit
 from .method import Method, Rival
 from .rivals import stepped_rivals
@@ -131,23 +131,23 @@ def _checked_steps(split: Split, modes: Tensor, dt: float) -> Iterator[Tensor]:
             patience = max(1, patience // 2) if fewer < count else 4 * patience + 4
             count, trigger = fewer, trigger if fewer == count else None
         later, estimate = advance(modes, step * dt, count, count)
-        if trigger is None or not (_sizes(later - estimate) <= trigger).all():
+        if trigger is None or not (sizes(later - estimate) <= trigger).all():
             tried = count
             while True:
                 if (allowed := _allowance(modes, later, count)).isfinite().all():
                     with torch.no_grad():
                         middle, _ = advance(modes, step * dt, 2 * count, count)
                         finer, _ = advance(middle, (step + 0.5) * dt, 2 * count, count)
-                    if (_sizes(weights * (later - finer)) <= allowed).all():
+                    if (sizes(weights * (later - finer)) <= allowed).all():
                         break
                 if (count := 2 * count) > _MOST_SUBSTEPS:
                     raise _not_converged(step, dt)
                 later, estimate = advance(modes, step * dt, count, count)
             if count > tried:
                 patience, calm = 4 * patience + 4, 0
-            trigger = torch.maximum(_GROWTH * _sizes(later - estimate), allowed / (10 * count))
+            trigger = torch.maximum(_GROWTH * sizes(later - estimate), allowed / (10 * count))
             if count > 1 and not has_warned:
-                has_warned = _warn_if_bent(split, (modes, middle, finer), allowed, dt, count)
+                has_warned = _warn_if_bent(split, (modes, middle, finer), allowed, dt)
         yield (modes := later)
 
 
@@ -157,14 +157,19 @@ def _stable_parts(split: Split, modes: Tensor, time: float, dt: float, count: in
 
     Power iteration finds the fastest rate of the explicit terms, where the linear part leaves them.
     """
-    resting, sizes = split.rest(modes, time), _sizes(modes)
-    units = 1e-3 * sizes.masked_fill(sizes == 0, 1)
+    resting, norms = split.rest(modes, time), sizes(modes)
+    if not resting.isfinite().all():
+        raise ValueError(
+            f"the rate of change is not finite at t = {time:g}; check the state for values outside "
+            "a function's domain, as in log(0), sqrt(-1) or 1 / 0"
+        )
+    units = 1e-3 * norms.masked_fill(norms == 0, 1)
     nudge = split.basis.to_modes(noise_like(split.basis.to_fields(modes[:1])))
     while True:
         gain = dt / count if split.linear is None else 1 / (count / dt + split.linear.abs())
         growths: list[Tensor] = []
         for _ in range(POWER_ITERATIONS + 1):
-            growths.append(torch.linalg.vector_norm(_sizes(nudge) / units, dim=1))
+            growths.append(torch.linalg.vector_norm(sizes(nudge) / units, dim=1))
             nudge = nudge / growths[-1].view(-1, *[1] * (modes.dim() - 1)).to(modes.dtype.to_real())
             # A wave passes from one field to another, so only two iterations show its rate.
             rate = (growths[-1] * growths[-2]).nan_to_num(0, 0).max() ** 0.5 if growths[2:] else 1
@@ -185,29 +190,17 @@ def _not_converged(step: int, dt: float) -> ValueError:
     )
 
 
-def _sizes(modes: Tensor) -> Tensor:
-    """Per state and field. In SI units their squares may be beyond float32."""
-    real = torch.view_as_real(modes.detach()) if modes.is_complex() else modes.detach()
-    return torch.linalg.vector_norm(real, 2, tuple(range(2, real.dim())), dtype=torch.float64)
-
-
 def _allowance(modes: Tensor, later: Tensor, count: int) -> Tensor:
-    sizes = _sizes(later)
-    rounding = 4 * torch.finfo(later.dtype).eps * count**0.5 * sizes.amax(1, keepdim=True)
-    return _OF_THE_CHANGE * _sizes(later - modes) + _OF_THE_FIELD * sizes + rounding
+    norms = sizes(later)
+    rounding = 4 * torch.finfo(later.dtype).eps * count**0.5 * norms.amax(1, keepdim=True)
+    return _OF_THE_CHANGE * sizes(later - modes) + _OF_THE_FIELD * norms + rounding
 
 
-def _warn_if_bent(split: Split, modes: Any, allowed: Tensor, dt: float, count: int) -> bool:
+def _warn_if_bent(split: Split, modes: Any, allowed: Tensor, dt: float) -> bool:
     first, middle, last = map(split.basis.to_fields, modes)
-    variation = _sizes(last - last.mean(tuple(range(2, last.dim())), keepdim=True))
-    scale = torch.maximum(variation, _sizes(last - first)) + allowed / _BEND
-    bend = (_sizes(first - 2 * middle + last) / scale).nan_to_num().max().item()
+    scale = torch.maximum(variations(last), sizes(last - first)) + allowed / _BEND
+    bend = (sizes(first - 2 * middle + last) / scale).nan_to_num().max().item()
     if bend > _BEND:
-        shorter = dt * min(0.5, math.sqrt(_BEND / bend))
-        warnings.warn(
-            f"dt={dt:g} is too long for these states: halving it changed the result. This solver "
-            f"now takes each step in {count} parts, but the residual that a network learns from "
-            f"does not. Try dt={shorter:.2g}, or smoother states",
-            stacklevel=1,
-        )
+        consequence = "This solver divides it, but the residual that a network learns from does not"
+        warn_of_a_long_step(dt, bend / _BEND, consequence)
     return bend > _BEND

@@ -1,6 +1,8 @@
 """``Implicit``: the method that needs nothing but a problem's residual."""
 
+import copy
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from . import iteration
 from .frames import divisors
+from .halving import excess_of_a_step, warn_of_a_long_step
 from .method import Method, Rival
 from .rivals import stepped_rivals
 from .splitting import Split, probed
@@ -55,6 +58,37 @@ class Implicit(Method):
                 raise iteration.not_converged(problem.dt)
             history, states = [flow, *history[:2]], torch.cat([flow, given], 1)
             yield states
+
+    def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
+        """The generic march checks ``dt`` between frames, ever more rarely.
+
+        So a caller that wants one frame alone, as the race does, pays for no check.
+        """
+        steps, wanted = itertools.tee(wanted)
+        frames, due, last = super().land_on(states, wanted), 0.0, None
+        is_generic = getattr(self.march, "__func__", None) is Implicit.march
+        for step in steps:
+            if is_generic and last is not None and last[0] >= due:
+                due = math.inf if self._warn_if_long(last[1]) else 8 * (last[0] + 1)
+            last = step, next(frames)
+            yield last[1]
+
+    def _warn_if_long(self, states: Tensor) -> bool:
+        problem, finer = self.problem, copy.copy(self)
+        if "dt" not in getattr(problem, "__dataclass_fields__", ()):
+            return False
+        finer.problem = dataclasses.replace(problem, dt=problem.dt / 2)
+        frames = [states, next(self.march(states)), *itertools.islice(finer.march(states), 2)]
+        flows, given = zip(
+            *(f.tensor_split([problem.flow_channels], 1) for f in frames), strict=True
+        )
+        if not torch.allclose(given[1], given[3]):  # they move by the step, and not by the time
+            return False
+        excess = excess_of_a_step(*flows)
+        if excess > 1:
+            consequence = "These frames are off, and so is what a network learns from the residual"
+            warn_of_a_long_step(problem.dt, excess, consequence)
+        return excess > 1
 
     def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
         """A guess at the frames after ``states``, improved by so many iterations, or fully."""

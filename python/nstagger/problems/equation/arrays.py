@@ -58,5 +58,11 @@ def mirrored(
     return torch.cat([ghosts[0], values, ghosts[1]], dim)
 
 
+def continued(dim: int, centres: Tensor, faces: Tensor) -> Tensor:
+    """With a ghost at each end, in line with the last centre and the last face."""
+    first, last = (2 * faces.narrow(dim, end, 1) - centres.narrow(dim, end, 1) for end in (0, -1))
+    return torch.cat([first, centres, last], dim)
+
+
 def filtered(values: Tensor, symbol: Tensor, dim: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(values, dim=dim) * symbol, values.shape[dim], dim)

@@ -39,6 +39,10 @@ class _Term(NamedTuple):
     core: Expression
 
 
+def at_wall(amount: Expression, axis: int, side: int) -> Expression:
+    return amount.xreplace({sympy.Symbol("xyz"[axis]): _end(axis, side)})
+
+
 def values_program(statement: Statement, expressions: Sequence[Expression]) -> Program:
     """From the flow to these expressions' values, as channels."""
     writer = _Writer(statement, Basis())
@@ -158,18 +162,19 @@ class _Writer:
         """A formula in the coordinates need not be periodic, so waves must not derive it."""
         if term.core == 1:
             return term._replace(core=sympy.S.Zero)
-        if axis < len(self.axes) and self._by_waves[axis] and not term.orders[-1]:
-            try:
-                if self.statement.is_formula(term.core):
-                    size, depth, *_ = symbols.measure(term.core)
-                    self._derived_nodes += size
-                    if self._derived_nodes > MOST_NODES or depth > DEEPEST:
-                        raise ValueError("written out, a derivative is too large; simplify it")
-                    by = sympy.Symbol("xyz"[axis])
-                    return term._replace(core=symbols.derivative(term.core, by))
-            except LookupError:
-                pass
-        return term._replace(orders=_changed(term.orders, axis, term.orders[axis] + 1))
+        by_waves = axis < len(self.axes) and self._by_waves[axis] and not term.orders[-1]
+        if not (by_waves and self.statement.is_formula(term.core)):
+            return term._replace(orders=_changed(term.orders, axis, term.orders[axis] + 1))
+        size, depth, *_ = symbols.measure(term.core)
+        self._derived_nodes += size
+        if self._derived_nodes > MOST_NODES or depth > DEEPEST:
+            raise ValueError("written out, a derivative is too large; simplify it")
+        by, spacing = sympy.Symbol("xyz"[axis]), self.axes[axis].spacing
+        try:
+            return term._replace(core=symbols.derivative(term.core, by))
+        except LookupError:  # a difference across the cell keeps the size of a jump
+            after, before = (term.core.xreplace({by: by + s * spacing}) for s in (0.5, -0.5))
+            return term._replace(core=(after - before) / spacing)
 
     def _is_uniform(self, expression: Expression) -> bool:
         names = {symbol.name for symbol in expression.free_symbols}
@@ -392,10 +397,10 @@ class _Writer:
         offsets = {}
         for side, (kind, amount) in enumerate(pair):
             if amount != 0:
-                at_wall = amount.xreplace({sympy.Symbol("xyz"[axis]): _end(axis, side)})
                 outward = (gaps if side else gaps.flip(0)).view(-1, *[1] * (-1 - dim))
                 factor = self.program.fixed(outward if kind == "flux" else 2.0)
-                offsets[side] = self.program.product([factor, self.values(at_wall, reach)])
+                on_wall = self.values(at_wall(amount, axis, side), reach)
+                offsets[side] = self.program.product([factor, on_wall])
         mirror = partial(arrays.mirrored, dim, count, pair, tuple(offsets))
         return self.program.call(mirror, inner, *offsets.values())
 
@@ -403,7 +408,7 @@ class _Writer:
         """Factors of a term's values."""
         axes = list(zip(self.axes, term.orders, self._by_waves, strict=False))
         wider = tuple(r + n * (not waves) for r, (_, n, waves) in zip(reach, axes, strict=True))
-        found, scale = self._whole(self.values(term.core, wider), wider), 1.0
+        found, scale = self._to_derive(term.core, wider), 1.0
         for axis, (line, order, by_waves) in enumerate(axes):
             dim = axis - len(axes)
             if order and by_waves:
@@ -415,6 +420,20 @@ class _Writer:
                 found = self.program.call(partial(torch.diff, n=order, dim=dim), found)
                 scale, self.has_stencils = scale / line.spacing**order, True
         return [self.values(term.factor * scale, reach), found]
+
+    def _to_derive(self, core: Expression, reach: Reach) -> Slot:
+        """A function of fields that have values on a wall is mirrored about its own value there.
+
+        Taken of their ghosts, ``u**2`` would have no flux where ``u`` is held at zero.
+        """
+        names = {symbol.name for symbol in core.free_symbols}
+        is_function = not (core.is_Symbol or core.has(*symbols.OPERATORS, _walls_alone))
+        for axis, extra in enumerate(reach if is_function else ()):
+            walls = (wall for name in names for wall in self.statement.walls(name)[axis] or ())
+            if extra == 2 and any(wall.kind == "value" for wall in walls):
+                parts = (self._to_derive(core, _changed(reach, axis, n)) for n in (0, 1))
+                return self.program.call(partial(arrays.continued, axis - len(reach)), *parts)
+        return self._whole(self.values(core, reach), reach)
 
     def _whole(self, values: Slot, reach: Reach) -> Slot:
         shape = tuple(points + extra for points, extra in zip(self._shape, reach, strict=True))

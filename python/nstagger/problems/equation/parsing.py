@@ -38,6 +38,7 @@ _FIXES = {
     "^": "write a power as **, as in u**2",
     "=": "give only the right-hand side",
     ".": "write a function without a module, as in sin(x)",
+    "#": "keep a comment outside the text",
     "@": "write dot(a, b)",
     "|": "write abs(u)",
     "∂": "write dx(u), dy(u) or dz(u)",
@@ -49,11 +50,17 @@ _FIXES = {
     **dict.fromkeys("<>", "write a condition as heaviside(a - b)"),
     **dict.fromkeys("{}", "write ( and )"),
 }
+_DRAW = 'draw with a table, such as {"random_field": 0.2} or {"uniform": [0, 1]}'
 _SYNONYMS = {
     **dict.fromkeys(("lap", "laplace", "nabla2", "del2", "Δ"), "laplacian"),
     **dict.fromkeys(("inv_laplacian", "invlap", "poisson"), "inverse_laplacian"),
     **{"ln": "log", "gradient": "grad", "divergence": "div", "rot": "curl", "diff": "dx"},
     **{"step": "heaviside", "where": "heaviside", "pow": "power", "d_dx": "dx", "time": "t"},
+}
+_NOT_NAMES = {
+    "dt": 'a rate holds neither the step nor a derivative in time; write u_tt = F as {"u": "v", '
+    '"v": "F"}',
+    **dict.fromkeys(("random", "rand", "randn", "noise", "uniform"), _DRAW),
 }
 
 # A vector is a tuple, with an entry for each axis.
@@ -133,6 +140,8 @@ class _Reader:
             if kind is None:
                 fix = _FIXES.get(word, "use numbers, names, + - * / ** and brackets")
                 raise self.mistake(f"{word!r} is not allowed; {fix}", token.start())
+            if word in ("if", "else") and word not in (*self.scope.known, *self.scope.definitions):
+                raise self.mistake(f"{word!r} is not allowed; {_FIXES['<']}", token.start())
             if before and (before in ")]" or before[-1].isalnum() or before[-1] in "._"):
                 if before in CALLS and word != "(" and (kind != "sign" or word == "["):
                     raise self.mistake(f"write {before}(...)", token.start())
@@ -212,6 +221,11 @@ class _Reader:
 
     def _unknown(self, kind: str, node: ast.Name, known: list[str]) -> ValueError:
         name, lowered = self._word(node), {each.lower(): each for each in known}
+        if name in _NOT_NAMES:
+            return self.mistake(f"unknown {kind} {name!r}; {_NOT_NAMES[name]}", node)
+        for rate in {f"{name}_t", f"d{name}dt", f"d{name}_dt"}.intersection(known):
+            fix = f"name a rate by its field, {name}, and not {rate}"
+            return self.mistake(f"unknown {kind} {name!r}; {fix}, or add {name} to given", node)
         close = [lowered[k] for k in difflib.get_close_matches(name.lower(), lowered, n=1)]
         pairs = [(name[:cut], name[cut:]) for cut in range(1, min(len(name), 40))]
         guesses = [_SYNONYMS.get(name), lowered.get(name.lower())]

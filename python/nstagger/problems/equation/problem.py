@@ -137,7 +137,7 @@ class Equation(Problem):
         if isinstance(value, str):
             return statement.scope.scalar(name, value)
         try:
-            part = value if isinstance(value, Tensor) else torch.tensor(np.array(value, order="C"))
+            part = value if isinstance(value, Tensor) else torch.tensor(_native(value))
         except (TypeError, ValueError):
             part = None
         if part is None or part.is_complex():
@@ -182,7 +182,8 @@ class Equation(Problem):
         statement = self._system.statement
         for channel, name in enumerate(statement.channels):
             if name == "t" or name in statement.parameters:
-                low, high = states[:, channel].detach().flatten(1).aminmax(dim=1)
+                values = states[:, channel].detach().flatten(1)
+                low, high = values.amin(1), values.amax(1)  # several times faster than aminmax
                 if (high - low > 1e-3 * high.abs()).any():
                     raise ValueError(
                         f"channel {channel}, {name}, must be one number for each state; use "
@@ -216,12 +217,22 @@ class _Adapter(Adapter):
         return self.problem._system.varying_fields(states)
 
 
+def _native(value: Any) -> np.ndarray:
+    """Readers of NetCDF give big-endian arrays, and mask what is missing."""
+    if np.ma.is_masked(value):
+        value = value.astype(float).filled(np.nan)
+    array = np.asarray(value)
+    return array.astype(array.dtype.newbyteorder("="), order="C")
+
+
 def _plain(name: str, value: Any) -> Any:
     """A copy, as a checkpoint would give it back."""
 
     def plain(other: Any) -> Any:
         if isinstance(other, Mapping):
             return dict(other)
+        if isinstance(other, Tensor) and other.requires_grad:
+            raise TypeError("a fixed number has no gradient")
         if isinstance(other, np.ndarray | np.generic | Tensor) and np.prod(other.shape) <= 3:
             return other.tolist()
         raise TypeError(f"it holds a {type(other).__name__}")
@@ -231,7 +242,7 @@ def _plain(name: str, value: Any) -> Any:
     except (TypeError, ValueError, RecursionError) as error:
         raise ValueError(
             f"{name} must be plain data: numbers, text, lists and tables; {error}. Declare a field "
-            "of your own as a random_field, and pass its array to start()"
+            "of your own as a random_field, or a number as uniform, and pass yours to start()"
         ) from None
     if len(text) > _MOST_CHARACTERS:
         raise ValueError(f"{name} is too long; the limit is {_MOST_CHARACTERS:,} characters")

@@ -1,13 +1,16 @@
 """Drawing parameters and random fields."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..domain import Grid
+from .discretisation import at_wall
 from .statement import Draw, Statement
+from .symbols import Expression
 
 
 def drawn(statement: Statement, draw: Draw, count: int, seed: int) -> Tensor:
@@ -22,7 +25,7 @@ def drawn(statement: Statement, draw: Draw, count: int, seed: int) -> Tensor:
 
 
 def _field(statement: Statement, draw: Draw, count: int, random: np.random.Generator) -> Tensor:
-    """Gaussian with covariance ``exp(-r² / length²)``, less its mean, and eased to wall values."""
+    """Gaussian with covariance ``exp(-r² / length²)``, less its mean."""
     space = Grid(*statement.axes)
     basis, dims = statement.basis(["t"]), tuple(range(1, len(space.shape) + 1))
     curvature = basis.curvature
@@ -31,15 +34,22 @@ def _field(statement: Statement, draw: Draw, count: int, random: np.random.Gener
     noise = torch.from_numpy(random.standard_normal((count, 1, *space.shape)))
     field = basis.to_fields(spread * basis.to_modes(noise))[:, 0]
     if draw.low is None:
-        field, low, high = field / field.std(dims, correction=0, keepdim=True), -math.inf, math.inf
-    else:
-        low, high, swing = draw.low, draw.high, field.abs().amax(dims, keepdim=True)
-        field = ((low + high) / 2 + (high - low) / 2 * field / swing).clamp(low, high)
-    for axis, places in zip(space.axes, space.coordinates(), strict=True):
-        for side, wall in enumerate(() if axis.is_periodic else axis.walls(draw.channel)):
-            if wall.kind == "value" and math.isfinite(wall.amount) and draw.length:
+        return field / field.std(dims, correction=0, keepdim=True)
+    low, high, swing = draw.low, draw.high, field.abs().amax(dims, keepdim=True)
+    return ((low + high) / 2 + (high - low) / 2 * field / swing).clamp(low, high)
+
+
+def eased(
+    statement: Statement, draw: Draw, field: Tensor, values: Callable[[Expression], Tensor]
+) -> Tensor:
+    """A random field that meets its walls' values, as far as its range allows."""
+    low, high = (-math.inf, math.inf) if draw.low is None else (draw.low, draw.high)
+    walls, space = statement.walls(statement.channels[draw.channel]), Grid(*statement.axes)
+    for index, (axis, places) in enumerate(zip(space.axes, space.coordinates(), strict=True)):
+        for side, wall in enumerate(walls[index] or ()):
+            if wall.kind == "value" and draw.length:
                 distance = (places - axis.start - side * axis.length).abs()
-                value = min(max(wall.amount, low), high)
-                eased = (distance / min(draw.length, axis.length / 4) * 2).tanh()
-                field = value + (field - value) * eased
+                value = values(at_wall(wall.amount, index, side)).clamp(low, high)
+                share = (distance / min(draw.length, axis.length / 4) * 2).tanh()
+                field = value + (field - value) * share
     return field

@@ -21,7 +21,7 @@ _MOST_FIELDS, _MOST_GIVENS, _MOST_NODES = 32, 128, 10_000
 _SCHEMES = ("spectral", "dealiased", "central")
 _DRAWS = ("uniform", "log_uniform", "random_field")
 _PERIODIC = "periodic", ["periodic"] * 2
-_WALL = re.compile(r"\s*(value|flux)\b(.*)", re.DOTALL)
+_WALL = re.compile(r"\s*(value|flux)\b\s*[=:]?(.*)", re.DOTALL)
 _INSULATED = (Wall("flux", sympy.S.Zero),) * 2
 
 
@@ -51,19 +51,19 @@ class Statement:
         self.coordinates = _coordinates(tables.domain)
         self._check_names(rates, given)
         drawn = [name for name, entry in given.items() if isinstance(entry, dict)]
+        texts = {k: _text(f"given.{k}", entry) for k, entry in given.items() if k not in drawn}
+        self.scope = scope = Scope(self.coordinates, [*rates, *drawn], texts)
         self.varying = {
-            name: _draw(f"given.{name}", given[name], channel)
+            name: _draw(scope, f"given.{name}", given[name], channel)
             for channel, name in enumerate(drawn, len(rates))
         }
         self.parameters = {name for name in drawn if self.varying[name].kind != "random_field"}
-        texts = {k: _text(f"given.{k}", entry) for k, entry in given.items() if k not in drawn}
-        self.scope = scope = Scope(self.coordinates, [*rates, *drawn], texts)
         self.formulas = {name: scope.value_of(name)[0] for name in texts}
         self.rates = {k: scope.scalar(*_text(f"rates.{k}", text)) for k, text in rates.items()}
         for name in tables.initial.keys() - rates.keys():
             raise schema.unknown("field in initial", name, rates)
         self.initial = {
-            name: _draw(f"initial.{name}", entry, list(rates).index(name))
+            name: _draw(scope, f"initial.{name}", entry, list(rates).index(name))
             if isinstance(entry, dict)
             else scope.scalar(*_text(f"initial.{name}", entry))
             for name, entry in tables.initial.items()
@@ -78,7 +78,7 @@ class Statement:
         _require_small([*self.rates.values(), *self.initial.values(), *self.formulas.values()])
         self.keeps_time = any(e.has(sympy.Symbol("t")) for e in [*self.rates.values(), *amounts])
         self.channels = [*rates, *drawn, *["t"] * self.keeps_time]
-        self._lines = [_line(f"domain.{name}", tables.domain[name]) for name in self.coordinates]
+        self._lines = [_line(scope, f"domain.{k}", tables.domain[k]) for k in self.coordinates]
         self.axes = self._axes(self.channels)
 
     def is_formula(self, expression: Expression) -> bool:
@@ -179,39 +179,50 @@ def _coordinates(domain: dict[str, Any]) -> list[str]:
     return names
 
 
-def _line(where: str, entry: Any) -> Axis:
+def _line(scope: Scope, where: str, entry: Any) -> Axis:
     if not isinstance(entry, list) or len(entry) != 3:
         raise ValueError(f"{where} must be [from, to, points], as [0, 1, 128]; got {entry!r:.80}")
-    ends = [Scope((), (), {}).scalar(*_text(where, end)) for end in entry[:2]]
-    if not (ends[0].is_Number and ends[1].is_Number and 1e-30 < ends[1] - ends[0] < 1e30):
+    ends = [_number(scope, where, end) for end in entry[:2]]
+    if not 1e-30 < ends[1] - ends[0] < 1e30:
         raise ValueError(f"{where} must run from a number to a larger one; got {entry!r:.80}")
     require_count(f"the points of {where}", entry[2], least=3, most=2**31)
-    return Axis(entry[2], float(ends[1] - ends[0]), start=float(ends[0]))
+    return Axis(entry[2], ends[1] - ends[0], start=ends[0])
 
 
 def _text(where: str, entry: Any) -> tuple[str, Any]:
     if not isinstance(entry, str):
         if isinstance(entry, list):
-            raise ValueError(f'{where} is a list; write a range as {{"uniform": [low, high]}}')
+            raise ValueError(
+                f'{where} is a list; write a range as {{"uniform": [low, high]}}, and a vector as '
+                'text, such as "[y, -x]"'
+            )
         require_number(f"{where}, unless it is text,", entry)
     return where, entry
 
 
-def _draw(where: str, entry: dict[str, Any], channel: int) -> Draw:
+def _number(scope: Scope, where: str, entry: Any) -> float:
+    value = scope.scalar(*_text(where, entry))
+    if not value.is_Number:
+        raise ValueError(f"{where} must be a number, or text of fixed numbers; got {entry!r:.80}")
+    return float(value)
+
+
+def _draw(scope: Scope, where: str, entry: dict[str, Any], channel: int) -> Draw:
     for key in entry.keys() - {*_DRAWS, "within"}:
         raise schema.unknown(f"key of {where}", key, (*_DRAWS, "within"))
     kinds = [kind for kind in _DRAWS if kind in entry]
     if len(kinds) != 1 or ("within" in entry and kinds != ["random_field"]):
         raise ValueError(f"{where} takes one of {', '.join(_DRAWS)}; only the last has within")
-    kind, length = kinds[0], entry.get("random_field", 0.0)
+    kind, length = kinds[0], _number(scope, f"{where}.random_field", entry.get("random_field", 0))
     require_positive(f"{where}.random_field, a correlation length,", length, or_zero=True)
     if kind == "random_field" and "within" not in entry:
         return Draw(channel, kind, None, None, length)
     key = "within" if kind == "random_field" else kind
     if not isinstance(ends := entry[key], list) or len(ends) != 2:
         raise ValueError(f"{where}.{key} must be [low, high]; got {ends!r:.80}")
-    for end in ends:
-        (require_positive if kind == "log_uniform" else require_number)(f"{where}.{key}", end)
+    ends = [_number(scope, f"{where}.{key}", end) for end in ends]
+    if kind == "log_uniform":
+        require_positive(f"{where}.{key}", ends[0])
     if ends[0] > ends[1]:
         raise ValueError(f"{where}.{key} must be [low, high]; got {ends}")
-    return Draw(channel, kind, float(ends[0]), float(ends[1]), length)
+    return Draw(channel, kind, ends[0], ends[1], length)

@@ -87,7 +87,7 @@ def order_in(expression: Expression, field: Expression) -> float:
 
 @functools.lru_cache(1 << 12)
 def derivative(expression: Expression, by: Expression) -> Expression:
-    """Of an expression without operators. Raises ``LookupError`` where it has a jump."""
+    """Of an expression without operators. Raises ``LookupError`` where it may have a jump."""
     parts = expression.args
     slopes = [derivative(part, by) for part in parts]
     if all(each == 0 for each in slopes):

@@ -12,7 +12,7 @@ from ...classical.splitting import Split, damped, is_stiff
 from .discretisation import split_program, values_program
 from .parsing import entries
 from .program import FIXED
-from .sampling import drawn
+from .sampling import drawn, eased
 from .statement import Draw, Statement
 from .symbols import Expression
 
@@ -73,8 +73,16 @@ class System:
                 f"to draw states, initial needs an entry for {name}, such as "
                 '{"random_field": 0.2, "within": [-1, 1]}; or make your own with start()'
             )
-        draws = (statement.initial | statement.varying).items()
-        parts = {k: drawn(statement, d, count, seed) for k, d in draws if isinstance(d, Draw)}
+        stated = (statement.initial | statement.varying).items()
+        draws = {name: entry for name, entry in stated if isinstance(entry, Draw)}
+        parts = {name: drawn(statement, draw, count, seed) for name, draw in draws.items()}
+        rough = self._zeros(count, torch.device("cpu"))  # walls may name its parameters
+        for name in statement.parameters:
+            rough[:, draws[name].channel] = parts[name]
+        for name, draw in draws.items():
+            parts[name] = eased(
+                statement, draw, parts[name], lambda amount: self.values([amount], rough)[:, 0]
+            )
         return self.assembled(parts, torch.device("cpu"), count)
 
     def assembled(self, parts: dict[str, Any], device: torch.device, count: int = 1) -> Tensor:
@@ -94,9 +102,14 @@ class System:
             if not ready:
                 raise ValueError(f"the initial {', '.join(sorted(unknown))} is defined by itself")
             for channel in ready:
-                part = parts[waiting.pop(channel)]
+                part = parts[name := waiting.pop(channel)]
                 if not isinstance(part, Tensor):
                     part = self.values([part], states)[:, 0]
+                if not part.isfinite().all():
+                    raise ValueError(
+                        f"the initial {name} holds NaN or Inf; fill the gaps of an array, and keep "
+                        "an expression from such points as 1 / x has at 0"
+                    )
                 states = states.clone()  # the values above may be kept for a gradient
                 states[:, channel] = part
         return states

@@ -20,6 +20,7 @@ from .dilated import Dilated
 from .keywords import architecture_from
 from .lordnet import LordNet, SmoothLordNet
 from .mesh import MeshStagger
+from .stacked import StackedFNO
 from .stagger import Stagger
 from .stagger_fno import StaggerFNO
 from .unet import UNet
@@ -164,6 +165,7 @@ _KINDS: dict[str, Kind] = {
     "mesh": _Mesh(),
     "unet": _Module(UNet),
     "compact_unet": _Module(CompactUNet),
+    "stacked_fno": _Module(StackedFNO),
     "dilated": _Module(Dilated),
     "lordnet": _Module(LordNet),
     "smooth_lordnet": _Module(SmoothLordNet),

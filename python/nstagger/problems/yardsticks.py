@@ -199,5 +199,5 @@ def _frame_at(problem: Any, states: Tensor, step: int) -> Tensor:
 
 def roughness(states: Tensor) -> Tensor:
     """Per state, the rms of its second differences."""
-    bends = (states.diff(2, axis).square().flatten(1).mean(1) for axis in range(2, states.dim()))
+    bends = (states.diff(2, axis).square_().flatten(1).mean(1) for axis in range(2, states.dim()))
     return torch.stack(list(bends)).sum(0).sqrt()

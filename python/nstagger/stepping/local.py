@@ -259,6 +259,5 @@ class LocalStepper(Stepper):
 
     def _largest_step(self, states: Tensor) -> Tensor:
         """Per state: between neighbouring points, in scaled units."""
-        scaled = states / self.state_scale
-        steps = [scaled.diff(dim=a).abs_().flatten(1).amax(1) for a in range(2, states.dim())]
-        return torch.stack(steps).amax(0)
+        steps = [states.diff(dim=a).abs_().flatten(2).amax(2) for a in range(2, states.dim())]
+        return (torch.stack(steps) / self.state_scale.flatten()).amax((0, 2))

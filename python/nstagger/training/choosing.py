@@ -128,7 +128,8 @@ class _Rules:
         return "soap"
 
     def learning_rate(self) -> float:
-        return 1e-2 if self.values["training.optimizer"] == "soap" else 2e-3
+        is_robust = self.values["model.network"] in ("fno", "compact_unet")
+        return 1e-2 if is_robust and self.values["training.optimizer"] == "soap" else 3e-3
 
     def batch(self) -> int:
         return min(32, max(2, round(_POINTS_A_STEP / self.points)))

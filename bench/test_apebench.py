@@ -1,17 +1,20 @@
 """APEBench's three nonlinear 1D scenarios (Koehler et al., 2024), by its score and its budget."""
 
+import functools
 import math
 import time
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
 
 import nstagger
-from nstagger.problems import Adapter
+from nstagger.classical.splitting import split_of
+from nstagger.problems import Adapter, Problem
 from nstagger.problems.assessment import relative_gaps
 
-POINTS, PARTS, TESTS, SCORED = 160, 8, 30, 100
+POINTS, TESTS, SCORED, WARM_UP = 160, 30, 100, 500
 # In cells and steps, derivative j has its difficulty over 2 ** (j - 1) as its coefficient.
 SCENARIOS = {
     "Burgers": "0.75 * laplacian(u) - 1.5 * dx(u**2) / 2",
@@ -24,11 +27,27 @@ PUBLISHED = {"Burgers": (0.07, 0.01), "KdV": (0.21, 0.08), "Kuramoto-Sivashinsky
 CONFIG = {
     "model": {
         **{"network": "dilated", "hidden_channels": 20, "n_layers": 8, "options": {"reach": 8}},
-        **{"spatial_factors": [1], "temporal_factor": PARTS, "extra_inputs": []},
+        **{"spatial_factors": [1], "temporal_factor": 1, "conserved": [0]},
     },
-    "data": {"trajectories": 50, "horizon": 50 * PARTS, "windows": 50, "noise": 0.0},
-    "training": {"steps": 2500, "batch": 20, "learning_rate": 3e-3, "supervised_weight": 0.0},
+    "data": {"trajectories": 50, "horizon": 50, "windows": 50},
+    "training": {"steps": 2500, "batch": 20, "optimizer": "soap", "learning_rate": 3e-3},
 }
+METHOD = (
+    "The score is the geometric mean over 100 steps of the mean relative error on 30 unseen "
+    "states, from one seed. The scenarios are rewritten here, with other random states, and the "
+    "published figures are read off a chart. As there, the data are 50 trajectories of 50 ETDRK2 "
+    "steps, and a batch is 20 single steps. Our loss is that scheme's residual, which here equals "
+    "their supervised one, but we minimise its logarithm, by SOAP and not Adam, for 2,500 of the "
+    "10,000 steps. The network is `dilated`, with {weights:,} weights for their 30,000, and keeps "
+    "the mean. This shows accuracy alone: the ETDRK2 step is faster than the network."
+)
+
+
+@functools.cache
+def equation(title):
+    return nstagger.Equation(
+        {"u": SCENARIOS[title]}, {"x": [0, POINTS, POINTS]}, scheme="dealiased"
+    )
 
 
 class WithoutPositions(Adapter):
@@ -36,53 +55,54 @@ class WithoutPositions(Adapter):
         return torch.zeros(1, POINTS)
 
 
-class Scenario(nstagger.Equation):
+@dataclass(frozen=True)
+class Scenario(Problem):
+    """The benchmark's truth is one ETDRK2 step, which for KdV is far from the converged one."""
+
+    title: str
+    grid: tuple[int, ...] = (POINTS,)
+    dt: float = 1.0
     adapter = property(WithoutPositions)
+
+    def advanced(self, states, steps=1):
+        split = split_of(equation(self.title), states)
+        modes = split.basis.to_modes(states)
+        return split.basis.to_fields(split.stepper(self.dt, 2, modes)(modes, 0.0, steps)[0])
+
+    def residual(self, frames):
+        earlier = frames[:, :-1]
+        return frames[:, 1:] - self.advanced(earlier.flatten(0, 1)).view(earlier.shape)
 
     def sample(self, count, seed=0):
         """Five waves of random heights and phases, with a largest value of 1."""
         draws = np.random.default_rng(seed).uniform(-1, 1, (count, 2, 5, 1))
         angles = 2 * math.pi * np.outer(range(1, 6), range(POINTS)) / POINTS
         u = torch.tensor(draws[:, 0] * np.cos(angles + math.pi * draws[:, 1])).sum(1, True)
-        u = (u / u.abs().amax(2, keepdim=True)).float()
-        if self.rates["u"] != SCENARIOS["Kuramoto-Sivashinsky"]:
-            return u
-        return scenario("Kuramoto-Sivashinsky", 0.5).solve(u, 1000, 1000)[:, 1]
+        u = u / u.abs().amax(2, keepdim=True)
+        return (self.advanced(u, WARM_UP) if self.title == "Kuramoto-Sivashinsky" else u).float()
 
 
-def scenario(name, dt=1 / PARTS):
-    return Scenario({"u": SCENARIOS[name]}, {"x": [0, POINTS, POINTS]}, dt=dt, scheme="dealiased")
-
-
-def scores(solver, seed=0):
-    """Per answer: the geometric mean over the steps of the mean error, and of each state's."""
-    problem, steps = solver.problem, SCORED * PARTS
-    start = problem.initial_states(TESTS, seed)
-    truth, frames = problem.solve(start.double(), steps, PARTS), [start]
-    with torch.no_grad():
-        for _ in range(SCORED):
-            frames.append(solver.stepper(frames[-1]))
-    answers = {"solver": torch.stack(frames, 1), **problem.judge.baselines(start, steps, PARTS)}
-    gaps = {name: relative_gaps(problem, x, truth)["u"][:, 1:] for name, x in answers.items()}
-    return {
-        name: (gap.mean(0).log().mean().exp().item(), gap.log().mean(1).exp().max().item())
-        for name, gap in gaps.items()
-    }
+def scores(problem, found, truth):
+    """The benchmark's, and that of the worst state alone."""
+    gaps = relative_gaps(problem, found, truth)["u"][:, 1:]
+    return gaps.mean(0).log().mean().exp().item(), gaps.log().mean(1).exp().max().item()
 
 
 @pytest.mark.benchmark(group="APEBench")
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_scenario(benchmark, cpu_only, tmp_path, name):
-    began = time.process_time()
-    solver = benchmark.pedantic(nstagger.train, ({"problem": scenario(name), **CONFIG}, tmp_path))
-    seconds, ((own, worst), (kept, _)) = time.process_time() - began, scores(solver).values()
-    benchmark.extra_info["row"] = {
-        "scenario": name,
-        "score": f"{own:.2g}",
-        "worst state": f"{worst:.2g}",
-        "its FNO": PUBLISHED[name][0],
-        "its best": PUBLISHED[name][1],
-        "keep the initial state": kept,
-        "weights": sum(weight.numel() for weight in solver.stepper.parameters()),
-        "CPU seconds": f"{seconds:.0f}",
-    }
+@pytest.mark.filterwarnings("ignore:step 100 is past the horizon")
+def test_scenarios(benchmark, cpu_only, tmp_path):
+    def row(title):
+        problem, began = Scenario(title), time.process_time()
+        solver = nstagger.train({"problem": problem, **CONFIG}, tmp_path / title)
+        seconds, start = time.process_time() - began, problem.initial_states(TESTS)
+        truth, found = problem.solve(start.double(), SCORED), solver.rollout(start, SCORED)
+        kept, _ = scores(problem, start[:, None].expand_as(found), truth)
+        figures = *scores(problem, found, truth), *PUBLISHED[title], kept
+        weights.add(sum(weight.numel() for weight in solver.stepper.parameters()))
+        return [title, *(f"{figure:.2g}" for figure in figures), f"{seconds:.0f}"]
+
+    weights = set()
+    rows = benchmark.pedantic(lambda: list(map(row, SCENARIOS)))
+    header = ["", "ours", "worst state", "its FNO", "its best", "keep the initial state"]
+    table = METHOD.format(weights=max(weights)), [*header, "CPU seconds"], rows
+    benchmark.extra_info.update(label="dilated", tables=[table])

@@ -22,4 +22,4 @@ def evaluate(benchmark, device, name, speed):
 @pytest.mark.benchmark(group="shipped solvers")
 @pytest.mark.parametrize("name", PREDICTABLE)
 def test_solver(benchmark, device, name):
-    evaluate(benchmark, device, name, speed=name != "periodic256")
+    evaluate(benchmark, device, name, speed=name not in ("periodic256", "reactor"))

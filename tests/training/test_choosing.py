@@ -154,6 +154,13 @@ def test_a_file_can_stand_in_for_sample(tmp_path):
     assert solver.info["chosen"]["data.trajectories"] == 5
 
 
+def test_loading_warns_once_the_equation_was_edited(tmp_path):
+    train(type("Edited", (Warmth,), {})(), tmp_path, model={"n_layers": 1})
+    type("Edited", (Warmth,), {"tendency": lambda self, u: -u})
+    with pytest.warns(UserWarning, match="solves the earlier equation"):
+        nstagger.load(tmp_path)
+
+
 def test_a_residual_that_counts_its_frames_is_noticed(tmp_path):
     class Counting(Warmth):
         def residual(self, frames):

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import nstagger
+from nstagger.classical.implicit import Implicit
 from nstagger.classical.splitting import split_of
 from nstagger.problems import Adapter, Problem
 from nstagger.problems.assessment import relative_gaps
@@ -55,6 +56,12 @@ class WithoutPositions(Adapter):
         return torch.zeros(1, POINTS)
 
 
+class Marching(Implicit):
+    def march(self, states):
+        while True:
+            yield (states := self.problem.advanced(states))
+
+
 @dataclass(frozen=True)
 class Scenario(Problem):
     """The benchmark's truth is one ETDRK2 step, which for KdV is far from the converged one."""
@@ -68,6 +75,9 @@ class Scenario(Problem):
         split = split_of(equation(self.title), states)
         modes = split.basis.to_modes(states)
         return split.basis.to_fields(split.stepper(self.dt, 2, modes)(modes, 0.0, steps)[0])
+
+    def methods(self):
+        return {"etdrk2": Marching(self)}
 
     def residual(self, frames):
         earlier = frames[:, :-1]

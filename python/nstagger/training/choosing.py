@@ -23,6 +23,8 @@ _POINTS_A_STEP, _MOST_BYTES = 12_288, 1 << 30
 _TOLERATED_MISFIT = 2e-3
 # Of a step's change, in L2.
 _UNSEEN = 0.15
+# In a horizon. Past so many, stability matters more than the error of one call.
+_MANY_CALLS = 100
 _COARSEST, _HALO, _PADDING = 8, 8, 0.25
 
 
@@ -140,17 +142,29 @@ class _Rules:
         affordable = round(_LEARNING / (self.values["training.batch"] * points), -2)
         return min(3000, max(1000, int(affordable)))
 
+    def shortening(self) -> float:
+        """Few long trajectories would hardly show how a flow begins."""
+        return 3.0 if self._calls > _MANY_CALLS else 0.0
+
     def trajectories(self) -> int:
-        useful = self._most_windows / self._calls
-        count = max(8, self.values["training.batch"], min(useful, _SOLVING / self.survey.work))
+        useful = min(max(self._most_windows / self._calls, 32), _SOLVING / self.survey.work)
+        count = max(8, self.values["training.batch"], useful) * self._more_when_shortened
         return int(min(count, 4096, self.survey.available))
 
     def windows(self) -> int:
-        each = self._most_windows // max(1, self.values["data.trajectories"])
+        each = int(
+            self._most_windows * self._more_when_shortened / self.values["data.trajectories"]
+        )
         return max(1, min(each, 3 * self._calls, self.survey.horizon))
 
     def noise(self) -> float:
-        return 0.01 if self._source == "windows" else 0.0
+        if self._source != "windows":
+            return 0.0
+        return 0.1 if self._calls > _MANY_CALLS else 0.01
+
+    @property
+    def _more_when_shortened(self) -> float:
+        return 1 + self.values["data.shortening"] / 2
 
     @property
     def _source(self) -> str:
@@ -167,7 +181,8 @@ _CHOSEN = (
     *("model.options", "model.extra_inputs"),
     *("model.centred", "model.conserved", "training.weighting", "training.supervised_weight"),
     *("training.predicted_frames", "training.optimizer", "training.learning_rate"),
-    *("training.batch", "training.steps", "data.trajectories", "data.windows", "data.noise"),
+    *("training.batch", "training.steps", "data.shortening", "data.trajectories"),
+    *("data.windows", "data.noise"),
 )
 # All that is chosen for a config that was written for the fixed defaults.
 _OF_UNITS = ("model.centred", "training.weighting")

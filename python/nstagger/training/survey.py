@@ -19,7 +19,7 @@ from .config import DataSettings
 from .weighting import preconditioner
 
 _TIMES, _FEWEST_STATES, _MOST_POINTS = 16, 2, 1 << 22
-_TIMED_STATES, _TIMED_STEPS = 4, 4
+_TIMED_STATES, _TIMED_STEPS = 4, 8
 # A solver that leaves torch shows no work, and is taken to write each value this often in a step.
 _LEAST_WRITES = 20
 _FEWEST_CALLS = 4
@@ -136,10 +136,11 @@ class Survey:
         if self._reads_frames:
             return 0
         states = next(self._frames(int(min(_TIMED_STATES, self.available)), [0]))
-        next(quick_frames(self.problem, states, [1]))  # a first run may check or plan something
         steps = min(_TIMED_STEPS, self.horizon)
+        frames = quick_frames(self.problem, states, [steps, 2 * steps])
+        next(frames)  # the first steps also plan and check
         with _Work() as work:
-            next(quick_frames(self.problem, states, [steps]))
+            next(frames)
         return work.written / (steps * len(states))
 
     def _frames(self, count: int, numbers: Sequence[int]) -> Iterator[Tensor]:

@@ -35,7 +35,8 @@ CONFIG = {
 }
 METHOD = (
     "The score is the geometric mean over 100 steps of the mean relative error on 30 unseen "
-    "states, from one seed. The scenarios are rewritten here, with other random states, and the "
+    "states, less any on which ETDRK2 itself blows up, from one seed of training. "
+    "The scenarios are rewritten here, with other random states, and the "
     "published figures are read off a chart. As there, the data are 50 trajectories of 50 ETDRK2 "
     "steps, and a batch is 20 single steps. Our loss is that scheme's residual, which here equals "
     "their supervised one, but we minimise its logarithm, by SOAP and not Adam, for 2,500 of the "
@@ -105,14 +106,17 @@ def test_scenarios(benchmark, cpu_only, tmp_path):
         problem, began = Scenario(title), time.process_time()
         solver = nstagger.train({"problem": problem, **CONFIG}, tmp_path / title)
         seconds, start = time.process_time() - began, problem.initial_states(TESTS)
-        truth, found = problem.solve(start.double(), SCORED), solver.rollout(start, SCORED)
+        truth = problem.solve(start.double(), SCORED)
+        sound = truth.isfinite().flatten(1).all(1)
+        start, truth = start[sound], truth[sound]
+        found = solver.rollout(start, SCORED)
         kept, _ = scores(problem, start[:, None].expand_as(found), truth)
         figures = *scores(problem, found, truth), *PUBLISHED[title], kept
         weights.add(sum(weight.numel() for weight in solver.stepper.parameters()))
-        return [title, *(f"{figure:.2g}" for figure in figures), f"{seconds:.0f}"]
+        return [title, len(start), *(f"{figure:.2g}" for figure in figures), f"{seconds:.0f}"]
 
     weights = set()
     rows = benchmark.pedantic(lambda: list(map(row, SCENARIOS)))
-    header = ["", "ours", "worst state", "its FNO", "its best", "keep the initial state"]
+    header = ["", "states", "ours", "worst state", "its FNO", "its best", "keep the initial state"]
     table = METHOD.format(weights=max(weights)), [*header, "CPU seconds"], rows
     benchmark.extra_info.update(label="dilated", tables=[table])

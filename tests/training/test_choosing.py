@@ -132,6 +132,12 @@ def test_the_factors_follow_the_rank_and_the_reach():
     assert survey(rough, 600).temporal_factor() < 10
 
 
+def test_an_inverse_laplacian_is_not_local():
+    for term, is_local in (("u * dx(u)", True), ("dy(inverse_laplacian(u)) * dx(u)", False)):
+        problem = equation({"u": f"1e-4 * laplacian(u) - {term}"}, (32, 32), 0.1, dt=1e-3)
+        assert survey(problem, 4).is_local() == is_local
+
+
 def test_a_sum_that_the_equation_keeps_is_kept(tmp_path):
     problem = equation({"u": "0.01 * laplacian(u) - u * u", "v": "0.02 * laplacian(v) - dx(u * v)"})
     solver, start = train(problem, tmp_path, model={"spatial_factors": [1]}), problem.sample(2)

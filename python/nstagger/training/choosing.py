@@ -25,6 +25,7 @@ _TOLERATED_MISFIT = 2e-3
 _UNSEEN = 0.15
 # In a horizon. Past so many, stability matters more than the error of one call.
 _MANY_CALLS = 100
+_USUAL_MODES, _MORE_MODES = (32, 24, 10), (32, 32, 12)
 _COARSEST, _HALO, _PADDING = 8, 8, 0.25
 
 
@@ -73,11 +74,16 @@ class _Rules:
         """An FNO rings at a wall, and cannot move what is finer than its modes."""
         if self.dims not in (2, 3):
             return "fno"
-        is_local = self.walls or self.survey.change_beyond(self.n_modes()) > _UNSEEN
-        return "compact_unet" if is_local else "fno"
+        is_rough = self.survey.change_beyond(self._modes(_USUAL_MODES)) > _UNSEEN
+        # A halo joins periodic ends only as far as it reaches.
+        return "compact_unet" if self.walls or (is_rough and self.survey.is_local()) else "fno"
 
     def n_modes(self) -> tuple[int, ...]:
-        most = {1: 32, 2: 24}.get(self.dims, 10)
+        usual = self._modes(_USUAL_MODES)
+        return self._modes(_MORE_MODES) if self.survey.change_beyond(usual) > _UNSEEN else usual
+
+    def _modes(self, by_axes: tuple[int, ...]) -> tuple[int, ...]:
+        most = by_axes[min(self.dims, 3) - 1]
         return tuple(min(most, max(2, n // 2 * 2)) for n in self._sides)
 
     def hidden_channels(self) -> int:

@@ -27,6 +27,8 @@ _FEWEST_CALLS = 4
 _LARGEST_CHANGE = 0.6
 # Of a field's change in a step.
 _NO_DRIFT = 1e-3
+# In cells, and the share of the response to it that a local equation may have far away.
+_BUMP, _FAR = 3, 0.03
 
 
 class _Work(TorchFunctionMode):
@@ -116,6 +118,23 @@ class Survey:
         for dim, count in zip(dims, modes, strict=True):
             kept = kept.roll(count // 2, dim).narrow(dim, 0, min(count, kept.shape[dim]))
         return (1 - kept.sum() / power.sum()).nan_to_num().clamp(min=0).sqrt().item()
+
+    @torch.no_grad()
+    def is_local(self) -> bool:
+        """Whether a smooth bump changes the residual only near itself, as no pressure would."""
+        problem, state = self.problem, self.pairs[:1, -1, :1].double()
+        cells = torch.stack(
+            torch.meshgrid(*(torch.arange(n) - n // 2 for n in problem.shape), indexing="ij")
+        )
+        distance, bumped = cells.double().norm(dim=0), state.clone()
+        flow = bumped[0, 0, : problem.flow_channels]
+        size = flow.std(tuple(range(1, flow.dim())), keepdim=True)
+        flow += 1e-3 * size * (-((distance / _BUMP) ** 2)).exp()
+        before, after = (problem.residual(torch.cat([x, x], 1)) for x in (state, bumped))
+        if before.shape[-distance.dim() :] != distance.shape:
+            return False
+        response = after - before
+        return bool((response * (distance > 3 * _BUMP)).norm() <= _FAR * response.norm())
 
     def conserved(self) -> tuple[int, ...]:
         """The predicted channels whose sum no step changes."""

@@ -18,6 +18,12 @@ from .stepper import Executor, Stepper
 _ROUNDING = 1e-6
 
 
+def _features(problem: Problem) -> Tensor:
+    with torch.device("cpu"):  # where a problem keeps its fields, whatever the default device
+        features = problem.adapter.features()
+    return features.to(torch.get_default_device())
+
+
 class LocalStepper(Stepper):
     """``u + increment_scale * model(u / state_scale, features)``. Its carries are lanes.
 
@@ -69,10 +75,7 @@ class LocalStepper(Stepper):
         self.extra_inputs = tuple(extra_inputs)
         self.lanes_are_independent = not (extra_inputs or self._given_may_travel)
         self.learned_channels, self.derivative_channels = learned_channels, derivative_channels
-        lanes, free = (
-            model.split(problem.adapter.features()[None].float()),
-            problem.space.free_points(),
-        )
+        lanes, free = model.split(_features(problem)[None].float()), problem.space.free_points()
         self.register_buffer("features", lanes, persistent=False)
         mask = None if free is None else model.split(free.float().reshape(1, -1, *problem.shape))
         self._keep("free", mask, persistent=False)
@@ -119,7 +122,7 @@ class LocalStepper(Stepper):
                 f"got {list(settings['conserved'])}"
             )
         per_channel = len(problem.shape) + 2 if settings["derivative_channels"] else 1
-        fixed = len(problem.adapter.features()) + settings["learned_channels"]
+        fixed = len(_features(problem)) + settings["learned_channels"]
         for name in set(settings["extra_inputs"]):
             if name not in problem.adapter.extra_inputs:
                 raise schema.unknown("extra input", name, problem.adapter.extra_inputs)

@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import socket
 import threading
 import warnings
 import webbrowser
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,13 +26,15 @@ _USUAL = "tunnel"
 def open_stage(name: str) -> "Stage":
     from ..live.flows import stage_for
     from ..runtime.loading import load, shipped_solvers
-    from ..training.config_files import preset_of, read_config
 
-    is_shipped = name in shipped_solvers()
-    shown = name if is_shipped or preset_of(name) else "SOLVER"  # the page is told of no path
-    if not is_shipped and (preset_of(name) or Path(name).suffix == ".toml"):
-        config = read_config(name)
-        return stage_for(shown, config.problem, None, config.data.horizon)
+    shown = name
+    if name not in shipped_solvers():
+        from ..training.config_files import preset_of, read_config
+
+        shown = name if preset_of(name) else "SOLVER"  # the page is told of no path
+        if preset_of(name) or Path(name).suffix == ".toml":
+            config = read_config(name)
+            return stage_for(shown, config.problem, None, config.data.horizon)
     solver = load(name)
     return stage_for(shown, solver.problem, solver, solver.horizon)
 
@@ -53,6 +57,16 @@ def _announce(listening: socket.socket, browser: bool) -> None:
         threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """The garbage collector's walks over the imports would take a fifth of the start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 async def _serve(stage: "Stage", listening: socket.socket) -> None:
     import torch
 
@@ -62,6 +76,8 @@ async def _serve(stage: "Stage", listening: socket.socket) -> None:
         torch.set_num_threads(max(1, min(4, torch.get_num_threads() // 2)))
     with warnings.catch_warnings(action="ignore"):  # the page itself says what solvers warn of
         async with serving(stage, listening):
+            gc.freeze()  # a walk over all that is loaded would hold up several frames
+            gc.enable()
             await asyncio.Event().wait()
 
 
@@ -78,7 +94,7 @@ def live(
 ) -> None:
     """Open a wind tunnel in the browser: draw a shape, and watch the flow and its forces."""
     optional("aiohttp", "live", "the page")
-    with listen(port) as listening, contextlib.suppress(KeyboardInterrupt):
+    with listen(port) as listening, _uncollected(), contextlib.suppress(KeyboardInterrupt):
         # Another solver may be refused. The usual one loads while the browser starts.
         stage = None if name == _USUAL else open_stage(name)
         _announce(listening, browser)

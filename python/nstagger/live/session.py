@@ -70,7 +70,8 @@ class Session(threading.Thread):
             frame = encoded(experiment.frame())
             # A frame waits for its time, and not the work for the next: a network's come in bursts.
             with self._news:
-                self._news.wait_for(self._has_news, due - time.monotonic())
+                if self._news.wait_for(self._has_news, due - time.monotonic()):
+                    continue  # the page would still be painting this one when the answer came
             due = time.monotonic() + FRAME_SECONDS
             self._show(frame)
 

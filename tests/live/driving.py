@@ -1,19 +1,33 @@
 """Running the command, and driving its page in a browser."""
 
+import asyncio
 import contextlib
 import json
 import os
 import shutil
 import signal
 import struct
+import threading
 
 import numpy as np
 import pytest
 
+from nstagger.cli.live import listen, open_stage
+from nstagger.live.server import serving
+
 from ..helpers import finish, start
 
 PATIENCE_MS = 300_000
-_KEEP_FRAME = "document.addEventListener('painted', (event) => { window.frame = event.detail; })"
+# The page is paused before it connects, so that a test takes only the steps that it asks for.
+_PAUSE_AND_KEEP_FRAMES = """
+    document.addEventListener("painted", (event) => { window.frame = event.detail; });
+    window.WebSocket = class extends WebSocket {
+        constructor(address) {
+            super(address);
+            if (!window.frame) queueMicrotask(() => document.getElementById("pause").click());
+        }
+    };
+"""
 
 
 @contextlib.contextmanager
@@ -28,6 +42,24 @@ def command(*arguments, **environment):
         assert finish(child)[1] == ""
     finally:
         child.kill()
+
+
+@contextlib.contextmanager
+def served_here(name):
+    """Gives the page's address. A thread serves it, which saves a new process's imports."""
+    stage, listening, stop = open_stage(str(name)), listen(0), threading.Event()
+
+    async def serve():
+        async with serving(stage, listening):
+            await asyncio.to_thread(stop.wait)
+
+    address = "http://{}:{}/".format(*listening.getsockname())
+    (thread := threading.Thread(target=asyncio.run, args=[serve()])).start()
+    try:
+        yield address
+    finally:
+        stop.set()
+        thread.join()
 
 
 def chromium_path():
@@ -49,11 +81,11 @@ def chromium():
 
 @contextlib.contextmanager
 def opened(browser, address, width=1280, height=900, **options):
-    """The page, once it has painted. It must log no error, and ask nothing of another host."""
+    """The page, painted and paused. It must log no error, and ask nothing of another host."""
     faults = []
     with browser.new_context(viewport={"width": width, "height": height}, **options) as context:
         context.set_default_timeout(PATIENCE_MS)
-        context.add_init_script(_KEEP_FRAME)
+        context.add_init_script(_PAUSE_AND_KEEP_FRAMES)
         page = context.new_page()
         page.on("pageerror", faults.append)
         page.on("request", lambda r: address[:-1] in r.url or faults.append(r.url))
@@ -70,9 +102,10 @@ def until(page, condition):
 
 def heeded(page, action):
     """Do it, and wait for the frame that answers all that it wished."""
-    page.evaluate("() => { window.frame = null; }")
+    serial = "Number(document.body.dataset.serial)"
+    before = page.evaluate(f"() => {serial}")
     action()
-    until(page, "frame.serial === Number(document.body.dataset.serial)")
+    until(page, f"frame.serial > {before} && frame.serial === {serial}")
 
 
 def on_screen(page, x, y, shape=(300, 100)):
@@ -81,11 +114,11 @@ def on_screen(page, x, y, shape=(300, 100)):
     return box["x"] + across * box["width"], box["y"] + (1 - up) * box["height"]
 
 
-def drag(page, first, *later):
-    page.mouse.move(*on_screen(page, *first))
+def drag(page, first, *later, shape=(300, 100)):
+    page.mouse.move(*on_screen(page, *first, shape))
     page.mouse.down()
     for point in later:
-        page.mouse.move(*on_screen(page, *point))
+        page.mouse.move(*on_screen(page, *point, shape))
     page.mouse.up()
 
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +12,10 @@ from PIL import Image
 from nstagger.problems import Channel
 
 from ..helpers import TINY
-from .driving import chromium, command, drag, heeded, on_screen, opened, until
+from .driving import chromium, command, drag, heeded, on_screen, opened, served_here, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+SMALL, SMALL_SHAPE = Path(__file__).with_name("small_tunnel.toml"), (120, 48)
 
 
 @pytest.fixture(scope="module")
@@ -59,22 +61,21 @@ def swirls(page):
     """The shares of bright red and bright blue pixels in the middle of the canvas, downstream."""
     url = page.locator(".pane canvas").evaluate("(canvas) => canvas.toDataURL()")
     image = Image.open(io.BytesIO(base64.b64decode(url.partition(",")[2])))
-    red, _, blue = np.array(image.convert("RGB").resize((300, 100)), int)[35:65, 110:250].T
+    red, _, blue = np.array(image.convert("RGB").resize(SMALL_SHAPE), int)[14:34, 44:100].T
     return (red > blue + 60).mean(), (blue > red + 80).mean()
 
 
 def test_a_drawn_disc_has_a_wake_and_the_drag_that_the_command_gives(
-    browser, address, run, tmp_path
+    browser, run, tmp_path, monkeypatch
 ):
-    with opened(browser, address, 900) as page:
-        press(page, "Pause")
+    with served_here(SMALL) as address, opened(browser, address, 480, 600) as page:
         press(page, "Clear")
         press(page, "Reset")
         assert swirls(page) == (0, 0)
-        page.get_by_label("Brush").fill("9")
-        heeded(page, lambda: drag(page, (70.5, 56.5)))
+        page.get_by_label("Brush").fill("5")
+        heeded(page, lambda: drag(page, (30.5, 27.5), shape=SMALL_SHAPE))
         number = page.get_by_label("Reynolds number, as a number")
-        heeded(page, lambda: (number.fill("250"), number.press("Enter")))
+        heeded(page, lambda: (number.fill("180"), number.press("Enter")))
         press(page, "Fast")
         press(page, "Run")
         until(page, "frame.runs[0].figures.strouhal")
@@ -83,14 +84,16 @@ def test_a_drawn_disc_has_a_wake_and_the_drag_that_the_command_gives(
         shown = {x: float(page.inner_text(f".{x} b")) for x in ("drag", "strouhal")}
         disc, words = drawing(page, tmp_path), shlex.split(page.inner_text("#command"))
         table = np.genfromtxt(saved(page, "Save the forces", tmp_path), delimiter=",", names=True)
-    assert disc.sum() == pytest.approx(np.pi * 9**2, rel=0.05)
-    assert np.argwhere(disc).mean(0) == pytest.approx([70.5, 56.5], abs=0.3)
+    assert disc.sum() == pytest.approx(np.pi * 5**2, rel=0.05)
+    assert np.argwhere(disc).mean(0) == pytest.approx([30.5, 27.5], abs=0.3)
+    words[words.index("SOLVER")] = SMALL
+    monkeypatch.setattr("nstagger.viz.fields.draw_flow", lambda *_: [])  # it would take long
     report = run(*words[1:], "--every", words[words.index("--steps") + 1], "--json")
-    assert report["forces"]["reynolds"] == pytest.approx(250, rel=1e-4)
+    assert report["forces"]["reynolds"] == pytest.approx(180, rel=1e-4)
     assert shown == pytest.approx({x: report["forces"][x] for x in shown}, rel=0.03)
     theirs = np.genfromtxt(report["files"][-1], delimiter=",", names=True)
     assert table.dtype.names == theirs.dtype.names
-    assert table["time"][:9] == pytest.approx(theirs["time"][:9])
+    assert table["time"] == pytest.approx(theirs["time"][table["step"].astype(int) - 1])
     assert table["drag_force"][len(table) // 2 :].mean() == pytest.approx(
         theirs["drag_force"][len(theirs) // 2 :].mean(), rel=0.03
     )
@@ -100,7 +103,6 @@ def test_a_finger_blocks_a_narrow_channel_and_the_keyboard_finds_the_way_back(
     browser, address, tmp_path
 ):
     with opened(browser, address, 360, 740, has_touch=True) as page:
-        heeded(page, lambda: page.keyboard.press("Space"))
         assert page.evaluate("() => document.documentElement.scrollWidth") == 360
         before, touches = drawing(page, tmp_path), page.context.new_cdp_session(page)
         page.evaluate("() => scrollTo(0, 0)")
@@ -118,6 +120,9 @@ def test_a_finger_blocks_a_narrow_channel_and_the_keyboard_finds_the_way_back(
             page.keyboard.press(key)
         until(page, f"frame.step === {step + 1}")
         assert (drawing(page, tmp_path) == np.roll(before, (2, -1), (0, 1))).all()
+        for label in ("Pause", "Run"):  # Space must not press the button that was last clicked
+            heeded(page, lambda: page.keyboard.press("Space"))
+            assert page.inner_text("#pause") == label
 
 
 @pytest.mark.slow
@@ -128,9 +133,8 @@ def test_a_file_is_opened_dragged_turned_and_erased(browser, address, tmp_path):
     picture.save(content := io.BytesIO(), "PNG")
     file = {"name": "<img src=x>.png", "mimeType": "image/png", "buffer": content.getvalue()}
     with opened(browser, address) as page:
-        press(page, "Pause")
         heeded(page, lambda: page.set_input_files("#file", file))
-        assert "speck(s) of <img src=x>.png" in page.inner_text("#notes")
+        page.get_by_text("speck(s) of <img src=x>.png").wait_for()
         assert page.locator("img").count() == 0
         plate = np.argwhere(drawing(page, tmp_path))
         (x, y), sides = plate.mean(0), np.ptp(plate, axis=0)
@@ -155,7 +159,6 @@ def test_a_file_is_opened_dragged_turned_and_erased(browser, address, tmp_path):
 @pytest.mark.slow
 def test_both_solvers_the_lanes_a_warning_and_the_picture(browser, address, tmp_path):
     with opened(browser, address) as page:
-        press(page, "Pause")
         heeded(page, page.get_by_label("Both").check)
         heeded(page, page.get_by_label("Sub-grids").check)
         press(page, "Step")

@@ -8,6 +8,7 @@ import socket
 import sys
 import tempfile
 import threading
+import types
 
 import aiohttp
 import numpy as np
@@ -27,6 +28,13 @@ BLOCK = np.zeros(STAGE.shape, bool)
 BLOCK[12:17, 9:14] = True
 
 
+@pytest.fixture(autouse=True)
+def timeless(monkeypatch):
+    """On a slow machine, allowances would refill and tabs would seem hidden."""
+    monkeypatch.setattr(server, "time", types.SimpleNamespace(monotonic=lambda: 0.0))
+    monkeypatch.setattr("nstagger.live.session._UNWATCHED_SECONDS", float("inf"))
+
+
 def wishes(**changes):
     usual = Wishes(("classical",), "speed", (0.25,), packed(BLOCK))
     return json.dumps(dataclasses.asdict(usual) | changes)
@@ -36,7 +44,7 @@ def visit(scenario):
     async def run():
         address = "http://{}:{}".format(*(listening := listen(0)).getsockname())
         async with server.serving(STAGE, listening), aiohttp.ClientSession(address) as client:
-            await asyncio.wait_for(scenario(client), 120)
+            await asyncio.wait_for(scenario(client), 600)
 
     asyncio.run(run())
 
@@ -119,15 +127,16 @@ def test_the_limits_of_rate_and_of_tabs(monkeypatch):
         for _ in range(20):
             await tabs[0].send_str("painted")
         assert "too fast" in (await closing(tabs[0]))[1]
-        answers = [await client.post("/scene", data=wishes()) for _ in range(20)]
-        assert (answers[0].status, answers[-1].status) == (200, 429)
+        answers = [await client.post("/scene", data=wishes()) for _ in range(2)]
+        answers.append(await client.post("/drawing"))
+        assert [answer.status for answer in answers] == [200, 429, 429]
 
     monkeypatch.setattr(server, "_MESSAGES_A_SECOND", 0.2)
     monkeypatch.setattr(server, "_FILES_A_SECOND", 0.2)
     visit(scenario)
 
 
-def test_files_go_both_ways_and_no_answer_names_a_path():
+def test_files_go_both_ways_and_no_answer_names_a_path(monkeypatch):
     async def scenario(client):
         scene = await (await client.post("/scene", data=wishes())).read()
         name = {"name": "../../<b>$(x).png"}
@@ -141,9 +150,34 @@ def test_files_go_both_ways_and_no_answer_names_a_path():
             assert answer.status == 400
             assert (await answer.text()).startswith(f"a{suffix} ")
             assert tempfile.gettempdir() not in await answer.text()
+        Image.new("L", (30, 30), "white").save(blank := io.BytesIO(), "PNG")
+        np.savez(archive := io.BytesIO(), BLOCK)
+        for name, content, advice in (
+            ("blank.png", blank.getvalue(), "shows no obstacle"),
+            ("arrays.npy", archive.getvalue(), "save the mask alone"),
+            ("naca0012", b"1 0\n0 0.1\n0 -0.1\n1 0\n", "end its name in .dat"),
+        ):
+            answer = await client.post("/drawing", params={"name": name}, data=content)
+            assert (answer.status, advice in await answer.text()) == (400, True)
         large = io.BytesIO(bytes(server.MOST_UPLOAD_BYTES + 1))
         assert (await client.post("/drawing", data=large)).status == 413
 
+    monkeypatch.setattr(server, "_FILES_A_SECOND", 10)
+    visit(scenario)
+
+
+def test_a_file_that_takes_long_does_not_hold_up_the_saving_of_a_scene(monkeypatch):
+    async def scenario(client):
+        reading = asyncio.ensure_future(client.post("/drawing"))
+        await asyncio.to_thread(is_begun.wait)
+        try:
+            assert (await client.post("/scene", data=wishes())).status == 200
+        finally:
+            may_end.set()
+        assert (await reading).status == 200
+
+    is_begun, may_end = threading.Event(), threading.Event()
+    monkeypatch.setattr(STAGE, "read_drawing", lambda _: is_begun.set() or may_end.wait())
     visit(scenario)
 
 

@@ -100,7 +100,10 @@ class Tunnel(Stage):
         return super().command(engine, wishes, steps) if has_solids else ""
 
     def read_drawing(self, path: Path) -> str:
-        return packed(obstacles.read_mask(path, self.shape, Pose()))
+        mask = obstacles.read_mask(path, self.shape, Pose())
+        if not mask[geometry.interior(self.shape)].any():
+            raise ValueError(f"{path} shows no obstacle; it should be dark on a light background")
+        return packed(mask)
 
     def picture(self, states: Tensor, field: str) -> np.ndarray:
         return self.problem.fields(states[0])[field].numpy()

@@ -20,7 +20,7 @@ from .. import schema
 class Wishes:
     """
     Attributes:
-        serial: Counts the page's messages. A frame names the last that it heeds.
+        serial: Counts the page's changes. A frame names the last that it heeds.
         values: Of the sliders.
         drawing: The obstacles, as :func:`packed` gives them.
         steps, resets: How often each button has been pressed.

@@ -140,6 +140,7 @@ class _Site:
             self._stage.write_scene(path := folder / self._stage.scene_file, self._wishes(wishes))
             return path.read_bytes()
 
+        self._admit_file()
         return web.Response(body=await self._in_folder(request, written), headers=_HEADERS)
 
     async def drawing(self, request: web.Request) -> web.Response:
@@ -160,7 +161,9 @@ class _Site:
             notes = [text.replace(str(path), name) for text in said if "was placed" not in text]
             return {"drawing": drawing, "notes": notes}
 
-        return web.json_response(await self._in_folder(request, read), headers=_HEADERS)
+        self._admit_file()
+        async with self._one_file_at_a_time:  # warnings are caught for all threads at once
+            return web.json_response(await self._in_folder(request, read), headers=_HEADERS)
 
     async def end(self, _: web.Application) -> None:
         for page in list(self._tabs):
@@ -184,16 +187,17 @@ class _Site:
         return wishes
 
     async def _in_folder(self, request: web.Request, work: Callable[[Path, bytes], Any]) -> Any:
+        content = await request.read()
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                return await asyncio.to_thread(work, Path(folder), content)
+            except ValueError as error:
+                text = str(error).replace(folder + os.sep, "")
+                raise web.HTTPBadRequest(text=text, headers=_HEADERS) from None
+
+    def _admit_file(self) -> None:
         if not self._files.take():
             raise web.HTTPTooManyRequests(text="files come too fast; wait a moment")
-        async with self._one_file_at_a_time:
-            content = await request.read()
-            with tempfile.TemporaryDirectory() as folder:
-                try:
-                    return await asyncio.to_thread(work, Path(folder), content)
-                except ValueError as error:
-                    text = str(error).replace(folder + os.sep, "")
-                    raise web.HTTPBadRequest(text=text, headers=_HEADERS) from None
 
 
 @contextlib.asynccontextmanager

@@ -26,7 +26,9 @@ export class Link {
 }
 
 export async function post(address, body) {
-  const response = await fetch(address, { method: "POST", body });
+  const response = await fetch(address, { method: "POST", body }).catch(() => {
+    throw new Error(`${body.name ?? "The scene"} could not be sent. Is ${body.name ? "it a file, and is " : ""}nstagger live still running?`);
+  });
   if (!response.ok) throw new Error(await response.text());
   return response;
 }

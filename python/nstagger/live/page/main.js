@@ -32,6 +32,7 @@ let running = [], solids = null, notices = [], noticeTimer;
 
 function wish(changes) {
   Object.assign(wishes, changes);
+  document.body.dataset.serial = ++wishes.serial;
   isWishNew = true;
   if (performance.now() - sentAt > WISH_MILLISECONDS) queueMicrotask(send);
   repaint();
@@ -40,7 +41,6 @@ function wish(changes) {
 function send() {
   if (!isWishNew) return;
   [isWishNew, sentAt] = [false, performance.now()];
-  document.body.dataset.serial = ++wishes.serial;
   link.send(wishesAsText());
   showWishes();
 }
@@ -131,8 +131,9 @@ function troubleNow() {
   }
   if (kind !== "failed") return null;
   const ways = ["Start again", ...(engine === "network" ? ["Use the classical solver"] : [])];
-  const advice = tunnel ? "Lower the Reynolds number, or change the scene." : "";
-  return [`The ${TITLES[engine].toLowerCase()} has lost the flow`, `${capital(text)}. ${advice}${kept}`, ways];
+  // In the tunnel, a solver's own advice is of settings that the page lacks.
+  const said = tunnel ? `${text.split(". ")[0]}. Lower the Reynolds number, or change the scene` : text;
+  return [`The ${TITLES[engine].toLowerCase()} has lost the flow`, `${capital(said)}.${kept}`, ways];
 }
 
 function showTrouble() {
@@ -145,10 +146,10 @@ function showTrouble() {
   fill($("trouble-ways"), trouble[2], (ways) => ways.map((way) => element("button", { onclick: WAYS[way] }, way)));
 }
 
-function notify(texts) {
+function notify(texts, lasts = false) {
   notices = texts;
   clearTimeout(noticeTimer);
-  if (texts.length) noticeTimer = setTimeout(() => notify([]), NOTICE_MILLISECONDS);
+  if (texts.length && !lasts) noticeTimer = setTimeout(() => notify([]), NOTICE_MILLISECONDS);
   repaint();
 }
 
@@ -173,10 +174,12 @@ function replaceDrawing(text) {
   drawing.remember();
   drawing.set(text ? unpacked(text, points) : new Uint8Array(points));
   editor.use(editor.tool);
+  notify([]);
 }
 
 const openFile = reporting(async (file) => {
   if (file.size > setup.mostUploadBytes) throw new Error(`${file.name} is over ${setup.mostUploadBytes >> 20} MB, which is the limit.`);
+  notify([`Reading ${file.name}…`], true);
   const answer = await (await post(`drawing?${new URLSearchParams({ name: file.name })}`, file)).json();
   replaceDrawing(answer.drawing);
   notify(answer.notes);
@@ -228,12 +231,20 @@ for (const [id, action] of Object.entries(CLICKS)) $(id).addEventListener("click
 const KEYS = { " ": CLICKS.pause, ".": CLICKS.step, "f": CLICKS.fast, "r": CLICKS.reset };
 addEventListener("keydown", (event) => {
   const { target, ctrlKey, metaKey, altKey } = event;
-  const key = `${ctrlKey || metaKey ? "ctrl+" : ""}${event.key.toLowerCase()}`;
+  const isTyped = altKey && "[]".includes(event.key);  // many layouts have these on Alt or AltGr
+  const key = `${(ctrlKey || metaKey) && !isTyped ? "ctrl+" : ""}${event.key.toLowerCase()}`;
   const isTaken = target.matches(key === " " ? "button, input[type=checkbox], select" : "input[type=number], select");
-  if (altKey || isTaken || !KEYS[key]) return;
+  if ((altKey && !isTyped) || isTaken || !KEYS[key]) return;
   event.preventDefault();
-  KEYS[key]();
+  if (!(event.repeat && [" ", "f"].includes(key))) KEYS[key]();
 });
+
+// What a pointer has used lets go of the keys, or Space would press Reset again and E choose Empty.
+let isPointing = false;
+for (const type of ["pointerdown", "keydown"]) addEventListener(type, () => { isPointing = type === "pointerdown"; });
+for (const [type, controls] of [["click", "button, [type=checkbox]"], ["change", "select"]]) {
+  addEventListener(type, ({ target }) => isPointing && target.matches(controls) && target.blur());
+}
 
 if (tunnel) {
   Object.assign(KEYS, {

@@ -155,6 +155,9 @@ def read_mask(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
         raise ValueError(f"{path} is not a plain .npy array ({error}); save it again") from None
+    if not isinstance(array, np.ndarray):
+        array.close()
+        raise ValueError(f"{path} is an archive of arrays; save the mask alone, with numpy.save")
     return _as_mask(array, grid, str(path))
 
 

@@ -150,10 +150,11 @@ def _colours(path: Path) -> np.ndarray:
             f"{path} has over {_MOST_PIXELS:,} pixels, which is the limit; shrink it"
         ) from None
     except (OSError, SyntaxError) as error:
-        reason = "its format is unknown" if "identify" in str(error) else error
-        raise ValueError(
-            f"{path} cannot be read as an image ({reason}); export it as PNG"
-        ) from None
+        reason, advice = str(error), "export it as PNG"
+        if "identify" in reason:
+            reason = "its format is unknown"
+            advice += ", or if it is an airfoil's coordinates, end its name in .dat"
+        raise ValueError(f"{path} cannot be read as an image ({reason}); {advice}") from None
     if image.mode.startswith(("I", "F")):  # converting would clip these to 8 bits
         values = np.nan_to_num(np.asarray(image, np.float32)).clip(0)
         image = Image.fromarray((values * (255 / (values.max() or 1))).astype(np.uint8))

@@ -80,9 +80,9 @@ def test_each_setting_is_still_known_and_has_its_default():
 
 @pytest.mark.parametrize("name", SECOND["presets"])
 def test_each_preset_trains_what_it_trained(name):
-    """One that has gained stages begins as it did. `tunnel` was given its tolerance by hand."""
-    edits = {"run.tolerance": 7e-4} if name == "tunnel" else {}
-    assert read_config(name) == read_config(SECOND["presets"][name], edits)
+    """One that has gained stages begins as it did. Two have gained a setting of the run."""
+    edits = {"tunnel": {"run.tolerance": 7e-4}, "channel-lordnet-long": {"run.reseed_every": 8}}
+    assert read_config(name) == read_config(SECOND["presets"][name], edits.get(name))
 
 
 @pytest.mark.parametrize(

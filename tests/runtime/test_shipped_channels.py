@@ -79,6 +79,21 @@ def test_the_lordnet_keeps_its_offsets_apart_and_follows_the_classical_solver():
     assert (found[:, -1] - truth[:, -1]).norm() < (truth[:, 0] - truth[:, -1]).norm() / 3
 
 
+def test_the_lordnet_is_re_seeded_and_beats_a_frozen_step_in_a_developed_wake():
+    lordnet = nstagger.load("channel-lordnet")
+    problem = lordnet.problem
+    assert lordnet.stepper.reseed_every == 8
+    state = problem.solve(problem.start("cylinder", 0.45, seed=3), 500, 500, method="explicit")
+    frames = lordnet.rollout(state[:, 1], 32)[:, 16:]
+    frozen = problem.losses(frames[:, [0, 0]])[0, 0, 0]
+    assert problem.losses(frames)[..., 0].mean() < min(1.19e-4, 0.5 * frozen)
+
+
+def test_the_audit_trusts_the_re_seeded_lordnet():
+    lordnet = nstagger.load("channel-lordnet")
+    assert lordnet.audit(lordnet.problem.start("cylinder", 0.45, seed=3), 12).all()
+
+
 def test_the_cube():
     solver = nstagger.load("channel3d")
     problem = solver.problem

@@ -9,6 +9,7 @@ import tomllib
 from unittest import mock
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from hypothesis import given
@@ -453,6 +454,25 @@ def test_the_network_is_shown_the_givens():
     assert equation.adapter.given_inputs(equation.start(u=0, a=2, t=1)).tolist() == [
         [[1, 5, 9, 13]]
     ]
+
+
+@pytest.mark.parametrize("kind", ["torch", pytest.param("onnx", marks=pytest.mark.slow)])
+def test_derived_givens_export_before_their_first_use(kind, tmp_path):
+    givens = {"p": ROUGH, "a": {"uniform": [1, 2]}, "v": "a * curl(p)"}
+    equation = Equation({"u": "dot(v, grad(u))"}, box(9, 2), given=givens, initial={"u": 0})
+
+    class Inputs(torch.nn.Module):
+        def forward(self, states):
+            return equation.adapter.given_inputs(states)
+
+    states, inputs = equation.sample(5), Inputs().eval()
+    free = {"dynamic_shapes": {"states": {0: torch.export.Dim("batch")}}}
+    if kind == "torch":
+        found = torch.export.export(inputs, (states[:3],), **free).module()(states)
+    else:
+        torch.onnx.export(inputs, (states[:3],), path := tmp_path / "a.onnx", verbose=False, **free)
+        (found,) = onnxruntime.InferenceSession(path).run(None, {"states": states.numpy()})
+    torch.testing.assert_close(torch.as_tensor(found), inputs(states), atol=1e-3, rtol=0)
 
 
 def test_an_equation_is_plain_data():

@@ -9,7 +9,7 @@ from ..domain import Wall
 
 
 def as_complex(values: Tensor) -> Tensor:
-    return values if values.is_complex() else values.to(values.dtype.to_complex())
+    return values if values.is_complex() else torch.complex(values, torch.zeros_like(values))
 
 
 def expanded(shape: tuple[int, ...], values: Tensor) -> Tensor:

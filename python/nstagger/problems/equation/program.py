@@ -96,7 +96,10 @@ class Program:
 @constant
 def _placed(program: Program, dtype: torch.dtype, device: torch.device) -> list[Any]:
     """Copies, since a program that was written in inference mode may later be trained on."""
-    kinds = {False: dtype, True: dtype.to_complex()}
-    return [
-        v if v is None else v.to(device, kinds[v.is_complex()], copy=True) for v in program.values
-    ]
+
+    def placed(value: Tensor) -> Tensor:
+        if value.is_complex():  # ONNX casts no complex number
+            return torch.view_as_complex(placed(torch.view_as_real(value)))
+        return value.to(device, dtype, copy=True)
+
+    return [value if value is None else placed(value) for value in program.values]

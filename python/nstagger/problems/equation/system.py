@@ -35,6 +35,10 @@ class System:
 
     def check(self) -> None:
         """Raise now what a solve would."""
+        # Written now: during an export, its tables would be those of the trace.
+        self._varying = self.varying_formulas and values_program(
+            self.statement, self.varying_formulas
+        )
         if not all(self._split_program(kind).program.is_finite for kind in (False, True)):
             raise ValueError(
                 "a term in the coordinates is not finite somewhere on the grid or its walls, as "
@@ -53,9 +57,12 @@ class System:
         return self.split(states, 0) if is_idle else split
 
     def values(self, expressions: Sequence[Expression], states: Tensor) -> Tensor:
-        if not expressions:
+        return self._run(expressions and self._values_program(tuple(expressions)), states)
+
+    def _run(self, program: Any, states: Tensor) -> Tensor:
+        if not program:
             return states[:, :0]
-        run, _ = self._values_program(tuple(expressions)).bound(states)
+        run, _ = program.bound(states)
         return run(states[:, : len(self.statement.rates)], 0.0)
 
     def fixed_fields(self) -> Tensor:
@@ -64,7 +71,7 @@ class System:
 
     def varying_fields(self, states: Tensor) -> Tensor:
         """The givens whose expressions vary between samples or in time."""
-        return self.values(self.varying_formulas, states)
+        return self._run(self._varying, states)
 
     def sample(self, count: int, seed: int) -> Tensor:
         statement = self.statement

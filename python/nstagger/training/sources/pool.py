@@ -80,7 +80,7 @@ class Pool(Source):
         states = self._entries[: len(self), -1]
         if not self._config.training.start_from:
             change = stepper.steps * problem.adapter.first_change(states)
-            self._fit_scales(states[:, None], change[:, None])
+            self._fit_scales(stepper.model.split(states), stepper.model.split(change))
             # The first predictions enter the pool, so they should hardly change a flow.
             for network in stepper.model.subsolvers:
                 for parameter in getattr(network, "head", torch.nn.Module()).parameters():

@@ -45,9 +45,9 @@ def command(*arguments, **environment):
 
 
 @contextlib.contextmanager
-def served_here(name):
+def served_here(name, port=0):
     """Gives the page's address. A thread serves it, which saves a new process's imports."""
-    stage, listening, stop = open_stage(str(name)), listen(0), threading.Event()
+    stage, listening, stop = open_stage(str(name)), listen(port), threading.Event()
 
     async def serve():
         async with serving(stage, listening):

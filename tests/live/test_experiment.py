@@ -11,10 +11,10 @@ import torch
 import nstagger
 from nstagger.cli.live import open_stage
 from nstagger.live import experiment as experiments
+from nstagger.live.channel import stage_for
 from nstagger.live.experiment import Experiment
-from nstagger.live.flows import stage_for
 from nstagger.live.messages import Wishes, encoded, packed, unpacked
-from nstagger.problems import Diffusion, Problem
+from nstagger.problems import Cavity, Diffusion, Problem
 from nstagger.runtime.loading import shipped_solvers
 from nstagger.training.config_files import read_config
 
@@ -184,6 +184,8 @@ def test_smoke_moves_at_the_flows_own_velocity():
     along = tab.wish()["runs"][0]["velocity"][0].reshape(48, 24)
     assert along[2, 12] == pytest.approx(tab.wishes.values[0] * tab.stage.problem.dt, rel=1e-3)
     assert Tab(stage_for("", Diffusion(), None, 9)).wish()["runs"][0]["velocity"] is None
+    lid = Tab(stage_for("", Cavity(grid=16, spin_up=0.5), None, 9)).wish()["runs"][0]["velocity"]
+    assert lid[0].reshape(16, 16)[8, -1] > 0 > lid[0].reshape(16, 16)[8, 6]
 
 
 @pytest.mark.slow

@@ -1,9 +1,11 @@
 """The page in a real browser."""
 
 import base64
+import contextlib
 import io
 import shlex
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
@@ -183,3 +185,18 @@ def test_another_problem_opens_with_its_fields_and_a_stopped_server_says_so(brow
         child.send_signal(2)
         assert "has been stopped" in page.get_by_role("alert").inner_text()
         child.wait()
+
+
+@pytest.mark.slow
+def test_reconnecting_keeps_the_drawing_unless_the_port_serves_another_problem(browser):
+    with contextlib.ExitStack() as server:
+        address = server.enter_context(served_here(SMALL))
+        with opened(browser, address) as page:
+            press(page, "Clear")
+            for name, grid in ((SMALL, "48"), (TINY, "16")):
+                server.close()
+                server.enter_context(served_here(name, urlsplit(address).port))
+                page.get_by_role("button", name="Reconnect").click()
+                page.get_by_role("alert").wait_for(state="hidden")
+                until(page, f"document.getElementById('subject').textContent.endsWith('{grid}')")
+                assert not page.evaluate("() => frame.about.height")

@@ -24,7 +24,7 @@ _USUAL = "tunnel"
 
 
 def open_stage(name: str) -> "Stage":
-    from ..live.flows import stage_for
+    from ..live.channel import stage_for
     from ..runtime.loading import load, shipped_solvers
 
     shown = name

@@ -22,7 +22,7 @@ class Wishes:
     Attributes:
         serial: Counts the page's changes. A frame names the last that it heeds.
         values: Of the sliders.
-        drawing: The obstacles, as :func:`packed` gives them.
+        drawing: The solids, as :func:`packed` gives them.
         steps, resets: How often each button has been pressed.
     """
 

@@ -15,7 +15,7 @@ from typing import Any
 from aiohttp import WSCloseCode, WSMsgType, web
 from aiohttp.typedefs import Handler
 
-from .flows import Tunnel
+from .channel import Tunnel
 from .messages import Wishes, read_wishes
 from .session import Session
 from .stage import Stage

@@ -149,7 +149,11 @@ class Stage:
 
     def stream_function(self, states: Tensor) -> Tensor | None:
         """If there is a flow to carry smoke, one whose curl is in cells a step."""
-        return None
+        problem = self.problem
+        if isinstance(problem.space, Mesh) or not {"psi", "omega"} <= set(self.fields):
+            return None
+        cell = math.prod(axis.spacing for axis in problem.space.axes)
+        return problem.fields(states)["psi"][0] * problem.dt / cell
 
     def row(self, states: Tensor, readings: Report) -> list[float]:
         """What is plotted and saved of this frame."""

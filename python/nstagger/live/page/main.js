@@ -14,7 +14,9 @@ const NOTICE_MILLISECONDS = 12_000;
 const WISH_MILLISECONDS = 30;
 const CHART_MILLISECONDS = 60;
 
-const setup = await (await fetch("setup")).json();
+const fetchSetup = async () => (await fetch("setup")).text();
+const setupText = await fetchSetup();
+const setup = JSON.parse(setupText);
 const { tunnel, shape } = setup;
 const points = shape[0] * shape[1];
 const wishes = { engines: [], field: setup.fields[0], seed: 0, paused: false, fast: false, steps: 0, resets: 0, serial: 0 };
@@ -113,7 +115,7 @@ function showFrame() {
 // ---- Trouble, and the ways back.
 
 const WAYS = {
-  "Reconnect": connect,
+  "Reconnect": reconnect,
   "Undo": () => drawing.undo(),
   "Erase": () => chooseTool("erase"),
   "Clear": () => $("clear").click(),
@@ -166,6 +168,12 @@ function connect() {
   };
   lostBecause = null;
   link = new Link(onFrame, () => wish(), onClose);
+}
+
+/** The port may now serve another problem, for which this page's controls are wrong. */
+async function reconnect() {
+  if (await fetchSetup().catch(() => setupText) !== setupText) location.reload();
+  else if (lostBecause !== null) connect();
 }
 
 // ---- The controls.

@@ -1,4 +1,4 @@
-"""The stages of the flows: a channel as a wind tunnel, and those that only carry smoke."""
+"""``Tunnel``: the stage of a channel, in which one draws."""
 
 import dataclasses
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problems import Cavity, Channel, Periodic, Problem
+from ..problems import Channel, Problem
 from ..problems.channel import forces, geometry, obstacles, scenes, shapes
 from ..problems.channel.placing import Pose
 from ..problems.channel.wakes import inflow_of
@@ -40,15 +40,8 @@ _READY = {
 
 
 def stage_for(name: str, problem: Problem, solver: Solver | None, horizon: int) -> Stage:
-    kinds = ((Channel, Tunnel), ((Periodic, Cavity), _Stirred), (Problem, Stage))
-    kind = next(stage for family, stage in kinds if isinstance(problem, family))
+    kind = Tunnel if isinstance(problem, Channel) else Stage
     return kind(name, problem, solver, horizon)
-
-
-class _Stirred(Stage):
-    def stream_function(self, states: Tensor) -> Tensor | None:
-        psi, spacing = self.problem.fields(states).get("psi"), self.problem.space.axes[0].spacing
-        return None if psi is None else psi[0] * self.problem.dt / spacing**2
 
 
 class Tunnel(Stage):

@@ -65,7 +65,10 @@ class _Rules:
         return self.values["training.steps"] * self.values["training.batch"]
 
     def temporal_factor(self) -> int:
-        return self.survey.temporal_factor()
+        """Fewer and longer calls damp what would grow in a long rollout."""
+        usual = self.survey.temporal_factor()
+        is_long = self.survey.horizon > _MANY_CALLS * usual
+        return self.survey.temporal_factor(largest_change=1.0) if is_long else usual
 
     def spatial_factors(self) -> tuple[int, ...]:
         return self.survey.spatial_factors()
@@ -132,6 +135,10 @@ class _Rules:
     def predicted_frames(self) -> int | None:
         return 1
 
+    def log_loss(self) -> bool:
+        """The logarithm neglects the rare, hard states, from which a long rollout blows up."""
+        return self._calls <= _MANY_CALLS
+
     def optimizer(self) -> str:
         return "soap"
 
@@ -166,7 +173,7 @@ class _Rules:
     def noise(self) -> float:
         if self._source != "windows":
             return 0.0
-        return 0.1 if self._calls > _MANY_CALLS else 0.01
+        return 0.2 if self._calls > _MANY_CALLS else 0.01
 
     @property
     def _more_when_shortened(self) -> float:
@@ -187,7 +194,8 @@ _CHOSEN = (
     *("model.options", "model.extra_inputs"),
     *("model.centred", "model.conserved", "training.weighting", "training.supervised_weight"),
     *("training.predicted_frames", "training.optimizer", "training.learning_rate"),
-    *("training.batch", "training.steps", "data.shortening", "data.trajectories"),
+    *("training.log_loss", "training.batch", "training.steps"),
+    *("data.shortening", "data.trajectories"),
     *("data.windows", "data.noise"),
 )
 # All that is chosen for a config that was written for the fixed defaults.

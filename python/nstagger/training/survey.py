@@ -23,8 +23,6 @@ _TIMED_STATES, _TIMED_STEPS = 4, 8
 # A solver that leaves torch shows no work, and is taken to write each value this often in a step.
 _LEAST_WRITES = 20
 _FEWEST_CALLS = 4
-# Of a field's spread, in one call.
-_LARGEST_CHANGE = 0.6
 # Of a field's change in a step.
 _NO_DRIFT = 1e-3
 # In cells, and the share of the response to it that a local equation may have far away.
@@ -83,16 +81,19 @@ class Survey:
         spread, mean = torch.std_mean(flow, (0, 1, 2, *grid), keepdim=True)
         self._flow = (flow - mean) / spread.where(spread > 0, 1)
 
-    def temporal_factor(self) -> int:
+    def temporal_factor(self, largest_change: float = 0.6) -> int:
         """The most steps in which fields move and change little. If it can, it divides the horizon.
 
         The fastest fifth of the times is left out, since a rough start soon passes.
+
+        Args:
+            largest_change: In one call, as a share of a field's spread.
         """
         moments = self._flow.unbind(1)
         speed = np.quantile([factors.cells_a_frame(pair) for pair in moments], 0.8)
         change = np.quantile([_rms(pair.diff(dim=1)[:, 0]).max().item() for pair in moments], 0.8)
         cells = factors.LARGEST_REACH * min(self.problem.shape)
-        most = min(cells / (speed + 1e-30), _LARGEST_CHANGE / (change + 1e-30))
+        most = min(cells / (speed + 1e-30), largest_change / (change + 1e-30))
         most = max(1, int(min(most, self.horizon / _FEWEST_CALLS)))
         fitting = max(d for d in divisors(self._data.horizon) if d <= most)
         return fitting if 3 * fitting >= most else most

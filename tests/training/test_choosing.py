@@ -213,3 +213,31 @@ def test_a_stepper_exports_to_onnx_with_a_free_batch(stepper, tmp_path):
     torch.onnx.export(stepper, (states[:3],), path, dynamic_shapes=FREE, verbose=False)
     (found,) = onnxruntime.InferenceSession(path).run(None, {"states": states.numpy()})
     torch.testing.assert_close(torch.from_numpy(found), stepper(states))
+
+
+def test_inputs_are_centred_on_the_whole_horizon(tmp_path):
+    problem = nstagger.Equation({"u": "t / 1e6"}, {"x": [0, 1, 4]}, initial={"u": 0}, dt=100)
+    data = {"horizon": 16, "trajectories": 256, "windows": 4}
+    solver = nstagger.train({"problem": problem, "data": data, "training": {"steps": 1}}, tmp_path)
+    assert solver.stepper.state_scale[-1] > 100
+    with pytest.raises(TypeError, match="in a config"):
+        nstagger.train(problem, tmp_path)
+
+
+def test_a_config_may_ask_for_labels_alone(tmp_path):
+    problem = nstagger.Equation({"u": "-u"}, {"x": [0, 1, 4]}, initial={"u": 1})
+    config = {"problem": problem, "training": {"steps": 1, "supervised_weight": 1}}
+    solver = nstagger.train(config | {"data": {"horizon": 4}}, tmp_path)
+    assert solver.info["chosen"]["training.weighting"] == "preconditioned"
+
+
+def test_fields_in_another_order_do_not_resume(tmp_path):
+    def train(rates):
+        problem = nstagger.Equation(rates, {"x": [0, 1, 4]}, initial={"u": 1, "v": 0})
+        config = {"problem": problem, "data": {"horizon": 4}, "training": {"steps": 1}}
+        nstagger.train(config, tmp_path, resume=True)
+
+    for _ in range(2):
+        train({"v": "-u", "u": "v"})
+    with pytest.raises(ValueError, match=r"cannot resume .*problem\.rates was"):
+        train({"u": "v", "v": "-u"})

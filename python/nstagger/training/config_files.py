@@ -60,6 +60,8 @@ def read_open_stages(
             tables["problem"] = from_table(tables["problem"])
         if "model.temporal_factor" in (names := left_out(tables)):
             tables = _with_setting(tables, "model.temporal_factor", 1)  # which fits any horizon
+        if "training.weighting" in names and tables.get("training", {}).get("supervised_weight"):
+            tables = _with_setting(tables, "training.weighting", "fields")  # which allows labels
         config = schema.build(Config, current_tables(tables), "config")
         is_fitted = overrides and preset_of(source)
         yield fitted_preset(config, overrides or {}) if is_fitted else config, names
@@ -69,6 +71,8 @@ def _stage_tables(source: Source) -> list[dict[str, Any]]:
     if isinstance(source, str) and source in STAGE_PRESETS:
         name, index, start = STAGE_PRESETS[source]
         return [_with_setting(_stage_tables(name)[index], "training.start_from", start)]
+    if isinstance(source, Problem):
+        raise TypeError('put it in a config: {"problem": problem, "data": {"horizon": 100}}')
     tables = dict(source) if isinstance(source, Mapping) else read_tables(source)
     stages = tables.pop("stages", [{}])
     if not (stages and isinstance(stages, list) and all(isinstance(s, dict) for s in stages)):

@@ -78,6 +78,9 @@ def _changes(stored: Mapping[str, Any], config: Config) -> dict[str, str]:
             name, values = f"{table}.{key}", [before.get(key), now.get(key)]
             if name in _PATHS:  # PureWindowsPath knows both separators
                 values = [value and PureWindowsPath(value).name for value in values]
+            if table == "problem" and all(isinstance(value, dict) for value in values):
+                # Its order may be that of the channels.
+                values = [[*dict(value or {}).items()] for value in values]
             if values[0] != values[1] and name not in ignored:
                 changes[name] = f"{name} was {values[0]!r:.60} and is now {values[1]!r:.60}"
     return changes

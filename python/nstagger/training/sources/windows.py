@@ -58,7 +58,11 @@ class SolvedWindows(Source):
         count = min(256, max(1, memory_limit() // (64 * self.frames[self.index[0, :1]].nbytes)))
         # Trained weights hold only at the scales that they were trained with.
         if not self._config.training.start_from:
-            some = self.index[:: math.ceil(len(self.index) / count)]
+            stride = math.ceil(len(self.index) / count)
+            # A stride of whole trajectories would centre on their first frames alone.
+            while self._config.model.centred and math.gcd(stride, self._config.data.windows) > 1:
+                stride += 1
+            some = self.index[::stride]
             # A window of one frame spans no time, but the frame after it is stored next to it.
             ends = some[:, 0], some[:, self._inputs] if self._span else some[:, 0] + 1
             first, later = self.frames[torch.stack(ends, 1)].unbind(1)

@@ -1,6 +1,5 @@
 """``Tunnel``: the stage of a channel, in which one draws."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from ..problems import Channel, Problem
 from ..problems.channel import forces, geometry, obstacles, scenes, shapes
+from ..problems.channel.explicit import RungeKutta
 from ..problems.channel.placing import Pose
 from ..problems.channel.wakes import inflow_of
 from ..report import Report
@@ -23,8 +23,6 @@ _LONGEST_OUTLINE = 2500
 # shown even if they still drift.
 _SETTLING, _LONG_ENOUGH = 15, 60
 _DRIFT = 0.02
-# So short a step is only the impulse that fits a flow to its solids.
-_INSTANT = 1e-3
 
 # Each object's name, size, place and angle. Lengths are in channel heights. A body on the
 # centre line would shed late.
@@ -74,14 +72,11 @@ class Tunnel(Stage):
         flow, earlier = states.tensor_split([problem.flow_channels], 1)
         later = problem.adapter.as_states(flow, given)
         try:
-            if torch.equal(given[:, 0], earlier[:, 0]):
-                problem.check_states(later)
-            else:
-                instant = dataclasses.replace(problem, dt=_INSTANT * problem.dt)
-                later[:, 0] = instant.solve(later, 1, method="explicit")[:, 1, 0]
+            problem.check_states(later)
+            is_same = torch.equal(given[:, 0], earlier[:, 0])
+            return later if is_same else RungeKutta(problem).fitted(later)
         except ValueError:  # a wall has reshaped an opening, and the old flow no longer fits it
             return self.start(wishes)
-        return later
 
     def write_scene(self, path: Path, wishes: Wishes) -> None:
         from ..viz.fields import draw_mask

@@ -74,6 +74,13 @@ class RungeKutta(Method):
                 states = torch.cat(later)
             yield states
 
+    def fitted(self, states: Tensor) -> Tensor:
+        """2D states after the impulse that fits each flow to its solids. The pressure stays."""
+        later = states.clone()
+        for state in later:
+            state[0] = _PlaneFlow(self.problem, state, self.step_share).fitted()
+        return later
+
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
         def run(share: float, states: Tensor) -> Tensor:
             return next(RungeKutta(self.problem, share).land_on(states, [steps]))
@@ -142,6 +149,10 @@ class _PlaneFlow(_Flow):
         super().__init__(problem, state, step_share)
         self._potential, self._solid = state[0], torch.zeros(0, dtype=torch.bool)
         self._paths: Paths | None = None
+
+    def fitted(self) -> Tensor:
+        self._fit()
+        return self._potential
 
     def _fit(self) -> Tensor:
         self._faces, self._velocity = geometry.boundary_faces(self._scene)

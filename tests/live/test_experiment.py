@@ -96,13 +96,15 @@ def test_a_scribble_that_would_take_long_is_refused():
 def test_a_network_outside_its_range_says_so_and_a_lost_flow_has_ways_back():
     tab = Tab(STORED / "channel", engines=("network",))
     assert tab.wish()["runs"][0]["doubts"] == []
+    sound, shut = tab.wishes.drawing, tab.drawn(np.s_[28:31, : 3 * tab.stage.shape[1] // 4])
+    assert "narrow the channel" in tab.wish(drawing=shut)["runs"][0]["doubts"][0]
+    tab.wish(drawing=sound, resets=2)
     assert "outside" in tab.wish(values=(tab.stage.sliders[0].high,))["runs"][0]["doubts"][0]
     tab.stage.solver.stepper.increment_scale *= 1e9
     for way_back in ({"resets": 1}, {"values": (0.3,)}, {"engines": ("classical",)}):
         frame = tab.wish(2)
         assert (frame["trouble"]["kind"], frame["trouble"]["engine"]) == ("failed", "network")
         assert np.isfinite(frame["runs"][0]["picture"]).all()
-        sound = tab.wishes.drawing
         assert tab.wish(drawing=tab.drawn(np.s_[30:32]))["trouble"]["kind"] == "refused"
         assert tab.wish(drawing=sound)["trouble"]["kind"] == "failed"
         assert tab.wish(**way_back)["trouble"] is None

@@ -84,11 +84,20 @@ class WakeJudge(Judge):
         ]
         if (blocked := max(_blockage(self.problem, state) for state in states)) > _MOST_BLOCKAGE:
             return [*found[:1], f"the bodies block {blocked:.0%} of the channel's cross-section"]
+        if (narrowed := max(_narrowing(self.problem, state) for state in states)) > _MOST_BLOCKAGE:
+            return [*found[:1], f"the solids narrow the channel by {narrowed:.0%}"]
         return found[:1]
 
 
 def _blockage(problem: Any, state: Tensor) -> float:
     return forces.frontal_size(state[problem.flow_channels])[1] / math.prod(problem.grid[1:])
+
+
+def _narrowing(problem: Any, state: Tensor) -> float:
+    """At its narrowest, against its width at the inlet. Walls count too."""
+    kinds = state[problem.flow_channels][geometry.interior(state.shape[1:])]
+    widths = (kinds == geometry.FLUID).flatten(1).sum(1)
+    return 1 - (widths.min() / widths[0].clamp(min=1)).item()
 
 
 def inflow_of(problem: Any, state: Tensor) -> float:

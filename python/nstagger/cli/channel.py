@@ -44,12 +44,11 @@ class Starting:
             setattr(self, name, options.numbers(f"--{name}", getattr(self, name), float) or None)
 
     def scene_of(self, problem: "Problem", states: "Tensor", is_sampled: bool) -> str | None:
-        """The first state's scene in words, if it is a channel's."""
-        from ..problems.channel import Channel, obstacles, scenes
+        """The first state's scene in words, if it has one."""
+        from ..problems.channel import scenes
 
-        if not isinstance(problem, Channel):
+        if (text := problem.painter.scene_in_words(states[0])) is None:
             return None
-        text = obstacles.in_words(states[0, problem.flow_channels :].cpu().numpy())
         is_random = is_sampled and self.obstacle in (None, *scenes.random_names(problem.dims))
         hint = " --seed draws it at random; --obstacle disc is a plain cylinder."
         return f"{'Scene' if len(states) == 1 else 'First scene'}: {text}.{hint * is_random}"

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problems import Channel, Problem
+from ..problems import Problem
 from ..problems.channel import forces, geometry, obstacles, scenes, shapes
 from ..problems.channel.explicit import RungeKutta
 from ..problems.channel.placing import Pose
@@ -38,7 +38,7 @@ _READY = {
 
 
 def stage_for(name: str, problem: Problem, solver: Solver | None, horizon: int) -> Stage:
-    kind = Tunnel if isinstance(problem, Channel) else Stage
+    kind = {"fields": Stage, "tunnel": Tunnel}[problem.painter.stage_kind]
     return kind(name, problem, solver, horizon)
 
 

@@ -160,6 +160,13 @@ class Adapter(Part):
 class Painter(Part):
     """What pictures and VTK files show of a state."""
 
+    # What the live page offers: "fields" has sliders, and in a "tunnel" one also draws solids.
+    stage_kind = "fields"
+
+    def scene_in_words(self, state: Tensor) -> str | None:
+        """For the commands to print."""
+        return None
+
     def solids(self, states: Tensor) -> Tensor | None:
         """``(..., *shape)``: true where an obstacle is."""
         return None

@@ -354,6 +354,11 @@ class Channel(SceneProblem):
 
 
 class _Painter(Painter):
+    stage_kind = "tunnel"
+
+    def scene_in_words(self, state: Tensor) -> str:
+        return obstacles.in_words(state[self.problem.flow_channels :].cpu().numpy())
+
     def solids(self, states: Tensor) -> Tensor:
         return states.select(-1 - self.problem.dims, self.problem.flow_channels) > 0
 

@@ -156,6 +156,15 @@ def test_a_run_in_chunks_is_the_run_in_one_piece(tiny_run, channel_run, monkeypa
             torch.testing.assert_close(solver.rollout(states, 3 * span + 1), whole)
 
 
+def test_a_stream_does_not_read_the_callers_states_again(channel_run):
+    solver = nstagger.load(channel_run, reseed_every=1)
+    states = solver.problem.sample(1)
+    expected, frames = solver.rollout(states, 8, 4), solver.stream(states, 8, 4)
+    start = next(frames)
+    states.zero_()
+    assert torch.equal(torch.stack([start, *frames], 1), expected)
+
+
 def test_a_changed_scene_takes_no_seed_from_the_old_one(channel_run):
     solver = nstagger.load(channel_run, reseed_every=1)
     problem = solver.problem
@@ -208,6 +217,28 @@ def test_it_is_a_key_a_keyword_and_a_flag_and_can_be_turned_off(run, tmp_path):
     assert torch.equal(nstagger.read_fields(found["files"][0]), free.rollout(states, 6))
 
 
+def test_errors_count_the_seeds_where_a_cubic_misses_the_flow():
+    problem = nstagger.Equation(
+        {"u": "100 * sin(2 * pi * t / 0.04)"},  # one cycle a call
+        domain={"x": [0, 1, 8]},
+        boundary={"x": "periodic"},
+        initial={"u": {"random_field": 0.2, "within": [-1, 1]}},
+        dt=0.01,
+    )
+    network = nn.Conv1d(problem.channels + len(problem.adapter.features()), 1, 1)
+    stepper = LocalStepper(Stagger(network, spatial_factors=(2,), temporal_factor=4), problem)
+    stepper.increment_scale.zero_()  # so it is exact on every offset
+    stepper.largest_state[0] = 10
+    free, seeded = (
+        nstagger.Solver(
+            stepper.with_settings(reseed_every=n), problem, {"config": {"data": {"horizon": 40}}}
+        ).errors["solver"]["u"]
+        for n in (0, 1)
+    )
+    assert free < 1e-3
+    assert seeded > 0.1
+
+
 def test_errors_that_were_measured_at_another_setting_are_dropped(tiny_run):
     assert "errors" in nstagger.load(tiny_run, reseed_every=0).info
     assert "errors" not in nstagger.load(tiny_run, reseed_every=2).info
@@ -225,6 +256,16 @@ def test_errors_that_were_measured_at_another_setting_are_dropped(tiny_run):
 def test_bad_values(name, value, message):
     with pytest.raises(ValueError, match=message):
         nstagger.load(name, reseed_every=value)
+
+
+def test_a_finished_run_keeps_the_setting_that_it_is_resumed_with(tmp_path):
+    short = {"training.steps": 2}
+    nstagger.train(TINY, tmp_path, overrides=short)
+    for value in (3, 0):
+        nstagger.train(TINY, tmp_path, overrides=short | {"run.reseed_every": value}, resume=True)
+        assert nstagger.load(tmp_path).stepper.reseed_every == value
+    longer = nstagger.train(TINY, tmp_path, overrides={"training.steps": 3}, resume=True)
+    assert longer.info["steps"] == 3
 
 
 def test_a_config_with_one_offset_is_told_that_it_does_not_apply(tmp_path):

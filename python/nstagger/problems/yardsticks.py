@@ -121,10 +121,13 @@ class Pointwise(Yardstick):
         cap = _EARLY_ALLOWANCE * mean.cummax(0).values
         return torch.maximum(mean, torch.minimum(mean[-1], cap))
 
-    def measure(self, solver: Candidate, states: Tensor) -> Errors:
+    def measure(self, solver: Any, states: Tensor) -> Errors:
         problem, period = solver.problem, solver.model.temporal_factor
         steps = solver.horizon // period * period
-        wanted = frame_numbers(steps, every := even_spacing(steps, period, _MEASURED_FRAMES))
+        every = even_spacing(steps, period, _MEASURED_FRAMES)
+        if solver.stepper.reseed_every:  # the first offset's frames show nothing of a bad seed
+            every -= period // 2
+        wanted = frame_numbers(steps, every)
         try:
             truth = collect(quick_frames(problem, states, wanted), len(wanted))
         except (ValueError, NotImplementedError):  # training on a pool or a file needs no method

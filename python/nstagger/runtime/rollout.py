@@ -142,7 +142,8 @@ def _reseeded(
     wanted: range,
 ) -> Iterator[Tensor | None]:
     """As :func:`_free`. It runs the first offset even if that is another rank's, for its seeds."""
-    recent, made = deque([first.pop(0)], maxlen=len(_AROUND)), 0
+    # A copy, since the start may be the caller's own tensor, and is read after frame 0 is given.
+    recent, made = deque([first.pop(0).clone()], maxlen=len(_AROUND)), 0
 
     def leading(calls: int) -> Tensor:
         nonlocal made

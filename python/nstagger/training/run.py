@@ -210,6 +210,12 @@ class _Run:
                     f"cannot resume {self.folder}: its weights do not fit the network as it is "
                     f"built now ({' '.join(str(error).split()):.200}). Restore the network's code"
                 ) from None
+            is_finished = self.saved_step == self.config.training.steps
+            if is_finished and current_tables(info["config"])["run"] != self.run_settings:
+                self.findings = {}  # they hold for the earlier settings
+                if self.writes:
+                    run_folder.begin(self.folder, self.config.tables(), self.saved_step)
+                self._save(tensors)
         elif source := self.config.training.start_from:
             self.started_from = self.trainer.start_from(source)
         if self.saved_step > self.config.training.steps:
@@ -303,7 +309,7 @@ class _Run:
             for name, value in row.items() if self.board else ():
                 self.board.add_scalar(name, value, step)
 
-    def _save(self) -> None:
+    def _save(self, unchanged: dict[str, torch.Tensor] | None = None) -> None:
         if self.writes:
             description, tensors = checkpoint_contents(
                 self.trainer.stepper, self.config.problem, self.info()
@@ -312,6 +318,6 @@ class _Run:
             write_checkpoint(
                 self.folder / RUN_CHECKPOINT,
                 description,
-                tensors | self.trainer.resume_tensors(),
+                unchanged or tensors | self.trainer.resume_tensors(),
             )
         self.saved_step = self.trainer.steps_done

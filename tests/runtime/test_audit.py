@@ -76,7 +76,7 @@ def test_an_untrained_channel_solver_is_not_trusted(tmp_path):
 def test_shipped_solvers_come_calibrated_and_measured(name):
     info = nstagger.load(name).info
     assert info["audit"]["margin"] > 1
-    assert name == "channel-lordnet" or not unbeaten(info["errors"])
+    assert not unbeaten(info["errors"])
 
 
 @pytest.mark.parametrize("name", ["run", "channel", "mesh"])

@@ -265,3 +265,12 @@ def test_a_resume_refuses_other_fixed_points_or_given_channels_that_move_otherwi
     nstagger.train(config_of(type("Edited", (Drifting,), {})()), tmp_path)
     with pytest.raises(ValueError, match="gives other values"):
         nstagger.train(config_of(type("Edited", (Drifting,), change)()), tmp_path, resume=True)
+
+
+@pytest.mark.parametrize("bad", [[math.nan, 0], [math.inf, 0], [math.inf, -math.inf]])
+def test_states_are_refused_by_their_values_and_not_by_their_sum(bad):
+    problem = nstagger.Equation({"u": "dx(u)"}, {"x": [0, 1, 8]})
+    problem.check_states(states := torch.full((2, 1, 8), 3e38))
+    states[1, 0, :2] = torch.tensor(bad)
+    with pytest.raises(ValueError, match="state 1 holds NaN or Inf"):
+        problem.check_states(states)

@@ -164,7 +164,8 @@ class Problem(legacy.FormerProblem):
     def check_states(self, states: Tensor) -> None:
         """Raise unless ``states`` is a finite batch of this problem's states."""
         self.check_shape(states, "batch")
-        if not states.isfinite().all():
+        # The sum takes one pass, but may overflow.
+        if not (states.detach().sum().isfinite() or states.isfinite().all()):
             bad = (~states.isfinite()).flatten(1).any(1).nonzero()[0].item()
             raise ValueError(f"state {bad} holds NaN or Inf; repair it or leave it out")
 

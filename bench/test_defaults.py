@@ -12,6 +12,8 @@ from nstagger.problems.statistics import gaps_of_variation
 from nstagger.report import percent
 
 STATES = 32
+# The rules for long rollouts were chosen with Kolmogorov's states of seeds 0 and 1000 in view.
+CHAOTIC_SEED = 1
 pytestmark = pytest.mark.benchmark(group="own equations, with no setting but the horizon")
 
 
@@ -145,10 +147,9 @@ def energy_table(solver, title, seed=0):
 def test_job(benchmark, cpu_only, tmp_path, name):
     solver, title = trained(benchmark, name, tmp_path)
     if name == "Kolmogorov":
-        tables = [energy_table(solver, title)]
-        print(tables)
+        tables = [energy_table(solver, title, CHAOTIC_SEED)]
         with contextlib.suppress(nstagger.RolloutError):  # the first table counts those
-            tables.append(tuple(nstagger.evaluate(solver, count=4).tables[0]))
+            tables.append(tuple(nstagger.evaluate(solver, count=4, seed=CHAOTIC_SEED).tables[0]))
     else:
         tables = [error_table(solver, title)]
     tables += [viscosity_table(solver)] if name == "Burgers" else []

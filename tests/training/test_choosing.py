@@ -241,3 +241,9 @@ def test_fields_in_another_order_do_not_resume(tmp_path):
         train({"v": "-u", "u": "v"})
     with pytest.raises(ValueError, match=r"cannot resume .*problem\.rates was"):
         train({"u": "v", "v": "-u"})
+
+
+def test_a_start_that_soon_passes_gets_more_windows(tmp_path):
+    rough = equation({"u": "0.1 * laplacian(u)"}, length=0.05)
+    assert not survey(equation({"u": "dx(u)"})).starts_abruptly()
+    assert train(rough, tmp_path, horizon=40).info["config"]["data"]["shortening"] == 3

@@ -156,8 +156,8 @@ class _Rules:
         return min(3000, max(1000, int(affordable)))
 
     def shortening(self) -> float:
-        """Few long trajectories would hardly show how a flow begins."""
-        return 3.0 if self._calls > _MANY_CALLS else 0.0
+        """Whole trajectories hardly show how a flow begins, if they are few or it soon passes."""
+        return 3.0 if self._calls > _MANY_CALLS or self.survey.starts_abruptly() else 0.0
 
     def trajectories(self) -> int:
         useful = min(max(self._most_windows / self._calls, 32), _SOLVING / self.survey.work)

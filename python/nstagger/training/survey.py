@@ -22,7 +22,7 @@ _TIMES, _FEWEST_STATES, _MOST_POINTS = 16, 2, 1 << 22
 _TIMED_STATES, _TIMED_STEPS = 4, 8
 # A solver that leaves torch shows no work, and is taken to write each value this often in a step.
 _LEAST_WRITES = 20
-_FEWEST_CALLS = 4
+_FEWEST_CALLS, _ABRUPT = 4, 10
 # Of a field's change in a step.
 _NO_DRIFT = 1e-3
 # In cells, and the share of the response to it that a local equation may have far away.
@@ -89,14 +89,22 @@ class Survey:
         Args:
             largest_change: In one call, as a share of a field's spread.
         """
-        moments = self._flow.unbind(1)
-        speed = np.quantile([factors.cells_a_frame(pair) for pair in moments], 0.8)
-        change = np.quantile([_rms(pair.diff(dim=1)[:, 0]).max().item() for pair in moments], 0.8)
+        speed = np.quantile([factors.cells_a_frame(pair) for pair in self._flow.unbind(1)], 0.8)
+        change = np.quantile(self._changes(), 0.8)
         cells = factors.LARGEST_REACH * min(self.problem.shape)
         most = min(cells / (speed + 1e-30), largest_change / (change + 1e-30))
         most = max(1, int(min(most, self.horizon / _FEWEST_CALLS)))
         fitting = max(d for d in divisors(self._data.horizon) if d <= most)
         return fitting if 3 * fitting >= most else most
+
+    def starts_abruptly(self) -> bool:
+        """Whether the first step changes a state far more than later ones do."""
+        changes = self._changes()
+        return bool(changes[0] > _ABRUPT * np.median(changes))
+
+    def _changes(self) -> list[float]:
+        """At each time: in one step, as a share of the spread, in the field that changes most."""
+        return [_rms(pair.diff(dim=1)[:, 0]).max().item() for pair in self._flow.unbind(1)]
 
     def spatial_factors(self) -> tuple[int, ...]:
         """2 where the rank test would allow 4, since it speaks only for a linear model."""

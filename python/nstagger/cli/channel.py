@@ -49,7 +49,7 @@ class Starting:
 
         if (text := problem.painter.scene_in_words(states[0])) is None:
             return None
-        is_random = is_sampled and self.obstacle in (None, *scenes.random_names(problem.dims))
+        is_random = is_sampled and self.obstacle in (None, *scenes.random_names(states.dim() - 2))
         hint = " --seed draws it at random; --obstacle disc is a plain cylinder."
         return f"{'Scene' if len(states) == 1 else 'First scene'}: {text}.{hint * is_random}"
 

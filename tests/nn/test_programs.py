@@ -11,7 +11,9 @@ import nstagger_kernels as nk
 
 from .programs import PLACINGS, Program, Spectral
 
-SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 14)) for seed in range(300)]
+# In 71 a convolution follows an einsum of one channel, whose strides fake tensors get wrong.
+QUICK = [*range(14), 71]
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK)) for seed in range(300)]
 
 
 def observed(model, x):

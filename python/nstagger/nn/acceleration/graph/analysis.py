@@ -10,8 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.fx import Node, map_arg
 from torch.nn import functional
+from torch.utils._pytree import tree_map_only
 
 from . import calls
 from .nodes import (
@@ -116,7 +118,20 @@ def _call(node: Node) -> Any:
         raise Refusal(f"it calls {name}, and Dynamo would look through any cache around that")
     if node.target is torch.tensor and is_tensor(node.args[0]):
         node.target = calls.tensor  # Dynamo has made a tensor of a NumPy array
-    return _observed(node, lambda: evaluate(node))
+    return _with_real_strides(node, _observed(node, lambda: evaluate(node)))
+
+
+def _with_real_strides(node: Node, result: Any) -> Any:
+    """A fake view's axes of one entry have other strides, and convolutions choose by those."""
+    if name_of(node) not in RESHAPES | {"einsum"} or 1 not in result.shape:
+        return result
+
+    def real(x: Tensor) -> Tensor:
+        return torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="meta")
+
+    with unset_fake_temporarily():
+        strides = evaluate(node, lambda each: tree_map_only(Tensor, real, value(each))).stride()
+    return result if strides == result.stride() else result.as_strided(result.shape, strides)
 
 
 def _observed(node: Node, run: Callable[[], Any]) -> Any:

@@ -23,9 +23,10 @@ def seconds(work: Work) -> float:
 
 def sample(work: Work, least: float = 0.2) -> float:
     """Seconds a call: the median of as many calls as fill ``least`` seconds."""
-    times = [seconds(work)]
-    while sum(times) < least:
+    times = [total := seconds(work)]
+    while total < least:
         times.append(seconds(work))
+        total += times[-1]
     return statistics.median(times)
 
 

@@ -48,7 +48,6 @@ def test_an_interrupted_race_costs_no_finished_one(tmp_path, monkeypatch):
     shutil.copy(ROOT / "bench/conftest.py", tmp_path)
     (tmp_path / "test_races.py").write_text(
         "import signal, time\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "def test_finished(race, benchmark):\n"
         "    race(lambda: time.sleep(0.1), rounds=1)\n"
         "    benchmark.extra_info['row'] = {'ms': 1}\n"

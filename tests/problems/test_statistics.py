@@ -48,7 +48,7 @@ def test_only_a_chaotic_flow_is_judged_by_statistics(rate, is_chaotic):
 
     model = SimpleNamespace(temporal_factor=4, interpolated=lambda *_: None)
     solver = SimpleNamespace(problem=problem, model=model, device="cpu", horizon=600)
-    solver.rollout = rollout
+    solver.rollout, solver.stepper = rollout, SimpleNamespace(reseed_every=0)
     report = assessment.against_classical(solver, 8, 0, None)
     assert report["error_variation"]["solver"]["u"]["mean"] > 0.5
     assert ("statistics" in report) == is_chaotic

@@ -58,7 +58,7 @@ def test_signals_and_kills_then_resume(tmp_path):
 
 @pytest.mark.parametrize(("optimizer", "sent"), [("adam", "SIGINT"), ("soap", "SIGHUP")])
 def test_ctrl_c_or_a_lost_terminal_between_checkpoints(tmp_path, request, optimizer, sent):
-    number = signal.Signals[sent]  # nohup, or a shell's background job, would ignore it
+    number = signal.Signals[sent]  # nohup would ignore a hang-up
     request.addfinalizer(
         partial(signal.signal, number, signal.signal(number, signal.default_int_handler))
     )

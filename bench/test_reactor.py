@@ -136,7 +136,7 @@ def families(solve, points):
 
 @pytest.mark.benchmark(group="shipped `reactor` against compiled code")
 @torch.no_grad()
-def test_reactor(benchmark, race, cpu_only, tmp_path):
+def test_reactor(benchmark, race, cpu_only, one_thread, tmp_path):
     solver, solve = nstagger.load("reactor"), build(tmp_path)
     problem, steps = solver.problem, solver.horizon
     states, points = problem.initial_states(16), problem.shape[0]
@@ -190,7 +190,7 @@ def test_reactor(benchmark, race, cpu_only, tmp_path):
     title = (
         "The frame at t = 20 of 16 unseen states, against order 6 on 128². Each rival is "
         "Runge-Kutta in C for this machine's vectors, on the coarsest grid and the longest steps "
-        "that are as accurate as the network."
+        "that are as accurate as the network. All run on one thread."
     )
     header = ["", "error", "worst", "over the variation", "1 state, ms", "16 states, ms"]
     header += ["speed-up, 1", "speed-up, 16"]

@@ -12,7 +12,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from ..journal import Summary
 from .analysis import analyse
 from .layers import fuse_layers
-from .nodes import Refusal, name_of, value
+from .nodes import Refusal, blanks, name_of, value
 from .pairs import join_parts
 from .strides import settle_strides
 from .transforms import replace_transforms
@@ -44,11 +44,6 @@ def rewrite(module: fx.GraphModule, inputs: Sequence[Any]) -> tuple[fx.GraphModu
             node.meta, node.type = {}, None
         return fx.GraphModule(part, graph), results
 
-    def fake(each: Any) -> Any:
-        if not isinstance(each, Tensor):
-            return each
-        return torch.empty_strided(each.shape, each.stride(), dtype=each.dtype, device=each.device)
-
     # The graph may switch gradients on or off, and leaving these contexts undoes that.
     with (
         torch.inference_mode(False),
@@ -56,4 +51,4 @@ def rewrite(module: fx.GraphModule, inputs: Sequence[Any]) -> tuple[fx.GraphModu
         mode,
         warnings.catch_warnings(action="ignore"),
     ):
-        return rewritten(module, list(map(fake, inputs)))[0], summary
+        return rewritten(module, blanks(list(inputs)))[0], summary

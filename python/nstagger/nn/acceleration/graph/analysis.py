@@ -13,7 +13,6 @@ from torch import Tensor, fx
 from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.fx import Node, map_arg
 from torch.nn import functional
-from torch.utils._pytree import tree_map_only
 
 from . import calls
 from .nodes import (
@@ -26,6 +25,7 @@ from .nodes import (
     Refusal,
     argument,
     become,
+    blanks,
     drop_unused,
     evaluate,
     facts,
@@ -125,12 +125,8 @@ def _with_real_strides(node: Node, result: Any) -> Any:
     """A fake view's axes of one entry have other strides, and convolutions choose by those."""
     if name_of(node) not in RESHAPES | {"einsum"} or 1 not in result.shape:
         return result
-
-    def real(x: Tensor) -> Tensor:
-        return torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="meta")
-
     with unset_fake_temporarily():
-        strides = evaluate(node, lambda each: tree_map_only(Tensor, real, value(each))).stride()
+        strides = evaluate(node, lambda each: blanks(value(each), "meta")).stride()
     return result if strides == result.stride() else result.as_strided(result.shape, strides)
 
 

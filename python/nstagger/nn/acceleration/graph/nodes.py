@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.fx import Node, map_arg
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 RESHAPES = {"view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel"}
 RESHAPES |= {"squeeze", "unsqueeze"}
@@ -74,6 +74,15 @@ def is_tensor(node: Any) -> bool:
 
 def tensors_in(result: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
+
+
+def blanks(values: Any, device: str | None = None) -> Any:
+    """With an unfilled tensor of the same shape, strides and dtype in place of each."""
+
+    def blank(x: Tensor) -> Tensor:
+        return torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device=device or x.device)
+
+    return tree_map_only(Tensor, blank, values)
 
 
 def memory_of(result: Any) -> set[StorageWeakRef]:

@@ -1,6 +1,7 @@
 """NetCDF, Zarr and HDF5 that declare their axes."""
 
 import json
+import shutil
 import math
 import sys
 
@@ -205,6 +206,12 @@ def test_a_truncated_netcdf_file_is_named(tmp_path, kind, records, lost):
         read_fields(path)
 
 
+@pytest.mark.parametrize("name", ["zarr2", "zarr3"])
+def test_a_zipped_store(tmp_path, name):
+    WRITERS[name](dataset(), store := tmp_path / "a")
+    assert torch.equal(read_fields(shutil.make_archive(store, "zip", store)), FRAMES)
+
+
 def test_zeros_in_zarr_2_stay_zeros(tmp_path):
     group = zarr.open_group(tmp_path / "a", mode="w", zarr_format=2)
     array = group.create_array("w", shape=(3, 2), dtype="f4")
@@ -239,6 +246,15 @@ def test_hdf5_frames_that_were_never_written_are_reported(tmp_path):
         file.create_dataset("w", (4, 8, 8), "f4", chunks=(1, 8, 8), compression="gzip")[:3] = 1
     with pytest.warns(UserWarning, match="never written"):
         read_fields(tmp_path / "a.h5", layout="txy")
+
+
+def test_unwritten_frames_in_any_of_pdebenchs_groups_are_reported(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for group, written in (("0000", 4), ("0001", 2)):
+            data = file.create_dataset(f"{group}/data", (4, 8, 6, 1), "f4", chunks=(1, 8, 6, 1))
+            data[:written] = 1
+    with pytest.warns(UserWarning, match="never written"):
+        read_fields(tmp_path / "a.h5")
 
 
 @pytest.mark.parametrize("dtype", ["u2", "u4", "i8", "u8"])

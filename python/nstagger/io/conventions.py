@@ -129,6 +129,7 @@ def _pdebench_groups(container: Container) -> _Found | None:
 
     shape, chunks = parts[0].shape, parts[0].chunks
     stored = Stored((len(parts), *shape), parts[0].dtype, read, chunks=chunks and (1, *chunks))
+    stored.has_gaps = lambda: any(part.has_gaps() for part in parts)
     grid = {a: found for a in "txyz" if (found := arrays.get(f"{samples[0]}/grid/{a}"))}
     # Its loader documents (t, x, y, channel). One writer stores y first, as unequal sides show.
     axes = "xyz"[: len(shape) - 2]

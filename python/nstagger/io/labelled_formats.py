@@ -148,7 +148,7 @@ def open_zarr(path: Path) -> Container:
     top = path = path.resolve()
     while path.is_dir() and top.parent != top and is_zarr(top.parent):
         top = top.parent
-    store = top if top.is_dir() else zarr.stored_as.ZipStore(top, mode="r")
+    store = top if top.is_dir() else zarr.storage.ZipStore(top, mode="r")
     pickled = Refused(f"{top} uses the pickle codec, which could run code; save plain numbers")
     try:  # this reads descriptions alone, and runs no codec
         root = zarr.open(store, mode="r")

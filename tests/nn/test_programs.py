@@ -74,3 +74,34 @@ def test_each_spelling_leaves_no_fft(spelling, grid, op, capsys):
         torch.testing.assert_close(fast(x), plain(x))
     assert calls[op, "cpu"] == 1
     assert "left" not in capsys.readouterr().err
+
+
+class Stopped(torch.nn.Module):
+    def __init__(self, copied, is_recorded):
+        super().__init__()
+        self.spectral = Spectral(random.Random(0), 2, (8, 7), **PLAIN)
+        self.copied, self.is_recorded = copied, is_recorded
+
+    def forward(self, x):
+        y = self.spectral(x)
+        with torch.set_grad_enabled(self.is_recorded):
+            other = self.copied(y)
+        return (y * other,)
+
+
+COPIES = {
+    "clone": (lambda y: y.clone(), False),
+    "product": (lambda y: y * 1.0, False),
+    "views": (lambda y: y.flatten(2).view_as(y), False),
+    "slice": (lambda y: y[..., :], False),
+    "pad": (lambda y: torch.nn.functional.pad(y, (0, 0)), False),
+    "bits": (lambda y: y.view(torch.int64).view(torch.float64), True),
+}
+
+
+@pytest.mark.parametrize("name", COPIES)
+def test_a_copy_that_stops_the_gradient_still_does(name, capsys):
+    plain, x = Stopped(*COPIES[name]), torch.randn(2, 2, 8, 7).double()
+    fast = nstagger.accelerate(copy.deepcopy(plain))
+    torch.testing.assert_close(observed(fast, x), observed(plain, x))
+    assert "left" not in capsys.readouterr().err

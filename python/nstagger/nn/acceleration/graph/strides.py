@@ -60,11 +60,10 @@ def _same_as(node: Node) -> Node | None:
     source = operand(node)
     if facts(node).pinned or facts(node).ours or not is_tensor(node) or not is_tensor(source):
         return None
-    if facts(source).pinned or facts(source).given:
+    if not may_bypass(source, node) or facts(source).given:
         return None
-    if name_of(node) in RESHAPES:
-        first = source.meta.get("reshapes") if may_bypass(source, node) else None
-        if first and (shape(first), value(first).dtype) == (shape(node), value(node).dtype):
+    if name_of(node) in RESHAPES and value(node).dtype == value(source).dtype:
+        if (first := source.meta.get("reshapes")) and shape(first) == shape(node):
             return first
         node.meta["reshapes"] = source
     return source if keeps_values(node) else None

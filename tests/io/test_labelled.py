@@ -1,8 +1,8 @@
 """NetCDF, Zarr and HDF5 that declare their axes."""
 
 import json
-import shutil
 import math
+import shutil
 import sys
 
 import h5py

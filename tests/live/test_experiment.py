@@ -198,3 +198,14 @@ def test_each_shipped_solver_opens_and_its_preset_has_its_problem(name):
     assert frame["trouble"] is None
     assert all(run["residual"] > 0 for run in frame["runs"])
     assert read_config(name).problem == tab.stage.problem
+
+
+def test_a_change_that_the_network_refuses_is_taken_once_it_is_switched_off():
+    tab = Tab("tunnel", values=(0.25,))
+    tab.wish(10, drawing=tab.drawn(np.s_[55:65, 5:95]), resets=1)
+    assert tab.wish(values=(1.4,))["trouble"]["kind"] == "refused"
+    frame = tab.wish(engines=("classical",))
+    assert frame["trouble"] is None
+    assert [run["engine"] for run in frame["runs"]] == ["classical"]
+    assert tab.wish(engines=("network", "classical"))["trouble"]["kind"] == "refused"
+    assert len(tab.wish(values=(0.25,))["runs"]) == 2

@@ -195,14 +195,15 @@ class Experiment:
             self._runs = [_Run(stage, name, states, 0) for name in wishes.engines]
             self._limits, self._failure, is_changed = {}, None, True
         else:
-            if is_changed:
-                changed = [stage.changed(run.states, wishes) for run in self._runs]
-                for run, states in zip(self._runs, changed, strict=True):
-                    run.change(states)
             known, lead = {run.name: run for run in self._runs}, self._runs[0]
+            starts = {name: known.get(name, lead).states for name in wishes.engines}
+            if is_changed:
+                starts = {name: stage.changed(states, wishes) for name, states in starts.items()}
+                for name in filter(known.get, starts):
+                    known[name].change(starts[name])
             self._runs = [
-                known.get(name) or _Run(stage, name, lead.states, lead.step)
-                for name in wishes.engines
+                known.get(name) or _Run(stage, name, states, lead.step)
+                for name, states in starts.items()
             ]
         if is_changed:
             self._about = stage.about(self._runs[0].states, wishes)

@@ -158,6 +158,11 @@ def test_the_frequency_of_a_rippled_lift(frequency, phase, mean):
     assert forces.lift_frequency(mean + 1e-3 * np.sin(time)) is None
 
 
+def test_the_jumps_of_a_swaying_bodys_lift_are_not_counted_as_cycles():
+    time = np.arange(500)
+    assert forces.lift_frequency(np.sin(0.1 * time) + 4 * (time % 7 == 0)) is None
+
+
 @given(st.sampled_from(sorted(shapes.FAMILIES)), st.integers(0, 999))
 @pytest.mark.filterwarnings("ignore")
 def test_every_family_of_shapes_gives_a_scene(name, seed):

@@ -17,6 +17,7 @@ from .momentum import Momentum, boundaries
 
 # A lift coefficient that varies by less than this is a steady wake's.
 _FAINTEST_LIFT = 0.01
+_NO_SHEDDING = "none (steady, or too few cycles, or a lift that jumps between steps)"
 
 
 def bodies_of(scenes: Tensor) -> Tensor:
@@ -74,10 +75,12 @@ def inflow_at(reynolds: float, kinds: np.ndarray, length: float, scheme: Scheme)
 def lift_frequency(lift: Sequence[float]) -> float | None:
     """In cycles a step, from the times at which a lift coefficient rises through its mean.
 
-    None for a steady wake, or under two cycles.
+    None for a steady wake, under two cycles, or jumps from step to step that hide the swing.
     """
     swing = np.asarray(lift) - np.mean(lift)
     rises, was_low, spread = [], False, swing.std()
+    if len(swing) > 1 and np.diff(swing).std() > spread:  # as when a body moves by whole cells
+        return None
     for step in range(1, len(swing) if spread >= _FAINTEST_LIFT else 0):
         was_low = was_low or swing[step - 1] < -spread / 2  # so that a ripple counts as no cycle
         if was_low and swing[step - 1] < 0 <= swing[step]:
@@ -145,7 +148,7 @@ class Balance:
             "length": self._length,
             "from_step": settled,
         }
-        shedding = f"{figures['strouhal']:.3f}" if frequency else "none (steady, or too few cycles)"
+        shedding = f"{figures['strouhal']:.3f}" if frequency else _NO_SHEDDING
         travelled = settled * scheme.dt * self._inflow / self._height
         measure = "length" if self._given_length else "height"
         report.tables.append(

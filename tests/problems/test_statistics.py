@@ -20,6 +20,18 @@ def test_an_offset_does_not_hide_an_error():
     assert gaps["u"].item() == pytest.approx(0.1)
 
 
+def test_a_field_that_is_zero_or_uniform_has_a_finite_error():
+    pair = Equation({"u": "v", "v": "0"}, LINE.domain)
+    truth = pair.start(u=torch.tensor([[0.7], [0]]).expand(2, 32), v=0)
+    found = truth + 0.07
+    gaps = assessment.relative_gaps(pair, found[:, None], truth[:, None])
+    for each in (gaps, statistics.gaps_of_variation(pair, found, truth)):
+        assert [gap.flatten().tolist() for gap in each.values()] == [pytest.approx([0.1, 1])] * 2
+    truth = torch.cat([ANGLES.sin(), 0 * ANGLES], 2)
+    errors = statistics.statistical_errors(pair, truth + 0.1 * ANGLES.sin(), truth)
+    assert errors["v spectrum"] == pytest.approx(0.01)
+
+
 def test_the_spectrum_holds_each_waves_mean_square():
     spectrum = statistics.spectra(LINE, 7 + 2 * ANGLES.sin() + (3 * ANGLES).cos())["u"]
     torch.testing.assert_close(spectrum[:4], torch.tensor([2, 0, 0.5, 0]).double())

@@ -1,6 +1,7 @@
 """An equation's solver against exact solutions and py-pde."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -294,14 +295,14 @@ def test_a_stiff_diffusion_that_varies_needs_few_parts(rate, boundary, monkeypat
     equation = Equation({"u": rate}, box(32), {"x": boundary}, dt=0.01)
     start = exactly(equation, u="1 + sin(2 * pi * x) / 5" if "/" in rate else "1 + sin(pi * x / 2)")
     truth = last(equation, start, 0.05, "explicit")
-    monkeypatch.setattr("nstagger.classical.explicit._MOST_SUBSTEPS", 4)
+    monkeypatch.setattr("nstagger.classical.dividing._MOST_SUBSTEPS", 4)
     torch.testing.assert_close(last(equation, start, 0.05), truth, atol=1e-4, rtol=0)
     with pytest.raises(ValueError, match="does not converge"):
         last(equation, start, 0.05, "explicit")
 
 
 def test_a_solution_that_blows_up_is_an_error(monkeypatch):
-    monkeypatch.setattr("nstagger.classical.explicit._MOST_SUBSTEPS", 64)
+    monkeypatch.setattr("nstagger.classical.dividing._MOST_SUBSTEPS", 64)
     equation = Equation({"u": "u**2"}, box(4), dt=0.3)
     with pytest.raises(ValueError, match=r"does not converge after t = 0\b"):
         equation.solve(equation.start(u=4), 5)
@@ -354,3 +355,148 @@ def test_the_implicit_method_warns_of_a_step_that_becomes_too_long():
     equation.solve(start, 10, method="implicit")
     with pytest.warns(UserWarning, match=r"dt=0.1 is too long.* Try dt=0.05"):
         equation.solve(start, 80, 4, method="implicit")
+
+
+@pytest.mark.parametrize(
+    ("rate", "dims", "wave", "factor"),
+    [
+        ("div(a * grad(u))", 1, "x", -1),
+        ("dx(dx(u))", 1, "x", -1),
+        ("dx(a * (1 + dx(2 * u + x))) - 2 * dx(a)", 1, "x", -2),
+        ("-dx(a * dx(dx(dx(u)))) / K**2", 1, "x", -1),
+        ("-dx(dx(dx(a * dx(u)))) / K**2", 1, "x", -1),
+        ("-dx(a * dx(dx(a * dx(u)))) / K**2", 1, "x", -1),
+        ("div(a * grad(u**3 - laplacian(u) / K**2))", 1, "x", -2),
+        ("dx(dx(u)**3) / K**2", 1, "x", -1),
+        ("div(sqrt(dot(grad(u), grad(u))) * grad(u)) / K", 2, "y", -1),
+        ("-curl(a * curl(u))", 2, "x", -1),
+        ("-dx(dy(a * dx(dy(u)))) / K**2", 2, "x + y", -1),
+        ("div(a * grad(u))", 3, "x + y + z", -3),
+    ],
+)
+def test_nested_derivatives_damp_the_highest_wave(rate, dims, wave, factor):
+    """The coefficient counts with its mean, which is 1."""
+    given = {"a": f"1 + 0.5 * sin(2 * pi * ({' + '.join('xyz'[:dims])}))", "K": "8 * pi"}
+    equation = Equation({"u": rate}, box(8, dims), given=given)
+    start = exactly(equation, u=f"cos(K * ({wave}))")
+    torch.testing.assert_close(equation.tendency(start), factor * (4 * TAU) ** 2 * start)
+
+
+@pytest.mark.parametrize("method", [None, "explicit", "implicit"])
+@pytest.mark.parametrize("boundary", ["periodic", "flux 0"])
+def test_a_checkerboard_decays_under_a_varying_diffusion(method, boundary):
+    rates = {"u": "div((1 + 0.5 * sin(2 * pi * x)) * grad(u))"}
+    domain = {"x": [0, 1, 64], "y": [0, 1, 4]}
+    equation = Equation(rates, domain, {"y": boundary}, dt=1e-6)
+    start = exactly(equation, u="cos(64 * pi * x)")
+    expected = math.exp(-((32 * TAU) ** 2) * 2e-5) * start
+    torch.testing.assert_close(last(equation, start, 2e-5, method), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("v", "u", "expected"),
+    [
+        ("-400 * u", 0, math.cos(40)),
+        ("-400 * (u - 3)", 3, math.cos(40)),
+        ("-400 * u * heaviside(t - 1)", 0, math.cos(20)),
+    ],
+    ids=["rest", "steady", "later"],
+)
+def test_a_gradient_is_right_where_nothing_moves(v, u, expected, dtype):
+    spring = Equation({"u": "v", "v": v}, box(4), dt=0.1)
+    start = spring.start(u=u, v=0).to(dtype).requires_grad_()
+    last(spring, start, 2)[0, 0, 0].backward()
+    # Each of 20 steps may err by 0.05% of its change, which is up to twice the amplitude.
+    assert start.grad[0, 0, 0].item() == pytest.approx(expected, abs=20 * 5e-4 * 2)
+
+
+def test_a_gradient_is_right_for_a_wave_or_a_source_that_is_absent():
+    rates = {"u": "v", "v": "laplacian(u)", "w": "f * cos(90 * t)"}
+    equation = Equation(rates, box(8), given={"f": {"uniform": [0, 1]}}, dt=0.1)
+    (x,), amounts = equation.space.coordinates(), torch.zeros(2).double().requires_grad_()
+    wave = (3 * TAU * x).cos()
+    end = last(equation, equation.start(u=amounts[0] * wave, v=1, w=0, f=amounts[1]), 1.1)
+    (2 * (end[0, 0] * wave).mean() + 90 * end[0, 2, 0]).backward()
+    assert amounts.grad.tolist() == pytest.approx([math.cos(3.3 * TAU), math.sin(99)], abs=5e-3)
+
+
+def test_a_gradient_that_does_not_converge_is_reported():
+    ringing = Equation({"u": "u * cos(6700 * t)"}, box(4), dt=0.1)
+    with pytest.warns(UserWarning, match="do not trust a gradient"):
+        assert not last(ringing, ringing.start(u=0).requires_grad_(), 0.2).any()
+
+
+@pytest.mark.parametrize("every", [1, 60])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "800 * t * cos(400 * t * t)",
+        "-300 * u * heaviside(t - 0.3)",
+        "500 * heaviside(t - 0.1) * heaviside(0.102 - t)",
+        "exp(-((t - 0.1012) / 1e-4)**2)",
+    ],
+)
+def test_the_implicit_method_warns_wherever_a_step_is_too_long(rate, every):
+    equation = Equation({"u": rate}, box(4), dt=0.01)
+    with pytest.warns(UserWarning, match="dt=0.01 is too long"):
+        equation.solve(equation.start(u=1), 60, every, "implicit")
+
+
+@pytest.mark.parametrize("method", [None, "explicit", "implicit"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("dt", "instant"), [(0.125, 1), (0.1, 0.3)])
+def test_a_source_may_switch_on_at_a_step(method, dtype, dt, instant, monkeypatch):
+    monkeypatch.setattr("nstagger.classical.dividing._MOST_SUBSTEPS", 1)
+    equation = Equation({"u": f"laplacian(u) + heaviside(t - {instant})"}, box(4, 1, 9), dt=dt)
+    found = last(equation, equation.start(u=0).to(dtype), 2, method)
+    torch.testing.assert_close(found, torch.full_like(found, 2 - instant))
+
+
+@pytest.mark.parametrize("instant", [1, 1.06])
+def test_a_wall_may_switch_on(instant):
+    def rod(amount, dt):
+        return Equation({"u": "laplacian(u)"}, box(8), {"x": [f"value {amount}", "flux 0"]}, dt=dt)
+
+    switched, held = rod(f"heaviside(t - {instant})", 0.125), rod(1, 1.25 - instant)
+    expected = last(held, exactly(held, u=0), held.dt)
+    with pytest.warns(UserWarning, match="too long") if instant % 0.125 else nullcontext():
+        torch.testing.assert_close(last(switched, exactly(switched, u=0), 1.25), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        ("heaviside(t - 0.1) * heaviside(0.102 - t)", 0.002),
+        ("heaviside(1e-4 - abs(t - 0.11))", 2e-4),
+        ("heaviside((t - 0.1101) * (0.1103 - t))", 2e-4),
+        ("1 + sign(sin(50 * t) - cos(0.01))", 4 * 2 * 4e-4),
+        ("max(0, 1 - 1000 * abs(t - 0.11))", 1e-3),
+        ("exp(-((t - 0.11) / 1e-3)**2)", 1e-3 * math.sqrt(math.pi)),
+        ("tanh(1000 * (t - 0.11)) - tanh(1000 * (t - 0.112))", 4e-3),
+    ],
+)
+def test_a_pulse_shorter_than_a_step_is_counted(pulse, area, dtype):
+    equation = Equation({"u": pulse}, box(4), dt=0.125)
+    with pytest.warns(UserWarning, match="the residual that a network learns from does not"):
+        found = last(equation, equation.start(u=0).to(dtype), 0.5)
+    assert found.mean().item() == pytest.approx(area, rel=2e-3)
+
+
+@pytest.mark.parametrize("method", [None, "explicit"])
+def test_each_state_switches_at_its_own_instants(method):
+    rates = {"u": "-u + 500 * heaviside(t - on) * heaviside(on + 0.002 - t)"}
+    equation = Equation(rates, box(4), given={"on": {"uniform": [0, 5]}}, dt=0.125)
+    on, t = torch.tensor([[0.1, 0.124, 4.3, 9], [0, 0, 0.07, 0]], dtype=torch.float64)
+    with pytest.warns(UserWarning, match="too long"):
+        found = last(equation, equation.start(u=0, on=on, t=t), 5, method)[:, 0, 0]
+    expected = 500 * math.expm1(0.002) * (on - t - 5).exp() * (on < 5)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=0)
+
+
+def test_a_switch_whose_instant_is_not_known_converges_from_rest():
+    equation = Equation({"u": "heaviside(t - 0.124 - x)"}, box(4), dt=0.125)
+    with pytest.warns(UserWarning, match="too long"):
+        found = last(equation, exactly(equation, u=0), 0.125)
+    assert found[0, 0].tolist() == pytest.approx([0.001, 0, 0, 0], abs=1e-4)

@@ -26,10 +26,14 @@ def excess_of_a_step(first: Tensor, whole: Tensor, middle: Tensor, last: Tensor)
 
     It is summed over the batch, since a single state may be about to turn, and hardly change.
     """
-    change = sizes(middle - first) + sizes(last - middle)
+    return excess_of(whole - last, sizes(middle - first) + sizes(last - middle), last)
+
+
+def excess_of(error: Tensor, change: Tensor, last: Tensor) -> float:
+    """Of an error, in a step that moves each field so far and ends with this flow."""
     allowed = _OF_THE_CHANGE * change + _OF_THE_VARIATION * variations(last)
     allowed += _OF_THE_FIELD * sizes(last).amax(1, keepdim=True)
-    return (sizes(whole - last).sum(0) / allowed.sum(0)).nan_to_num(0, 0).max().item()
+    return (sizes(error).sum(0) / allowed.sum(0)).nan_to_num(0, 0).max().item()
 
 
 def warn_of_a_long_step(dt: float, excess: float, consequence: str) -> None:

@@ -13,10 +13,14 @@ from torch import Tensor
 
 from . import iteration
 from .frames import divisors
-from .halving import excess_of_a_step, warn_of_a_long_step
-from .method import Method, Rival
+from .halving import excess_of, excess_of_a_step, sizes, warn_of_a_long_step
+from .method import Method, Rival, landed
 from .rivals import stepped_rivals
 from .splitting import Split, probed
+
+# A step is halved once its estimated error has grown so much, past this share of what is allowed.
+_GROWTH, _HARMLESS = 1.5, 0.25
+_CONSEQUENCE = "These frames are off, and so is what a network learns from the residual"
 
 
 def shaped_as_flow(problem: Any, residual: Tensor, flow: Tensor) -> Tensor:
@@ -60,35 +64,50 @@ class Implicit(Method):
             yield states
 
     def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
-        """The generic march checks ``dt`` between frames, ever more rarely.
+        """The generic march checks ``dt``, unless one frame alone is wanted, as in the race."""
+        if getattr(self.march, "__func__", None) is Implicit.march:
+            first = list(itertools.islice(wanted := iter(wanted), 2))
+            wanted = itertools.chain(first, wanted)
+            if len(first) > 1:
+                return landed(states, self._checked_march(states.clone()), wanted)
+        return super().land_on(states, wanted)
 
-        So a caller that wants one frame alone, as the race does, pays for no check.
-        """
-        steps, wanted = itertools.tee(wanted)
-        frames, due, last = super().land_on(states, wanted), 0.0, None
-        is_generic = getattr(self.march, "__func__", None) is Implicit.march
-        for step in steps:
-            if is_generic and last is not None and last[0] >= due:
-                due = math.inf if self._warn_if_long(last[1]) else 8 * (last[0] + 1)
-            last = step, next(frames)
-            yield last[1]
+    def _checked_march(self, states: Tensor) -> Iterator[Tensor]:
+        """Halves the first step, and any that is sudden or whose estimated error has grown."""
+        count, frames = self.problem.flow_channels, self.march(states)
+        history, due, sudden = [states[:, :count].double()], -1.0, self.sudden_steps(states)
+        for later, is_sudden in zip(frames, sudden, strict=True):
+            flow, excess = later[:, :count], 0.0
+            # The rule's error is about a twelfth of the third difference.
+            error = (flow - iteration.extrapolated(history)) / 12
+            estimate = excess_of(error, sizes(flow - history[0]), flow)
+            if is_checked := is_sudden or estimate > due:
+                if (halves := self.half_steps(states.double(), is_sudden)) is None:
+                    break
+                excess = excess_of_a_step(history[0], flow, *halves)
+            if excess > 1:
+                warn_of_a_long_step(self.problem.dt, excess, _CONSEQUENCE)
+                break
+            due = max(_HARMLESS, min(_GROWTH * estimate, math.inf if is_checked else due))
+            history, states = [flow, *history[:2]], later
+            yield later
+        yield later
+        yield from frames
 
-    def _warn_if_long(self, states: Tensor) -> bool:
-        problem, finer = self.problem, copy.copy(self)
+    def sudden_steps(self, states: Tensor) -> Iterator[bool]:
+        """For each step, whether it is known to hold a switch or the peak of a pulse."""
+        return itertools.repeat(False)
+
+    def half_steps(self, states: Tensor, is_sudden: bool) -> list[Tensor] | None:
+        """The flow after each of two, or None if this problem's step cannot be halved."""
+        problem, finer, count = self.problem, copy.copy(self), self.problem.flow_channels
         if "dt" not in getattr(problem, "__dataclass_fields__", ()):
-            return False
+            return None
         finer.problem = dataclasses.replace(problem, dt=problem.dt / 2)
-        frames = [states, next(self.march(states)), *itertools.islice(finer.march(states), 2)]
-        flows, given = zip(
-            *(f.tensor_split([problem.flow_channels], 1) for f in frames), strict=True
-        )
-        if not torch.allclose(given[1], given[3]):  # they move by the step, and not by the time
-            return False
-        excess = excess_of_a_step(*flows)
-        if excess > 1:
-            consequence = "These frames are off, and so is what a network learns from the residual"
-            warn_of_a_long_step(problem.dt, excess, consequence)
-        return excess > 1
+        frames = list(itertools.islice(finer.march(states), 2))
+        if not torch.allclose(frames[1][:, count:], problem.given_after(states[:, count:], 1)):
+            return None  # they move by the step, and not by the time
+        return [frame[:, :count] for frame in frames]
 
     def correct(self, states: Tensor, guess: Tensor, iterations: int | None) -> Tensor:
         """A guess at the frames after ``states``, improved by so many iterations, or fully."""

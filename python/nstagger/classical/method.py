@@ -48,11 +48,7 @@ class Method:
 
     def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
         """The frames with these ascending step numbers, in any dtype."""
-        later, reached = self.march(states.clone()), 0
-        for step in wanted:
-            if step > reached:
-                states, reached = next(itertools.islice(later, step - reached - 1, None)), step
-            yield states
+        yield from landed(states, self.march(states.clone()), wanted)
 
     def is_shortcut(self, states: Tensor, wanted: Sequence[int]) -> bool:
         """Whether it gives these frames sooner than the first method, and as truly."""
@@ -81,6 +77,15 @@ class Method:
     def _copies(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
         for frame in self.land_on(states, wanted):
             yield frame.to(states.dtype, copy=True)
+
+
+def landed(states: Tensor, later: Iterator[Tensor], wanted: Iterable[int]) -> Iterator[Tensor]:
+    """Of the states and the frames after them, those with these ascending step numbers."""
+    reached = 0
+    for step in wanted:
+        if step > reached:
+            states, reached = next(itertools.islice(later, step - reached - 1, None)), step
+        yield states
 
 
 def require_room(problem: Any, count: int) -> None:

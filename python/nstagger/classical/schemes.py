@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import iteration
+
+# One for all states, or one for each.
+Time = Tensor | float
 
 _PREDICTOR_POINTS = 5
 # Below this size the closed forms of the φ functions cancel, and so many terms of a series serve.
@@ -77,7 +81,7 @@ def runge_kutta(
     return modes
 
 
-def exponential_weights(linear: Tensor, h: float, order: int, dtype: torch.dtype) -> list[Tensor]:
+def exponential_weights(linear: Tensor, h: Time, order: int, dtype: torch.dtype) -> list[Tensor]:
     """For :func:`exponential_step`, on ``v_t = linear * v + N(v, t)``."""
     z = h * linear.to(torch.complex128 if linear.is_complex() else torch.float64)
     if order == 2:
@@ -91,7 +95,7 @@ def exponential_weights(linear: Tensor, h: float, order: int, dtype: torch.dtype
 
 
 def exponential_step(
-    modes: Tensor, rest: Callable[[Tensor, float], Tensor], t: float, h: float, w: list[Tensor]
+    modes: Tensor, rest: Callable[[Tensor, Any], Tensor], t: Time, h: Time, w: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """The later modes, and an estimate of them of lower order.
 

@@ -12,7 +12,7 @@ from nstagger_kernels.constants import constant
 
 from .bases import Basis
 from .method import method_of
-from .schemes import exponential_step, exponential_weights
+from .schemes import Time, exponential_step, exponential_weights
 
 # Of a field's size: the disturbance that finds a linear part, and what may be left unexplained.
 _NUDGE, _MISFIT = 1e-7, 1e-3
@@ -37,7 +37,7 @@ class Split(NamedTuple):
 
     basis: Basis
     linear: Tensor | None
-    rest: Callable[[Tensor, float], Tensor]
+    rest: Callable[[Tensor, Any], Tensor]
     is_fixed: bool = False
     is_exact: bool = False
 
@@ -47,17 +47,21 @@ class Split(NamedTuple):
             return function(fields.new_zeros(())) * fields
         return self.basis.to_fields(function(self.linear) * self.basis.to_modes(fields))
 
-    def stepper(self, h: float, order: int, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
-        """From modes like these, their time and a count, to :func:`exponential_step`'s last."""
+    def stepper(self, h: Time, order: int, like: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
+        """From modes like these, their time and a count, to :func:`exponential_step`'s last.
+
+        A fourth argument maps each stage's time to that at which the equation is read.
+        """
         linear = _zero(like.device) if self.linear is None else self.linear
-        is_fixed = self.is_fixed or self.linear is None
+        is_fixed = (self.is_fixed or self.linear is None) and not isinstance(h, Tensor)
         weights = (_fixed_weights if is_fixed else exponential_weights)(
             linear, h, order, like.dtype
         )
 
-        def advance(modes: Tensor, time: float, count: int) -> tuple[Tensor, Tensor]:
+        def advance(modes: Tensor, time: Time, count: int, at: Any = None) -> tuple[Tensor, Tensor]:
+            rest = self.rest if at is None else lambda modes, t: self.rest(modes, at(t))
             for step in range(count):
-                modes, estimate = exponential_step(modes, self.rest, time + step * h, h, weights)
+                modes, estimate = exponential_step(modes, rest, time + step * h, h, weights)
             return modes, estimate
 
         return advance

@@ -64,5 +64,10 @@ def continued(dim: int, centres: Tensor, faces: Tensor) -> Tensor:
     return torch.cat([first, centres, last], dim)
 
 
+def part_along(values: Tensor, signs: Tensor, dim: int) -> Tensor:
+    """The multiple of these signs that each line holds."""
+    return signs * (signs * values).mean(dim, keepdim=True)
+
+
 def filtered(values: Tensor, symbol: Tensor, dim: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(values, dim=dim) * symbol, values.shape[dim], dim)

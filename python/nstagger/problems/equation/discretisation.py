@@ -38,6 +38,16 @@ class _Term(NamedTuple):
     orders: tuple[int, ...]
     core: Expression
 
+    @property
+    def expression(self) -> Expression:
+        found = self.core
+        for _ in range(self.orders[-1]):
+            found = symbols.inverse(found)
+        for axis, order in enumerate(self.orders[:-1]):
+            for _ in range(order):
+                found = symbols.slope(found, axis)
+        return self.factor * found
+
 
 def at_wall(amount: Expression, axis: int, side: int) -> Expression:
     return amount.xreplace({sympy.Symbol("xyz"[axis]): _end(axis, side)})
@@ -47,6 +57,13 @@ def values_program(statement: Statement, expressions: Sequence[Expression]) -> P
     """From the flow to these expressions' values, as channels."""
     writer = _Writer(statement, Basis())
     writer.program.finish(writer.channels([writer.values(e, writer.centres) for e in expressions]))
+    return writer.program
+
+
+def uniform_program(statement: Statement, expression: Expression) -> Program:
+    """From the time to the value of an expression that is the same at all points."""
+    writer = _Writer(statement, Basis())
+    writer.program.finish(writer.values(expression, writer.centres))
     return writer.program
 
 
@@ -116,8 +133,13 @@ class _Writer:
         self._by_waves = [a.is_periodic and statement.scheme != "central" for a in self.axes]
         self.is_spectral = all(self._by_waves)
         self._shape = tuple(axis.points for axis in self.axes)
+        self._nyquist_rates = {
+            axis: math.pi / line.spacing
+            for axis, line in enumerate(self.axes)
+            if line.is_periodic and line.points % 2 == 0 and statement.scheme == "spectral"
+        }
         self._derived_nodes, self.has_stencils = 0, False
-        for name in ("values", "_terms", "_modes", "_physical", "_given"):
+        for name in ("values", "_terms", "_unseen", "_modes", "_physical", "_given"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
     # Sums of derivatives.
@@ -126,7 +148,7 @@ class _Writer:
         """A field's terms that are diagonal in its basis, and the others."""
         linear, others, field = [], [], sympy.Symbol(name)
         has_amounts = any(w.amount != 0 for a in self.statement.walls(name) if a for w in a)
-        for term in self._terms(self.statement.rates[name]):
+        for term in self._completed(self._terms(self.statement.rates[name])):
             orders = zip(term.orders, self.axes, strict=False)
             if term.core != field or any(n % 2 and not axis.is_periodic for n, axis in orders):
                 others.append(term)
@@ -175,6 +197,50 @@ class _Writer:
         except LookupError:  # a difference across the cell keeps the size of a jump
             after, before = (term.core.xreplace({by: by + s * spacing}) for s in (0.5, -0.5))
             return term._replace(core=(after - before) / spacing)
+
+    def _completed(self, terms: list[_Term]) -> list[_Term]:
+        """With what an outer derivative makes of the sine that an inner one leaves unseen.
+
+        The slope of Nyquist's cosine is zero at every point, so ``dx(a * dx(u))`` would never damp
+        it. This gives it the mean of ``a`` (Johnson, Notes on FFT-based differentiation, 2011).
+        """
+        for axis, rate in self._nyquist_rates.items():
+            terms = terms + [
+                _Term(rate * factor, _changed(orders, axis, orders[axis] - 1), sine)
+                for factor, orders, core in terms
+                if orders[axis] % 2 and (sine := self._sine(core, axis)) != 0
+            ]
+        return terms
+
+    def _sine(self, expression: Expression, axis: int) -> Expression:
+        """Its share of Nyquist's sine, written as the cosine of the same height."""
+        unseen = self._unseen(expression, axis)
+        return unseen if unseen == 0 else symbols.nyquist(unseen, axis)
+
+    def _unseen(self, expression: Expression, axis: int) -> Expression:
+        """What it would gain if the points saw the sines of the derivatives in it."""
+        if not expression.has(symbols.slope):
+            return sympy.S.Zero
+        if [term.core for term in self._terms(expression)] == [expression]:
+            return self._unseen_in_parts(expression, axis)
+        gains = []
+        for factor, orders, core in self._terms(expression):
+            if orders[axis] % 2:
+                lower = _changed(orders, axis, orders[axis] - 1)
+                rate = self._nyquist_rates[axis]
+                gains.append(_Term(-rate * factor, lower, symbols.nyquist(core, axis)))
+            else:
+                gain = (self._sine if any(orders) else self._unseen)(core, axis)
+                gains.append(_Term(factor, orders, gain))
+        return sympy.Add(*(gain.expression for gain in gains if gain.core != 0))
+
+    def _unseen_in_parts(self, expression: Expression, axis: int) -> Expression:
+        if expression.func in (symbols.mean, symbols.inverse):
+            return sympy.S.Zero
+        pairs = [(part, self._unseen(part, axis)) for part in expression.args]
+        if expression.is_Mul and sum(gain != 0 for _, gain in pairs) == 1:
+            return sympy.Mul(*(part if gain == 0 else gain for part, gain in pairs))
+        return expression.func(*(part + gain for part, gain in pairs)) - expression
 
     def _is_uniform(self, expression: Expression) -> bool:
         names = {symbol.name for symbol in expression.free_symbols}
@@ -304,12 +370,18 @@ class _Writer:
             return program.fixed(line.start + line.length * int(expression.args[1]))
         if kind == symbols.mean:
             return self._mean(self.values(expression.args[0], self.centres))
+        if kind == symbols.nyquist:
+            axis = int(expression.args[1])
+            signs = 1 - 2 * (torch.arange(self._shape[axis], device="cpu").double() % 2)
+            wave = program.fixed(signs.view(_changed((1,) * len(reach), axis, -1)))
+            whole = self._whole(self.values(expression.args[0], reach), reach)
+            return program.call(partial(arrays.part_along, dim=axis - len(reach)), whole, wave)
         if kind == _walls_alone or (kind == symbols.inverse and not self.is_spectral):
             return self._field(expression, reach)
         if kind in symbols.OPERATORS or (
             (expression.is_Add or expression.is_Mul) and not self._is_uniform(expression)
         ):
-            return self.sum_of(self._terms(expression), reach)
+            return self.sum_of(self._completed(self._terms(expression)), reach)
         if expression.is_Add:
             return program.total([[self.values(part, reach)] for part in expression.args])
         if expression.is_Mul:

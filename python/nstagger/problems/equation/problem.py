@@ -14,6 +14,7 @@ from torch import Tensor
 from nstagger_kernels.shapes import format_shape
 
 from ... import schema
+from ...classical.clock import Signal
 from ...classical.explicit import methods_for_tendency
 from ...classical.method import Method, method_of
 from ...limits import require_count, require_memory
@@ -196,6 +197,10 @@ class _Source:
 
     def __init__(self, problem: Equation) -> None:
         self.problem, self.split = problem, problem._system.split
+
+    @property
+    def signals(self) -> list[Signal]:
+        return self.problem._system.signals
 
     def on_grid(self, shape: tuple[int, ...]) -> Method:
         lines = zip(sorted(self.problem.domain.items()), shape, strict=True)

@@ -75,13 +75,13 @@ class Program:
     def is_finite(self) -> bool:
         return all(value is None or bool(value.isfinite().all()) for value in self.values)
 
-    def bound(self, states: Tensor) -> tuple[Callable[[Tensor, float], Tensor], list[Tensor]]:
+    def bound(self, states: Tensor) -> tuple[Callable[[Tensor, Any], Tensor], list[Tensor]]:
         """The first result as a function of the flow and the time, and the other results."""
         known = [states, *_placed(self, states.dtype, states.device)[1:]]
         for made, function, places in self._calls[GIVEN]:
             known[made] = function(*[known[place] for place in places])
 
-        def run(flow: Tensor, time: float) -> Tensor:
+        def run(flow: Tensor, time: Tensor | float) -> Tensor:
             values = known.copy()
             values[1:3] = flow, time
             for made, function, places, spent in self._line:

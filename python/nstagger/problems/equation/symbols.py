@@ -16,7 +16,9 @@ Expression = Any
 
 # Of an expression and an axis; of an expression; of a base and an exponent.
 slope, inverse, mean, power = map(sympy.Function, ("slope", "inverse", "mean", "power"))
-OPERATORS = slope, inverse, mean
+# Of an expression and an axis: the part that changes its sign from each point to the next.
+nyquist = sympy.Function("nyquist")
+OPERATORS = slope, inverse, mean, nyquist
 
 
 class Function(NamedTuple):

@@ -8,13 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...classical.clock import Signal
 from ...classical.splitting import Split, damped, is_stiff
-from .discretisation import split_program, values_program
+from .discretisation import split_program, uniform_program, values_program
 from .parsing import entries
-from .program import FIXED
+from .program import FIXED, Program
 from .sampling import drawn, eased
 from .statement import Draw, Statement
 from .symbols import Expression
+from .timing import signals
 
 
 class System:
@@ -55,6 +57,11 @@ class System:
             split = damped(split, others[1], states[:, : len(self.statement.rates)], h)
         is_idle = has_stencils and not is_stiff(split.linear, h)
         return self.split(states, 0) if is_idle else split
+
+    @functools.cached_property
+    def signals(self) -> list[Signal]:
+        found = signals(self.statement) if self.statement.keeps_time else []
+        return [functools.partial(_over_time, uniform_program(self.statement, e)) for e in found]
 
     def values(self, expressions: Sequence[Expression], states: Tensor) -> Tensor:
         return self._run(expressions and self._values_program(tuple(expressions)), states)
@@ -124,6 +131,11 @@ class System:
     def _zeros(self, count: int, device: torch.device) -> Tensor:
         shape = count, len(self.statement.channels), *self._shape
         return torch.zeros(shape, dtype=torch.float64, device=device)
+
+
+def _over_time(program: Program, means: Tensor, times: Tensor) -> Tensor:
+    run, _ = program.bound(means)
+    return run(means, times.view(*times.shape, *means.shape[2:])).view(times.shape)
 
 
 def _names(part: Any) -> set[str]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..classical.frames import collect, even_spacing, frame_numbers
+from ..classical.iteration import norms
 from ..classical.method import quick_frames, true_frames
 from ..report import percent
 from .assessment import Candidate, relative_errors, relative_gaps
@@ -202,5 +203,5 @@ def _frame_at(problem: Any, states: Tensor, step: int) -> Tensor:
 
 def roughness(states: Tensor) -> Tensor:
     """Per state, the rms of its second differences."""
-    bends = (states.diff(2, axis).square_().flatten(1).mean(1) for axis in range(2, states.dim()))
-    return torch.stack(list(bends)).sum(0).sqrt()
+    bends = (states.diff(2, axis).flatten(1) for axis in range(2, states.dim()))
+    return torch.stack([norms(b) / b.shape[1] ** 0.5 for b in bends]).norm(dim=0)

@@ -21,6 +21,7 @@ from ..classical.method import quick_frames
 from ..limits import require_memory
 from ..nn.binding import networks_unchanged
 from ..stepping import Stepper
+from ..stepping.stepper import stacked
 
 # Lanes advance in pieces of about this many points, which bounds the activations' memory.
 _POINTS_PER_CALL = {"cpu": 1 << 18, "cuda": 1 << 21}
@@ -69,7 +70,7 @@ def carries(
     subgrids: list[int] | None,
     group: dist.ProcessGroup | None,
 ) -> Iterator[Tensor]:
-    """The wanted frames in order, from frame 0, as the stepper's carries.
+    """The wanted frames in order, from frame 0, as the stepper's carries, which must not change.
 
     With a process group, each rank advances its share of the lanes and all get every frame.
     """
@@ -119,7 +120,8 @@ def _free(
     if not offsets:
         yield from (None for _ in wanted)
         return
-    size, batch = len(first[offsets[0]]), torch.cat([first.pop(t) for t in offsets])[:, None]
+    size = len(first[offsets[0]])
+    batch = stacked([first.pop(t) for t in offsets]).flatten(0, 1)[:, None]
     for place in (_place(stepper, number) for number in wanted):
         # Also for a frame that is another rank's, so that the ranks work at the same time.
         with torch.no_grad(), networks_unchanged():
@@ -142,8 +144,7 @@ def _reseeded(
     wanted: range,
 ) -> Iterator[Tensor | None]:
     """As :func:`_free`. It runs the first offset even if that is another rank's, for its seeds."""
-    # A copy, since the start may be the caller's own tensor, and is read after frame 0 is given.
-    recent, made = deque([first.pop(0).clone()], maxlen=len(_AROUND)), 0
+    recent, made = deque([first.pop(0)], maxlen=len(_AROUND)), 0
 
     def leading(calls: int) -> Tensor:
         nonlocal made

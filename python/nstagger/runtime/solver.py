@@ -21,6 +21,7 @@ from ..problems import Problem
 from ..problems.registry import describe, with_settings
 from ..problems.yardsticks import UNFAMILIAR
 from ..stepping import Stepper
+from ..stepping.stepper import stacked
 from . import audit as auditing
 from .executors import GraphReplay, gpu_for, make_executor, on_ranks
 from .rollout import Advance, carries
@@ -124,15 +125,7 @@ class Solver:
                 twice that size, past the horizon, or for a start unlike those of training, an
                 :class:`OutOfRangeWarning` is given. :meth:`audit` looks closer.
         """
-        frames = self.stream(
-            states,
-            steps,
-            every,
-            subgrid=subgrid,
-            executor=executor,
-            cuda_graph=cuda_graph,
-            group=group,
-        )
+        frames = self._frames(states, steps, every, subgrid, executor, cuda_graph, group)
         kept: list[Tensor] = []
         try:
             return collect(frames, len(frame_numbers(steps, every)), kept.append)
@@ -152,6 +145,22 @@ class Solver:
         group: dist.ProcessGroup | None = None,
     ) -> Iterator[Tensor]:
         """The frames of :meth:`rollout` one at a time, so that none need be kept."""
+        # Copies, since the caller may change the start or a frame while later ones depend on it.
+        start = states.clone() if isinstance(states, Tensor) else states
+        frames = self._frames(start, steps, every, subgrid, executor, cuda_graph, group)
+        return (frame.clone() for frame in frames)
+
+    def _frames(
+        self,
+        states: Tensor,
+        steps: int,
+        every: int,
+        subgrid: Sequence[int] | None,
+        executor: str,
+        cuda_graph: bool,
+        group: dist.ProcessGroup | None,
+    ) -> Iterator[Tensor]:
+        """They may be views of the states, and of the carries."""
         wanted = frame_numbers(steps, every)
         self.problem.check_states(states)
         stepper, start, chosen = (
@@ -168,7 +177,7 @@ class Solver:
         subgrids = [chosen] if chosen is not None and alone else None
         frames = carries(stepper, advance, start, wanted, subgrids, group if alone else None)
         return (
-            stepper.decode(frame, chosen).to(states.dtype, copy=True)
+            stepper.decode(frame, chosen).to(states.dtype)
             for frame in self._checked(frames, wanted, reasons)
         )
 
@@ -242,7 +251,7 @@ class Solver:
         for number, frame in zip(numbers, frames, strict=True):
             waiting.append((number, self.stepper.size(frame).max()))
             if frame.is_cpu or len(waiting) == _CHECKED_TOGETHER or number == numbers[-1]:
-                sizes = torch.stack([size for _, size in waiting]).tolist()
+                sizes = stacked([size for _, size in waiting]).tolist()
                 for (earlier, _), size in zip(waiting, sizes, strict=True):
                     warned = _check_size(earlier, size, warned, reasons)
                 waiting.clear()

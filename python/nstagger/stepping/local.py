@@ -13,7 +13,7 @@ from nstagger_kernels.shapes import mode_capacity
 from .. import schema
 from ..nn.stagger import Stagger, select_lanes
 from ..problems import Problem
-from .stepper import Executor, Stepper
+from .stepper import Executor, Stepper, stacked
 
 _ROUNDING = 1e-6
 
@@ -143,7 +143,7 @@ class LocalStepper(Stepper):
             return flows
         steps = range(1, self.steps + 1)[-self.frames_per_call :]
         given = [self._given_after(carry[:, :, count:], step) for step in steps]
-        return torch.cat([flows, torch.stack(given, 1)], 3)
+        return torch.cat([flows, stacked(given, 1)], 3)
 
     def _with_extra_inputs(self, states: Tensor) -> Tensor:
         adapter, parts, names = self.problem.adapter, [self._filtered(states)], self.extra_inputs
@@ -206,9 +206,6 @@ class LocalStepper(Stepper):
         kept = self.model.resolved(lanes, subgrids)[:, :, None]
         return torch.addcmul(kept, increment, scale)
 
-    def size(self, fields: Tensor) -> Tensor:
-        return super().size(self._centred(fields))
-
     def steepness(self, states: Tensor) -> Tensor:
         return self._largest_step(states) / self.steepest_state
 
@@ -262,5 +259,6 @@ class LocalStepper(Stepper):
 
     def _largest_step(self, states: Tensor) -> Tensor:
         """Per state: between neighbouring points, in scaled units."""
-        steps = [states.diff(dim=a).abs_().flatten(2).amax(2) for a in range(2, states.dim())]
+        grid = tuple(range(2, states.dim()))
+        steps = [states.diff(dim=axis).abs_().amax(grid) for axis in grid]
         return (torch.stack(steps) / self.state_scale.flatten()).amax((0, 2))

@@ -15,6 +15,11 @@ from ..problems import Problem, legacy
 Executor = Callable[[Tensor, Sequence[int] | None], Tensor]
 
 
+def stacked(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+    """As ``torch.stack``, but a single part is not copied."""
+    return torch.stack(list(parts), dim) if len(parts) > 1 else parts[0].unsqueeze(dim)
+
+
 @dataclass
 class WholeGrid:
     """The layout of a single lane."""
@@ -176,7 +181,12 @@ class Stepper(nn.Module):
 
     def size(self, fields: Tensor) -> Tensor:
         """Per state or carry, its largest value as a share of the largest in training."""
-        return (fields / self.largest_state).abs_().flatten(1).amax(1)
+        grid = tuple(range(-len(self.problem.shape), 0))
+        extremes = torch.cat([fields.amin(grid, True), fields.amax(grid, True)], -1)
+        return (self._centred(extremes) / self.largest_state).abs_().flatten(1).amax(1)
+
+    def _centred(self, fields: Tensor) -> Tensor:
+        return fields
 
     def steepness(self, states: Tensor) -> Tensor:
         """Per state, its largest gradient as a share of the largest in training."""

@@ -180,16 +180,18 @@ class Equation(Problem):
 
     def check_states(self, states: Tensor) -> None:
         super().check_states(states)
-        statement = self._system.statement
-        for channel, name in enumerate(statement.channels):
-            if name == "t" or name in statement.parameters:
-                values = states[:, channel].detach().flatten(1)
-                low, high = values.amin(1), values.amax(1)  # several times faster than aminmax
-                if (high - low > 1e-3 * high.abs()).any():
-                    raise ValueError(
-                        f"channel {channel}, {name}, must be one number for each state; use "
-                        "start(), or declare a random_field for what varies in space"
-                    )
+        statement, first = self._system.statement, self.flow_channels
+        if not (statement.parameters or statement.keeps_time):
+            return
+        values = states.detach()[:, first:].flatten(2)
+        low, high = values.amin(2), values.amax(2)  # several times faster than aminmax
+        for channel, varies in enumerate((high - low > 1e-3 * high.abs()).any(0).tolist(), first):
+            name = statement.channels[channel]
+            if varies and (name == "t" or name in statement.parameters):
+                raise ValueError(
+                    f"channel {channel}, {name}, must be one number for each state; use "
+                    "start(), or declare a random_field for what varies in space"
+                )
 
 
 class _Source:

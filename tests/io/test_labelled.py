@@ -354,3 +354,66 @@ def test_a_compression_that_h5py_lacks_is_named(tmp_path):
         file.create_dataset("w", (4, 4), "f4", **form).id.write_direct_chunk((0, 0), b"packed")
     with pytest.raises(ValueError, match="filter 400"):
         read_fields(tmp_path / "a.h5")
+
+
+def backwards(**others):
+    """Time and y descend, and have no coordinates but these, which the field does not list."""
+    values = FRAMES[0, :, 0].flip(0, 2).numpy()
+    return xr.Dataset({"w": (("nt", "nx", "ny"), values), **others})
+
+
+DOWN, EARLIER = np.arange(16)[::-1] / 16, np.arange(4)[::-1] / 100
+
+
+@pytest.mark.filterwarnings("error:.*not sorted")
+@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"y": ("ny", DOWN), "time": ("nt", EARLIER), "depth": ("ny", -DOWN)},
+        {"north": ("ny", DOWN, {"axis": "Y"}), "when": ("nt", EARLIER, {"axis": "T"})},
+        {"lat": (("nx", "ny"), [DOWN] * 16), "time": ("nt", EARLIER), "T": ("nt", [1.0, 4, 2, 9])},
+    ],
+    ids=["by name", "by axis", "meshgrid"],
+)
+def test_an_unlisted_coordinate_orders_its_axis(tmp_path, write, others):
+    write(backwards(**others), tmp_path / "a")
+    assert torch.equal(read_fields(tmp_path / "a", "w"), FRAMES[:1])
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+@pytest.mark.parametrize(
+    "along", [("ny", DOWN), ("ny", DOWN**2), ("ny", np.roll(-DOWN, 5)), ("nt", EARLIER)]
+)
+def test_what_may_be_a_coordinate_out_of_order_is_named(tmp_path, along, is_listed):
+    backwards(pos=along).set_coords(["pos"] * is_listed).to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(UserWarning, match="not sorted by 'pos'.*name it as its dimension"):
+        assert torch.equal(read_fields(tmp_path / "a.nc"), FRAMES[:1].flip(1, 4))
+
+
+@pytest.mark.filterwarnings("error:.*(not sorted|evenly)")
+def test_fields_along_one_axis_are_no_coordinates(tmp_path):
+    others = {"T": ("nt", [9.0, 4, 2, 1]), "depth": ("nx", np.cos(DOWN * 9)), "up": ("ny", -DOWN)}
+    backwards(**others).to_netcdf(tmp_path / "a.nc")
+    assert torch.equal(read_fields(tmp_path / "a.nc"), FRAMES[:1].flip(1, 4))
+
+
+@pytest.mark.filterwarnings("error:.*zeros")
+def test_a_mark_of_zero_in_zarr_2_is_asked_about(tmp_path):
+    (data := dataset())["w"][0, 0, 0, 0] = np.nan
+    encoding = {"w": {"_FillValue": 0}}
+    data.to_zarr(tmp_path / "a", zarr_format=2, consolidated=False, encoding=encoding)
+    with pytest.warns(UserWarning, match="zeros.*missing_value"):
+        read_fields(tmp_path / "a")
+    assert torch.equal(read_fields(tmp_path / "a", times=slice(1, 4)), FRAMES[:, 1:])
+    for mark, missing in ((0, 1), (math.nan, 0)):
+        zarr.open_array(tmp_path / "a/w").attrs["missing_value"] = mark
+        assert read_fields(tmp_path / "a").isnan().sum() == missing
+
+
+@pytest.mark.parametrize("name", ["netcdf4", "classic"])
+def test_a_fault_of_the_reader_is_not_blamed_on_the_file(tmp_path, monkeypatch, name):
+    WRITERS[name](dataset(), tmp_path / "a")
+    monkeypatch.setattr("nstagger.io.labelled_formats._UNWRITTEN", None)
+    with pytest.raises(AttributeError):
+        read_fields(tmp_path / "a")

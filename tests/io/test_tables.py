@@ -76,3 +76,104 @@ def test_a_row_per_point_is_no_field(tmp_path, header):
     with pytest.raises(ValueError, match="a row per point"):
         read_fields(tmp_path / "a.csv")
     assert read_fields(tmp_path / "a.csv", layout="xy").shape[-1] == 3
+
+
+def written(folder, text):
+    (path := folder / "a.csv").write_text(text)
+    return path
+
+
+def lines(labels=("", "", ""), end=""):
+    return [f"{a}{','.join(map(repr, row))}{end}\n" for a, row in zip(labels, FIELD, strict=True)]
+
+
+ROWS = "".join(lines())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", [ROWS, f"# x = 0\n\n{ROWS}\n# end", ROWS.replace("\n", "\n\n")])
+def test_a_clean_table_gives_no_warning(tmp_path, text):
+    assert read_fields(written(tmp_path, text)).tolist() == [[[FIELD]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Run 3\na,b,c,d\n" + ROWS, "up to line 2 is taken as a title"),
+        (",,,\n" + ROWS, "line 1 is empty.*nan"),
+        (ROWS + ",,,\n", "line 4 is empty"),
+        (ROWS.replace("\n", "\n,,,\n", 1), "line 2 is empty"),
+        (ROWS.replace("\n", "\n\n", 1), "across the gap after line 1"),
+        ("".join(lines(",,,")), "outer column is empty"),
+        ("".join(lines(end=",")), "outer column is empty"),
+        ("".join(lines(["1,", "2,", "3,"])), "column 1 are taken as labels.*with decimals"),
+        ("0,1,2,3\n" + ROWS, "line 1 are taken as labels"),
+        ("".join([",0,1,2,3\n", *lines(["5,", "7,", "8,"])]), "column 1 is taken as labels"),
+        ("".join([",a,b,c,d\n", *lines(["0.5,", "0.25,", "0.0,"])]), "do not order the rows"),
+        ("".join([",a,b,c,d\n", *lines(["p,", "q,", "r,"])]), "column 1 is taken as labels"),
+        ("".join([",,a,b,c,d\n", *lines([",4,", ",5,", ",6,"])]), "column 2 is taken as labels"),
+    ],
+)
+def test_what_is_passed_over_is_named(tmp_path, text, message):
+    with pytest.warns(UserWarning, match=message):
+        assert read_fields(written(tmp_path, text)).tolist() == [[[FIELD]]]
+
+
+@pytest.mark.filterwarnings("ignore:.*taken as labels")
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (",0,1,2\n0,7,3,9\n1,4,8,2\n", [[7, 3, 9], [4, 8, 2]]),
+        (",0,1\n0,7,3\n1,4,8\n", [[7, 3], [4, 8]]),
+        (",0\n4,1.5\n5,2.5\n", [1.5, 2.5]),
+    ],
+)
+def test_small_and_whole_tables_from_pandas(tmp_path, text, expected):
+    assert read_fields(written(tmp_path, text)).tolist() == [[[expected]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "shape", "message"),
+    [
+        ("10,20,50,100\n" + ROWS, (4, 4), "line 1 is read as values"),
+        ("0.75,0.5,0.25,0.0\n" + ROWS, (4, 4), "line 1 is read as values"),
+        ("0,1,2\n7,3,9\n4,8,2\n", (3, 3), "line 1 is read as values"),
+        ("".join(lines(["5,", "6,", "9,"])), (3, 5), "first column is read as values"),
+        ("".join(["t,a,b,c,d\n", *lines(["0.1,", "0.2,", "0.3,"])]), (3, 5), "first column"),
+        ("3\n1.5\n2.5\n0.5\n", (4,), "a count"),
+        ("3 2\n1.5 2\n2.5 1\n0.5 7\n", (4, 2), "a count"),
+        ("u\n1,5\n-0,25\n3,0\n", (3, 2), "for one, write decimal points"),
+    ],
+)
+def test_values_that_may_be_meant_otherwise_are_named(tmp_path, text, shape, message):
+    with pytest.warns(UserWarning, match=message):
+        assert read_fields(written(tmp_path, text)).shape[3:] == shape
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("NA,NA,NA,NA\n" + ROWS, "line 1, column 1: 'NA'.*nan for missing"),
+        ("#N/A,#N/A,#N/A,#N/A\n" + ROWS, "line 1, column 1"),
+        ("3,4\n" + ROWS, "no line that counts"),
+        ("".join(["y,0.0,0.1,0.2,0.3\n", *lines(["0.2,", "0.1,", "0.0,"])]), "header=False"),
+        ("".join([",0.0,0.1,0.2,0.3\n", *lines(["0.2,", "0.1,", "0.0,"])]), "header=False"),
+        (f"{ROWS}\n{ROWS}", "2 blocks of 3 rows"),
+        (f"# t = 0\n{ROWS}# t = 1\n{ROWS}# t = 2\n{ROWS}", "3 blocks of 3 rows"),
+        ("# x y u v\n# run 3\n" + ROWS, "a row per point"),
+        ("% X   Y   u (m/s)   v (m/s)\n" + ROWS, "a row per point"),
+        ('VARIABLES = "X", "Y", "U", "V"\nZONE T="a"\n' + ROWS, "a row per point"),
+        ("node, x-coordinate, y-coordinate, u\n" + ROWS, "a row per point"),
+    ],
+)
+def test_what_is_no_single_field_is_refused(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_fields(written(tmp_path, text))
+
+
+@pytest.mark.filterwarnings("ignore:.*title")
+def test_an_esri_grid_needs_a_layout_and_keeps_its_gaps(tmp_path):
+    head = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\nNODATA_value  -9999\n"
+    with pytest.raises(ValueError, match="north to south"):
+        read_fields(path := written(tmp_path, head + "1.5 -9999 0\n4 2 7\n"))
+    assert read_fields(path, layout="xy").nan_to_num(99).tolist() == [[[[[1.5, 99, 0], [4, 2, 7]]]]]

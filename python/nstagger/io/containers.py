@@ -13,7 +13,7 @@ import torch
 from ..limits import require_memory
 from ..optional import optional
 from ..placeholders import require_content
-from ..tables import lists_points, read_table
+from ..tables import read_table
 from .labelled_formats import is_zarr, open_classic_netcdf, open_hdf5, open_zarr
 from .stored import Container, Index, Refused, Stored, in_memory, named_damage
 
@@ -48,9 +48,8 @@ def open_container(path: Path) -> Container:
                 return _npz(path, file, archive)
         if head.startswith(b"\x80"):
             return _torch(path, zipped=False)
-    table = read_table(path)
-    doubt = "has a row per point, with coordinates; make a grid of its values" * lists_points(table)
-    return Container("text", {"": in_memory(table.values)}, notes=table.notes, doubt=doubt)
+    values, notes, doubt = read_table(path)
+    return Container("text", {"": in_memory(values)}, notes=notes, doubt=doubt)
 
 
 def _pickled(path: Path) -> Refused:

@@ -14,7 +14,7 @@ from .. import schema
 from ..limits import require_memory
 from .containers import open_container
 from .conventions import interpret
-from .labelled import Axis, axis_of, unpacked
+from .labelled import Axis, axis_of, unpacked, would_reorder
 from .stored import Variable
 
 _AXES = {"n": "sample", "t": "time", "c": "channel", "x": "x", "y": "y", "z": "z"}
@@ -80,6 +80,8 @@ class FieldFile:
             )
         if container.doubt and not layout:
             raise AmbiguousFile(f"{self} {container.doubt}, or give layout to read it as it is")
+        if container.notes:
+            warnings.warn(f"{self}: {'; '.join(container.notes)}", stacklevel=3)
         self.layout = self._checked_layout(layout)
         self.shape = tuple(
             math.prod(
@@ -107,6 +109,15 @@ class FieldFile:
                 if letter != "c":
                     self.axes[letter] = axis
                     self.notes += [f"{_AXES[letter]} is not evenly spaced"] * (not axis.is_even)
+        for position, strays in self.variable.strays.items():
+            letter = self.layout[position]
+            for name, stray in strays.items() if letter not in ("n", "c", *self.axes) else ():
+                if would_reorder(stray, stored.shape[position], letter):
+                    warnings.warn(
+                        f"{self} is not sorted by {name!r}, which does not ascend along "
+                        f"{_AXES[letter]}; if that is the coordinate, name it as its dimension",
+                        stacklevel=3,
+                    )
 
     @property
     def dt(self) -> float | None:
@@ -152,6 +163,12 @@ class FieldFile:
         values = stored.read(tuple(index.get(letter, slice(None)) for letter in self.layout))
         if np.iscomplexobj(values):
             raise ValueError(f"{self} holds complex values; save a real array")
+        if stored.zero_is_unclear and not values.all():
+            warnings.warn(
+                f"the zeros of {self} are read as values, though 0 is its fill_value; if they are "
+                "missing, set its attribute missing_value to 0, and if not, to NaN",
+                stacklevel=3,
+            )
         for position, places in orders.items():
             values = values.take(places, position)
         order = sorted(

@@ -12,7 +12,7 @@ from .stored import Container, Index, Stored, Variable, values_of
 # Per axis: the names of dimensions, then the standard names of coordinates.
 _NAMES = {
     "n": "n sample samples batch member ensemble realization trajectory run case seed",
-    "t": "t time times step frame snapshot valid_time forecast_period",
+    "t": "t nt time times step frame snapshot valid_time forecast_period",
     "c": "c channel channels component species variable field",
     "x": "x xc xg xf xh x_c nx lon cell cells longitude grid_longitude projection_x_coordinate",
     "y": "y yc yg yf yh y_c ny lat latitude grid_latitude projection_y_coordinate",
@@ -78,6 +78,14 @@ def axis_of(coordinate: Stored, length: int) -> Axis | None:
     return Axis(values * unit, order, unit, bool(np.ptp(gaps) <= 0.01 * gaps.mean() + rounding))
 
 
+def would_reorder(stray: Stored, length: int, letter: str) -> bool:
+    """Whether it looks like a coordinate that is out of order. Much else decays in time."""
+    axis = axis_of(stray, length)
+    if axis is None or not (falls := np.diff(axis.order) < 0).any():
+        return False
+    return axis.is_even or (letter != "t" and bool(falls.all()))
+
+
 def labelled_variables(container: Container) -> dict[str, Variable]:
     """The arrays with named dimensions, apart from those that only describe another."""
     helpers = {
@@ -86,8 +94,13 @@ def labelled_variables(container: Container) -> dict[str, Variable]:
         for role in ("bounds", "coordinates", "cell_measures", "ancillary_variables")
         for name in str(array.attributes.get(role, "")).split()
     }
+    rivals: dict[str, list[str]] = {}  # by group, what may be a coordinate without being listed
+    for key, array in container.arrays.items():
+        group, _, name = key.rpartition("/")
+        if len(array.shape) == 1 or _letter(name, array):
+            rivals.setdefault(group, []).append(name)
     return {
-        key: _variable(container, key, array)
+        key: _variable(container, key, rivals)
         for key, array in container.arrays.items()
         if any(array.dimensions)
         and key.rpartition("/")[2] not in {*array.dimensions, *helpers}
@@ -134,34 +147,47 @@ def unpacked(stored: Stored, what: str) -> Stored:
     return replace(stored, dtype=decoded(np.zeros(1, stored.dtype)).dtype, read=read)
 
 
-def _coordinate(container: Container, key: str, dimension: str) -> Stored | None:
+def _coordinate(
+    container: Container, key: str, dimension: str, rivals: dict[str, list[str]]
+) -> tuple[Stored | None, dict[str, Stored]]:
     """By the dimension's name, in the array's group or above. Where that is absent or an index,
-    the one that the array lists and that declares an axis.
+    the one along it that declares an axis. Then also, by name, all that lie along it.
     """
-    groups, arrays = key.split("/")[:-1], container.arrays
+    parts, arrays = key.split("/")[:-1], container.arrays
+    groups = ["/".join(parts[:depth]) for depth in range(len(parts), -1, -1)]
 
     def find(name: str) -> Stored | None:
-        paths = ("/".join([*groups[:depth], name]) for depth in range(len(groups), -1, -1))
-        return next((arrays[path] for path in paths if path in arrays), None)
+        return next(filter(None, (arrays.get(f"{at}/{name}".lstrip("/")) for at in groups)), None)
 
     name, own = dimension.rpartition("/")[2], find(dimension)
     own = own if own and len(own.shape) == 1 else None
     if own and (own.dtype.kind not in "iu" or "units" in own.attributes):
-        return own
-    lines = {
-        letter: line
-        for listed in str(arrays[key].attributes.get("coordinates", "")).split()
-        if (array := find(listed)) and (letter := _letter(listed, array))
-        if (line := _line_along(array, name))
-    }
-    if (said := _letter(name, own)) in ("n", "t"):  # a place per sample or frame is no grid axis
-        return lines.get(said, own)
-    return lines.popitem()[1] if len(lines) == 1 else own
+        return own, {}
+    listed, said = str(arrays[key].attributes.get("coordinates", "")).split(), _letter(name, own)
+    lines, declared = {}, dict[str, Stored]()
+    for other in (*(other for at in groups for other in rivals.get(at, ())), *listed):
+        if (array := find(other)) is None or array in (own, arrays[key]):
+            continue
+        letter = _letter(other, array) if other in listed else _unlisted(other, array, said)
+        # To tell a meshgrid takes reading it, so no other field is tried.
+        if (letter or other in listed or len(array.shape) == 1) and (x := _line_along(array, name)):
+            lines[other] = x
+            declared |= {letter: x} if letter else {}
+    if said in ("n", "t", *declared):  # a place per sample or frame is no grid axis
+        return declared.get(said or "", own), lines
+    return declared.popitem()[1] if len(declared) == 1 else own, lines
+
+
+def _unlisted(name: str, array: Stored, said: str | None) -> str | None:
+    """Its axis, if it cannot be a field instead, as a depth or a temperature T can."""
+    if name.lower() in ("x", "y", "time") or "axis" in array.attributes:
+        return letter if said in (None, letter := _letter(name, array)) else None
+    return said if said == _letter("" if said == "t" else name, array) else None
 
 
 def _line_along(coordinate: Stored, dimension: str) -> Stored | None:
     """A coordinate may be repeated along a second dimension, as ``meshgrid`` makes it."""
-    if dimension not in coordinate.dimensions or len(coordinate.shape) > 2:
+    if not dimension or dimension not in coordinate.dimensions or len(coordinate.shape) > 2:
         return None
     if len(coordinate.shape) == 1:
         return coordinate
@@ -182,8 +208,10 @@ def _letter(dimension: str, coordinate: Stored | None) -> str | None:
     return next(filter(None, clues), None)
 
 
-def _variable(container: Container, key: str, array: Stored) -> Variable:
-    found = [_coordinate(container, key, name) for name in array.scales or array.dimensions]
+def _variable(container: Container, key: str, rivals: dict[str, list[str]]) -> Variable:
+    array = container.arrays[key]
+    names = array.scales or array.dimensions
+    found, strays = zip(*(_coordinate(container, key, name, rivals) for name in names), strict=True)
     said = [_letter(name, x) or "?" for name, x in zip(array.dimensions, found, strict=True)]
     letters = [
         "c" if size == 1 and (letter == "?" or said.count(letter) > 1) else letter
@@ -195,4 +223,4 @@ def _variable(container: Container, key: str, array: Stored) -> Variable:
     layout = "".join("xyz"[grid.index(a)] if a in grid else a for a in letters if is_clear)
     coordinates = {axis: x for axis, x in enumerate(found) if x and letters[axis] != "c"}
     quantity = quantity_of(str(array.attributes.get("standard_name", "")))
-    return Variable(array, layout or None, coordinates, quantity)
+    return Variable(array, layout or None, coordinates, quantity, strays=dict(enumerate(strays)))

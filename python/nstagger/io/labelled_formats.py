@@ -165,17 +165,20 @@ def open_zarr(path: Path) -> Container:
             is_coded = text.endswith("=")  # as xarray writes it
             mark = np.frombuffer(base64.b64decode(text), "<f8")[0] if is_coded else float(text)
             attributes["_FillValue"] = mark
-        # Version 2 keeps the mark in fill_value. A zero there is zarr's default, and means none.
-        is_marked = array.fill_value or (array.fill_value == 0 and "scale_factor" in attributes)
-        if names and is_marked and array.metadata.zarr_format == 2:
-            attributes["_FillValue"] = array.fill_value
+        # Version 2 keeps the mark in fill_value, where a zero may also be zarr's default.
+        mark = array.fill_value if names and array.metadata.zarr_format == 2 else None
+        if mark or (mark == 0 and "scale_factor" in attributes):
+            attributes["_FillValue"] = mark
+        is_unclear = mark == 0 and attributes.keys().isdisjoint(("_FillValue", "missing_value"))
         read, names = named_damage(path)(array.__getitem__), tuple(n or "" for n in names or ())
 
         def has_gaps() -> bool:
             is_plain = not _is_missing(array.fill_value, attributes)
             return is_plain and array.nchunks_initialized < array.nchunks
 
-        return Stored(array.shape, array.dtype, read, attributes, names, (), array.chunks, has_gaps)
+        own = Stored(array.shape, array.dtype, read, attributes, names, (), array.chunks, has_gaps)
+        own.zero_is_unclear = is_unclear
+        return own
 
     arrays = {name: stored(node) for name, node in members.items() if isinstance(node, zarr.Array)}
     if (inside := path.relative_to(top).as_posix()) in arrays:

@@ -1,6 +1,7 @@
 """Arrays that are still on disk, and what is known of them."""
 
 import contextlib
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 Index = tuple[slice, ...]
 
 
-@dataclass
+@dataclass(eq=False)
 class Stored:
     """An array that is read only when it is indexed.
 
@@ -20,6 +21,7 @@ class Stored:
         scales: Per axis, the path of its coordinate, where that is not named as the axis is.
         chunks: The shape of the blocks that are unpacked whole, if it is stored in such.
         has_gaps: Tells whether parts are not stored, with nothing to mark them as missing.
+        zero_is_unclear: Whether the file leaves it open if a zero marks a missing value.
     """
 
     shape: tuple[int, ...]
@@ -30,6 +32,7 @@ class Stored:
     scales: tuple[str, ...] = ()
     chunks: tuple[int, ...] | None = None
     has_gaps: Callable[[], bool] = bool
+    zero_is_unclear: bool = False
 
 
 @dataclass
@@ -52,6 +55,7 @@ class Variable:
         coordinates: By the number of the stored axis.
         quantity: What it is, where the file says.
         problem: The table of the problem that nstagger solved to make it.
+        strays: By the number of an axis, the arrays along it that may be its coordinate.
     """
 
     stored: Stored
@@ -61,6 +65,7 @@ class Variable:
     periodic: bool | None = None
     notes: list[str] = field(default_factory=list)
     problem: dict[str, Any] | None = None
+    strays: dict[int, dict[str, Stored]] = field(default_factory=dict)
 
 
 class Refused(ValueError):
@@ -71,10 +76,15 @@ class Refused(ValueError):
 def named_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (Refused, MemoryError, ImportError, PermissionError):
+    except (MemoryError, ImportError, PermissionError):
         raise
     except Exception as error:  # each library has failures of its own
-        raise Refused(f"{path} is truncated or corrupt ({error}); copy it again") from None
+        *_, (origin, _) = traceback.walk_tb(error.__traceback__)
+        if origin.f_globals.get("__package__") == __package__:  # ours, and no sign of damage
+            raise
+        raise Refused(
+            f"{path} cannot be read ({error}); if it is truncated or corrupt, copy it again"
+        ) from error
 
 
 def in_memory(values: np.ndarray) -> Stored:

@@ -11,13 +11,16 @@ import numpy as np
 
 from ...tables import parse_table
 from ...text import read_text
-from .placing import FINE, Pose, flat_mask
+from .placing import FINE, Pose, flat_mask, say
 
 SUFFIXES = (".dat", ".txt", ".csv", ".tsv")
 _MOST_BYTES = 1 << 20
 _NUMBER = re.compile(r"[-+\u2212]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 # As shares of the chord: the thickest blunt trailing edge, and the most that a side may fall short.
 _WIDEST_GAP, _MOST_MISSING = 0.3, 0.06
+# A point is astray if it adds this much to the outline's turning, and lies this share of the chord
+# off its neighbours' line. No section in the UIUC database adds more than 35 degrees.
+_SHARPEST_KINK, _LEAST_OFFSET = np.radians(45), 0.005
 
 
 def mask_from_airfoil(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
@@ -88,11 +91,13 @@ def read_outline(path: Path) -> np.ndarray:
     points, _, notes = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path)
     if any("title" in note for note in notes):
         raise ValueError(f"{path}, line {rows[0] + 1}: {lines[rows[0]]!r} is not an x and a y")
-    if points.ndim != 2 or len(points) < 4:
+    if points.shape[1] < 2 or len(points) < 4:
         raise ValueError(f"{path} is no airfoil, which has four lines or more of an x and a y")
     if len(spoilt := points[~np.isfinite(points).all(1)]):
         raise ValueError(f"{path} has the point {spoilt[0].tolist()}, which is not finite")
     points = _x_and_y(path, points, lines[rows[0] - 1] if rows[0] else "")
+    if (points == 999).all(1).any():
+        raise ValueError(f"{path} has several elements, with 999 999 between them; keep only one")
     counts, rest = points[0], points[1:]
     is_count = counts[1] > rest[:, 1].max() or counts.sum() == len(rest)
     points = rest if is_count and (counts % 1 == 0).all() and counts.min() > 1 else points
@@ -113,4 +118,19 @@ def read_outline(path: Path) -> np.ndarray:
         )
     if abs(np.diff(points[:, 0])).sum() > 3 * chord:
         raise ValueError(f"{path} is not one outline of x and y; check for a mistyped number")
+    if (stray := _stray_point(points @ [1, 1j])) is not None:
+        say(f"{path} has a spike at ({stray.real:g}, {stray.imag:g}); check for a mistyped number")
     return points
+
+
+def _stray_point(points: np.ndarray) -> complex | None:
+    """A convex corner adds no turning, however sharp it is, so coarse outlines pass."""
+    points = points[points != np.roll(points, 1)]
+    near = np.stack([np.roll(points, n) for n in (2, 1, 0, -1, -2)])
+    turning, without = (
+        abs(np.angle(steps[1:] * steps[:-1].conj())).sum(0)
+        for steps in (np.diff(near, axis=0), np.diff(near[[0, 1, 3, 4]], axis=0))
+    )
+    offsets = abs(((points - near[1]) * np.exp(-1j * np.angle(near[3] - near[1]))).imag)
+    offsets *= turning - without > _SHARPEST_KINK
+    return points[offsets.argmax()] if offsets.max() > _LEAST_OFFSET * np.ptp(points.real) else None

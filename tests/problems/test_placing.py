@@ -4,11 +4,13 @@ import struct
 import tracemalloc
 import zlib
 
+import matplotlib.style
 import numpy as np
 import pytest
 import trimesh
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
@@ -353,3 +355,118 @@ def test_a_rod_of_long_triangles_gets_a_place_that_suits_it(tmp_path, size):
     tracemalloc.stop()
     assert peak < 30e6
     assert mask.any((1, 2)).sum() == pytest.approx(size, abs=1)
+
+
+@pytest.mark.parametrize("size", [(120, 40), (400, 300)])
+def test_a_picture_of_zeros_and_ones_is_refused(tmp_path, size):
+    (picture := Image.new("L", size)).paste(1, (30, 10, 50, 30))
+    picture.save(tmp_path / "a.png")
+    with pytest.raises(ValueError, match="differ by only 1 of 255"):
+        body(FLAT, tmp_path / "a.png")
+
+
+@pytest.mark.parametrize("paint", ["white", "black"])
+@pytest.mark.parametrize(
+    ("light", "message"),
+    [
+        (("rectangle", (0, 0, 399, 9), {"fill": "white"}), "most of the edge"),
+        (("rectangle", (0, 0, 399, 299), {"outline": "white", "width": 9}), "solid block"),
+    ],
+)
+def test_a_dark_background_with_a_light_edge_is_named(tmp_path, light, message, paint):
+    disc = "ellipse", DISC[1], {"fill": paint}
+    with pytest.warns(UserWarning, match=message):
+        body(FLAT, drawn(tmp_path / "a.png", "L", 60, light, disc), size=16)
+
+
+def plotted(path, style, change):
+    with matplotlib.style.context(style):
+        axes = Figure((4, 3)).subplots()
+        axes.fill(np.append(CHORD, CHORD[::-1]), np.append(HALF, -HALF[::-1]))
+        axes.axis("equal")
+        change(axes)
+        axes.figure.savefig(path)
+    return path
+
+
+@pytest.mark.filterwarnings("ignore:.*frame", "error:.*(block|thin lines)")
+@pytest.mark.parametrize("style", ["default", "dark_background"])
+def test_a_plot_in_any_style_gives_its_body(tmp_path, style):
+    expected = body(FLAT, airfoil(tmp_path / "a.dat"), size=50)
+    found = body(FLAT, plotted(tmp_path / "a.png", style, id), size=50)
+    assert (found != expected).sum() < 0.07 * expected.sum()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda axes: axes.axhline(0, color="k"),
+        lambda axes: axes.grid(color="k"),
+        lambda axes: axes.grid(color="k", linestyle="--"),
+        lambda axes: axes.spines[["top", "right"]].set_visible(False),
+    ],
+    ids=["axhline", "grid", "dashes", "two axes"],
+)
+def test_the_lines_of_a_plot_are_named(tmp_path, change):
+    with pytest.warns(UserWarning, match="thin lines.*turn its axes off"):
+        body(FLAT, plotted(tmp_path / "a.png", "default", change), size=30)
+
+
+def test_the_elements_of_an_mses_file_are_not_joined(tmp_path):
+    main = airfoil(path := tmp_path / "a.dat").read_text()
+    flap = airfoil(path, scale=0.3).read_text().partition("\n")[2]
+    path.write_text(f"{main}\n999.0 999.0\n{flap}")
+    with pytest.raises(ValueError, match="several elements"):
+        read_outline(path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("line", [3, 12, 28, 45, 59])
+def test_a_point_ten_times_too_high_is_named(tmp_path, line):
+    lines = airfoil(path := tmp_path / "a.dat").read_text().split("\n")
+    x, y = read_outline(path)[line - 1]
+    path.write_text("\n".join([*lines[:line], f"{x} {10 * y}", *lines[line + 1 :]]))
+    with pytest.warns(UserWarning, match=rf"spike at \({x:g}, {10 * y:g}\)"):
+        read_outline(path)
+    path.write_text("wedge\n1.0 0.0\n0.5 0.2\n0.0 0.0\n0.5 -0.2\n1.0 0.0")
+    assert len(read_outline(path)) == 5
+
+
+def solid_of(folder, *parts):
+    trimesh.Trimesh(**trimesh.triangles.to_kwargs(np.concatenate(parts))).export(folder / "a.stl")
+    return body(SOLID, folder / "a.stl", size=12, place=(20.5, 11.5))
+
+
+BALL = trimesh.creation.icosphere(2).triangles
+
+
+@pytest.mark.filterwarnings("ignore:.*not closed")
+@pytest.mark.parametrize(("first", "second"), [(0, 0), (1, 0), (0, 1)])
+def test_an_inverted_shell_cancels_no_other(tmp_path, first, second):
+    other = 0.9 * BALL + (0.8, 0, 0)
+    expected = solid_of(tmp_path, BALL, other)
+    assert np.array_equal(solid_of(tmp_path, BALL[first:], other[second:, ::-1]), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*not closed")
+def test_open_shells_that_cancel_are_named_and_a_bore_stays_open(tmp_path):
+    with pytest.warns(UserWarning, match="inside out"):
+        solid_of(tmp_path, BALL[1:], BALL[1:, ::-1] + (0.8, 0, 0))
+    ring = trimesh.creation.annulus(0.5, 1, 1).triangles
+    is_bore = np.linalg.norm(ring[..., :2], axis=2).max(1) < 0.6
+    found = solid_of(tmp_path, ring[~is_bore], ring[is_bore] * 0.9999)
+    assert np.array_equal(found, solid_of(tmp_path, ring))
+
+
+@pytest.mark.parametrize(
+    "strays", [[np.eye(3) + 9], [np.eye(3) - 1e9, np.eye(3) + 9], 0.01 * BALL + (0, 5, 0)]
+)
+def test_a_far_stray_does_not_set_the_scale(tmp_path, strays):
+    with pytest.warns(UserWarning, match="stray triangle"):
+        found = solid_of(tmp_path, BALL, strays)
+    assert np.array_equal(found, solid_of(tmp_path, BALL))
+
+
+def test_a_second_body_is_kept(tmp_path):
+    with pytest.warns(UserWarning, match="2 separate parts"):
+        assert ndimage.label(solid_of(tmp_path, BALL, 0.5 * BALL + (3, 0, 0)))[1] == 2

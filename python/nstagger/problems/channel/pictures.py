@@ -25,16 +25,23 @@ def mask_from_picture(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
 
     colours, plane = _colours(path), grid[:2]
     proportion = colours.shape[0] / colours.shape[1] * plane[1] / plane[0]
-    solid, pale = _ink(colours, paper := _paper(colours))
+    solid, pale = _ink(colours, paper := _paper(path, colours))
     is_scene = not pose.is_set and abs(proportion - 1) < 0.02
     has_walls = is_scene and (solid.shape == plane or _rim(solid).any())
+    dark_rim = 0 if is_scene or solid.all() else _rim(solid).mean()
+    if dark_rim > 0.9 and (solid.mean() > 0.5 or _inside_frame(solid, pale) is None):
+        say(f"{path} has a dark border, so its light part is taken as the object")
+        solid, pale = _ink(colours, paper := np.median(_rim(colours), 0).astype(np.uint8))
+    elif 0.5 < dark_rim <= 0.9:
+        say(f"most of the edge of {path} is dark, and so solid; if it is background, make it white")
     if not has_walls and (inside := _inside_frame(solid, pale)) is not None:
         say(f"{path} has a frame, as a plot does; it was dropped, with all that lies outside it")
         # The frame's black must not set the contrast that the body needs.
         is_scene, (solid, pale) = False, _ink(np.where(inside[..., None], colours, paper), paper)
-    elif not is_scene and _rim(solid).mean() > 0.9 and not solid.all():
-        say(f"{path} has a dark border, so its light part is taken as the object")
-        solid, pale = _ink(colours, np.median(_rim(colours), 0))
+    if not has_walls and _is_ruled(solid):
+        say(f"{path} has long thin lines, which are solid; if they are a plot's, turn its axes off")
+    if not has_walls and _hides_a_drawing(solid, colours):
+        say(f"{path} gives a solid block, which hides what is drawn in it; put the body on white")
     if (ndimage.minimum_filter(pale, 5) & ~_filled(solid)).sum() > 0.02 * solid.sum():
         say(f"pale parts of {path} were taken as background; if they are solid, darken them")
     if not solid.any() or (is_scene and solid.shape == plane):
@@ -75,11 +82,16 @@ def _filled(solid: np.ndarray) -> np.ndarray:
     return labels[1:-1, 1:-1] != labels[0, 0]
 
 
-def _paper(colours: np.ndarray) -> np.ndarray:
+def _paper(path: Path, colours: np.ndarray) -> np.ndarray:
     """The lightest colour on the rim; or anywhere, if the rim is dark; or white, if all is one."""
     light, rim = colours.sum(2, np.uint16), _rim(colours)
-    if np.ptp(colours, (0, 1)).max() < _LEAST_CONTRAST:
+    if not (contrast := np.ptp(colours, (0, 1)).max()):
         return np.full(3, 255) if light.max() < 128 * colours.shape[2] else rim[0]
+    if contrast < _LEAST_CONTRAST:
+        raise ValueError(
+            f"{path} looks empty, since its colours differ by only {contrast} of 255; if it is a "
+            "mask, save the solid as 0 and the rest as 255"
+        )
     if 2 * int(_rim(light).max()) > int(light.min()) + int(light.max()):
         return rim[_rim(light).argmax()]
     return colours[np.unravel_index(light.argmax(), light.shape)]
@@ -103,16 +115,47 @@ def _parts(solid: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:
     return labels, boxes, np.array([max(s.stop - s.start for s in box) for box in boxes])
 
 
+def _rectangle(solid: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The longest part, and that with all it encloses, if its outline is about a rectangle."""
+    if not solid.any():
+        return None
+    labels, boxes, lengths = _parts(solid)
+    part = labels == (longest := lengths.argmax()) + 1
+    return (part, whole) if (whole := _filled(part))[boxes[longest]].mean() > 0.85 else None
+
+
+def _is_ruled(solid: np.ndarray) -> bool:
+    """Whether a few rows or columns are far fuller than their neighbours, as axes and grids are."""
+    from scipy import ndimage
+
+    box = next(iter(ndimage.find_objects(solid.view(np.uint8))), None)
+    if box is None or min((solid := solid[box]).shape) < 3 * (width := 3 + max(solid.shape) // 100):
+        return False
+    peaks = (ndimage.white_tophat(solid.mean(axis), width, mode="constant") for axis in (0, 1))
+    return max(map(np.max, peaks)) > 0.3
+
+
+def _hides_a_drawing(solid: np.ndarray, colours: np.ndarray) -> bool:
+    from scipy import ndimage
+
+    if not (found := _rectangle(solid)):
+        return False
+    inner = colours[ndimage.minimum_filter(found[1], 7)]  # clear of a blurred edge
+    spread = np.ptp(np.percentile(inner, (0.2, 99.8), 0), 0) if inner.size else np.zeros(1)
+    return spread.max() > _LEAST_CONTRAST
+
+
 def _inside_frame(solid: np.ndarray, pale: np.ndarray) -> np.ndarray | None:
     """If the longest part is a thin rectangle with something apart in it, what that encloses."""
     from scipy import ndimage
 
-    if not solid.any():
+    if not (found := _rectangle(solid)):
         return None
-    labels, boxes, lengths = _parts(solid)
-    line = labels == (longest := lengths.argmax()) + 1
-    inside = _filled(line) & ~line
-    if inside.sum() <= 0.85 * line[boxes[longest]].size:
+    line, whole = found
+    # What joins the frame and reaches further in than a tick may be a part of the body.
+    side = min(whole.sum(axis).max() for axis in (0, 1))
+    middle = ndimage.minimum_filter(whole, side // 5 + 1, mode="constant")
+    if (inside := whole & ~line).sum() <= 0.85 * whole.sum() or (line & middle).any():
         return None
     inside = ndimage.minimum_filter(inside, 5)  # clear of the line's blurred edge
     # A pale tint all over is the fill of an outlined body.

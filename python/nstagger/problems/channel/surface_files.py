@@ -31,7 +31,7 @@ def read_triangles(path: Path) -> np.ndarray:
         )
     try:
         corners = _READERS[path.suffix.lower()](path)
-    except (ValueError, LookupError, TypeError, OverflowError) as error:
+    except (ValueError, OverflowError) as error:
         raise ValueError(f"{path} cannot be read as a surface: {error}; export it again") from None
     if not corners.size:
         raise ValueError(f"{path} has no faces: it is cut short, or holds only points or lines")

@@ -15,6 +15,10 @@ from .surface_files import read_triangles
 
 # In cells: how far to each side of a face the winding number is probed.
 _HAIR = 1e-3
+# Parts are apart if this share of the whole length lies between them.
+_APART = 0.1
+# A part apart is stray if it has less than this share of the largest one's area.
+_STRAY = 0.01
 
 
 def mask_from_surface(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
@@ -38,7 +42,8 @@ def mask_from_surface(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
 
 def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Each vertex and each face once."""
-    trimesh, corners = optional("trimesh", "mesh", f"{path}, a surface,"), read_triangles(path)
+    trimesh = optional("trimesh", "mesh", f"{path}, a surface,")
+    corners = _without_strays(path, read_triangles(path))
     scaled = (corners - corners.min((0, 1))) / (np.ptp(corners, (0, 1)).max() or 1)
     surface = trimesh.Trimesh(**trimesh.triangles.to_kwargs(scaled))
     surface.update_faces(surface.unique_faces() & (surface.area_faces > 0))
@@ -48,12 +53,40 @@ def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return np.array(surface.vertices), np.array(surface.faces)
 
 
+def _without_strays(path: Path, corners: np.ndarray) -> np.ndarray:
+    low, high, parts = corners.min(1), corners.max(1), np.zeros(len(corners), int)
+    for axis, order in enumerate(low.argsort(0).T):
+        gaps = low[order[1:], axis] - np.maximum.accumulate(high[order[:-1], axis])
+        parts *= round(1 / _APART)
+        parts[order[1:]] += (gaps > _APART * (high.max(0) - low.min(0)).max()).cumsum()
+    areas = np.linalg.norm(np.cross(*(corners[:, n] - corners[:, 0] for n in (1, 2))), axis=1)
+    areas, counts = np.bincount(parts, areas), np.bincount(parts)
+    stray = ((areas < _STRAY * areas.max()) | ((counts == 1) & (counts.max() > 1)))[parts]
+    if stray.any():
+        say(f"{stray.sum()} stray triangle(s) far from the body of {path} were dropped")
+        return _without_strays(path, corners[~stray])
+    if parts.any():
+        say(f"{path} has {(counts > 0).sum()} separate parts, and its size spans them all")
+    return corners
+
+
 def _oriented(igl: Any, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """Each patch of joined faces turns the way that most of its area does."""
+    """Each closed shell faces outwards, so that none cancels another.
+
+    An open patch may be the wall of a bore. So it turns the way that most of its area does, and
+    such patches face outwards only as a whole.
+    """
     turned, patch = igl.bfs_orient(faces)
     before, after = _normals(vertices, faces), _normals(vertices, turned)
     votes = np.bincount(patch, np.sign((before * after).sum(1)) * np.linalg.norm(before, axis=1))
-    return np.where(votes[patch, None] < 0, turned[:, ::-1], turned)
+    signs = np.where(votes < 0, -1, 1)[patch]
+    # A patch is closed if it uses each of its edges twice.
+    low, high = np.sort([turned, np.roll(turned, 1, 1)], 0).astype(np.int64)
+    edges = np.unique(low * len(vertices) + high, return_inverse=True)[1].reshape(-1, 3)
+    keys, uses = np.unique(edges * len(faces) + patch[:, None], return_counts=True)
+    shell = np.where(np.isin(patch, keys[uses != 2] % len(faces)), 0, patch + 1)
+    volumes = np.bincount(shell, signs * (after * vertices[turned[:, 0]]).sum(1))
+    return np.where(((signs < 0) != (volumes[shell] < 0))[:, None], turned[:, ::-1], turned)
 
 
 def _normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
@@ -76,6 +109,8 @@ def _cover(
     winding = igl.fast_winding_number(vertices, faces, probes)
     front, back, middle = np.split(winding, [len(near), 2 * len(near)])
     is_on = squares[near] < _HAIR**2
+    if middle.min() < -0.75 and middle.max() > 0.75:
+        say(f"open parts of {path} are inside out, and cut holes in others; turn their normals")
     middle = abs(middle)
     middle[near[is_on]] = np.maximum(abs(front), abs(back))[is_on]
     if (abs(middle - middle.round()) > 0.2).sum() > 0.01 * (middle > 0.5).sum():

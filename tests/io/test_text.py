@@ -18,6 +18,12 @@ def test_unicode_comes_back_unchanged(tmp_path, name, encoding):
     assert read_text(path, 1 << 20) == text
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_any_line_end_is_one(tmp_path, end):
+    (path := tmp_path / "a.txt").write_bytes(f"a{end}{end}b{end}".encode())
+    assert read_text(path, 100) == "a\n\nb\n"
+
+
 def test_a_path_in_a_code_page_is_refused_and_pasted_spaces_are_not(tmp_path):
     (path := tmp_path / "a.toml").write_text('[data]\nfile = "Łódź.h5"', "cp1250")
     with pytest.raises(ValueError, match=r"data\.file .* is not UTF-8"):

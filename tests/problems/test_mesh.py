@@ -121,7 +121,9 @@ def test_second_order_on_any_triangles(jitter, stretch):
     assert (np.diff(np.log2(errors)) < -1.7).all()
 
 
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n")])
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("utf-8", "\r\r\n")]
+)
 def test_gmsh_with_all_elements_saved(tmp_path, encoding, newline):
     sections = {
         "MeshFormat": "4.1 0 8",
@@ -131,7 +133,7 @@ def test_gmsh_with_all_elements_saved(tmp_path, encoding, newline):
         "Elements": "2 5 1 5;1 1 1 1;1 1 2;2 1 2 4;2 1 2 5;3 2 3 5;4 3 4 5;5 4 1 5",
     }
     text = "".join(f"${name};{lines};$End{name};" for name, lines in sections.items())
-    (tmp_path / "a.msh").write_text(text.replace(";", "\n"), encoding, newline=newline)
+    (tmp_path / "a.msh").write_text(text.replace(";", newline), encoding, newline="")
     points, cells = MeshDiffusion.from_file(tmp_path / "a.msh").triangles()
     assert points.tolist() == [[0, 0], [2, 0], [2, 1], [0, 1], [1, 0.5]]
     assert cells.tolist() == [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]

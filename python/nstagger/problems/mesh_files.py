@@ -11,7 +11,7 @@ import numpy as np
 
 from ..optional import optional
 from ..placeholders import require_content
-from ..text import read_text
+from ..text import read_text, require_size
 
 _MOST_BYTES = 1 << 30
 
@@ -22,8 +22,7 @@ def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if not path.is_file():
         raise FileNotFoundError(f"there is no mesh file {path}")
     require_content(path)
-    if (size := path.stat().st_size) > _MOST_BYTES:
-        raise ValueError(f"{path} has {size:,} bytes, and the limit for a mesh is {_MOST_BYTES:,}")
+    require_size(path, _MOST_BYTES)
     said = io.StringIO()
     try:
         with (

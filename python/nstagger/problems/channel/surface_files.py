@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from ...optional import optional
-from ...text import read_text
+from ...text import read_text, require_size
 
 _MOST_BYTES = 1 << 28
 _PLY_LINE = re.compile(
@@ -24,11 +24,7 @@ _PLY_LINE = re.compile(
 
 def read_triangles(path: Path) -> np.ndarray:
     """Their corners, ``(n, 3, 3)``."""
-    if (length := path.stat().st_size) > _MOST_BYTES:
-        raise ValueError(
-            f"{path} has {length:,} bytes, and the limit for a surface is {_MOST_BYTES:,}; "
-            "simplify it"
-        )
+    require_size(path, _MOST_BYTES, "; simplify it")
     try:
         corners = _READERS[path.suffix.lower()](path)
     except (ValueError, OverflowError) as error:

@@ -16,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nstagger import read_fields
+from nstagger.io.fields import FieldFile
 from nstagger.io.states import StateFile
 from nstagger.problems import Periodic
 
@@ -313,11 +314,28 @@ def test_dates_and_a_mark_as_zarr_itself_stores_them(tmp_path):
     assert StateFile(tmp_path / "a", None, None, PROBLEM).steps_between_frames(None) == 1
 
 
-@pytest.mark.parametrize(("units", "dt"), [("weeks since 2000-1-1", 6048.0), ("μs", 1e-8)])
+@pytest.mark.parametrize(
+    ("units", "dt"),
+    [
+        ("weeks since 2000-1-1", 6048.0),
+        ("μs", 1e-8),
+        ("[ms]", 1e-5),
+        ("1e-3 s", 1e-5),
+        ("fs", 1e-17),
+    ],
+)
 def test_more_units_of_time(tmp_path, units, dt):
     (data := dataset()).time.attrs["units"] = units
     data.to_netcdf(tmp_path / "a.nc")
     assert StateFile(tmp_path / "a.nc", None, None, Periodic(16, dt=dt)).steps_between_frames(1)
+    assert FieldFile(tmp_path / "a.nc", None, None).dt == pytest.approx(dt, rel=1e-6, abs=0)
+
+
+def test_an_unknown_unit_of_time_is_named(tmp_path):
+    (data := dataset()).time.attrs["units"] = "turns"
+    data.to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(UserWarning, match="'turns', taken as the unit of dt"):
+        assert StateFile(tmp_path / "a.nc", None, None, PROBLEM).steps_between_frames(None) == 1
 
 
 def test_uneven_seconds_since_1970_are_reported(tmp_path):
@@ -373,8 +391,10 @@ DOWN, EARLIER = np.arange(16)[::-1] / 16, np.arange(4)[::-1] / 100
         {"y": ("ny", DOWN), "time": ("nt", EARLIER), "depth": ("ny", -DOWN)},
         {"north": ("ny", DOWN, {"axis": "Y"}), "when": ("nt", EARLIER, {"axis": "T"})},
         {"lat": (("nx", "ny"), [DOWN] * 16), "time": ("nt", EARLIER), "T": ("nt", [1.0, 4, 2, 9])},
+        {"yy": (("nx", "ny"), [DOWN] * 16), "t": ("nt", EARLIER), "umean": ("nx", DOWN)},
+        {"ny": np.arange(16.0), "ypos": ("ny", DOWN), "time": ("nt", EARLIER)},
     ],
-    ids=["by name", "by axis", "meshgrid"],
+    ids=["by name", "by axis", "meshgrid", "yy", "beside an index"],
 )
 def test_an_unlisted_coordinate_orders_its_axis(tmp_path, write, others):
     write(backwards(**others), tmp_path / "a")
@@ -394,6 +414,7 @@ def test_what_may_be_a_coordinate_out_of_order_is_named(tmp_path, along, is_list
 @pytest.mark.filterwarnings("error:.*(not sorted|evenly)")
 def test_fields_along_one_axis_are_no_coordinates(tmp_path):
     others = {"T": ("nt", [9.0, 4, 2, 1]), "depth": ("nx", np.cos(DOWN * 9)), "up": ("ny", -DOWN)}
+    others["umean"] = "ny", DOWN
     backwards(**others).to_netcdf(tmp_path / "a.nc")
     assert torch.equal(read_fields(tmp_path / "a.nc"), FRAMES[:1].flip(1, 4))
 
@@ -417,3 +438,71 @@ def test_a_fault_of_the_reader_is_not_blamed_on_the_file(tmp_path, monkeypatch, 
     monkeypatch.setattr("nstagger.io.labelled_formats._UNWRITTEN", None)
     with pytest.raises(AttributeError):
         read_fields(tmp_path / "a")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("labels", [("", ""), ("x [m]", "y [m]"), ("x", ""), ("", "x"), ("i", "j")])
+def test_a_plain_field_in_hdf5_with_some_labels(tmp_path, labels):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["w"], file["energy"] = FRAMES[0, 0, 0].T if labels[1] == "x" else FRAMES[0, 0, 0], DOWN
+        file["energy"].dims[0].label = "time"
+        file["w"].dims[0].label, file["w"].dims[1].label = labels
+    assert torch.equal(read_fields(tmp_path / "a.h5"), FRAMES[:1, :1])
+
+
+def test_labels_find_their_coordinates_in_a_group(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["w"], file["grid/y"], file["grid/t"] = backwards().w.values, DOWN, 1000 * EARLIER
+        for axis, label in zip(file["w"].dims, ("t [ms]", "x", "y"), strict=True):
+            axis.label = label
+    assert torch.equal(read_fields(tmp_path / "a.h5"), FRAMES[:1])
+    assert FieldFile(tmp_path / "a.h5", None, None).dt == pytest.approx(0.01)
+
+
+def test_one_scale_leaves_a_writer_its_other_axes(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["tensor"], file["t-coordinate"] = FRAMES[:, :, 0], EARLIER[::-1]
+        file["x-coordinate"] = file["y-coordinate"] = DOWN[::-1]
+        file["x-coordinate"].make_scale("x")
+        file["tensor"].dims[2].attach_scale(file["x-coordinate"])
+    assert torch.equal(read_fields(tmp_path / "a.h5"), FRAMES)
+
+
+def test_a_declared_time_beats_a_count_of_steps(tmp_path):
+    data = dataset().rename(time="step").assign_coords(step=100.0 * np.arange(4))
+    data.assign_coords(time=("step", EARLIER[::-1], {"units": "s"})).to_netcdf(tmp_path / "a.nc")
+    assert FieldFile(tmp_path / "a.nc", None, None).dt == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+def test_dates_in_text_order_the_frames(tmp_path, write):
+    data = dataset().assign_coords(time=[f"2020-01-0{day}" for day in range(1, 5)])
+    write(data.isel(time=slice(None, None, -1)), tmp_path / "a")
+    assert torch.equal(read_fields(tmp_path / "a"), FRAMES)
+
+
+@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+def test_unwritten_frames_stay_missing_when_saved_again(tmp_path, write):
+    by_netcdf4(tmp_path / "a.nc", "NETCDF4", records=4)
+    write(xr.load_dataset(tmp_path / "a.nc"), tmp_path / "b")
+    assert torch.equal((found := read_fields(tmp_path / "b"))[0, :3], FRAMES[0, :3])
+    assert found[0, 3].isnan().all()
+
+
+def test_values_outside_the_valid_range_are_named(tmp_path):
+    (data := dataset()).w.attrs["valid_range"] = [185.0, 331.0]
+    data.to_netcdf(tmp_path / "a.nc")
+    with pytest.warns(UserWarning, match="outside its valid range.*remove it"):
+        assert read_fields(tmp_path / "a.nc").isnan().all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_fill_value_in_contiguous_hdf5_is_asked_about(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("w", (4, 8, 8), "f4", fillvalue=-9999)[:3] = 1
+    with pytest.warns(UserWarning, match="never written.*missing_value to -9999"):
+        read_fields(path, layout="txy")
+    for mark, missing in ((-9999, 64), (math.nan, 0)):
+        with h5py.File(path, "a") as file:
+            file["w"].attrs["missing_value"] = mark
+        assert read_fields(path, layout="txy").isnan().sum() == missing

@@ -1,5 +1,6 @@
 """CSV and text as people save them."""
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -91,7 +92,24 @@ ROWS = "".join(lines())
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("text", [ROWS, f"# x = 0\n\n{ROWS}\n# end", ROWS.replace("\n", "\n\n")])
+@pytest.mark.parametrize(
+    "text",
+    [
+        ROWS,
+        ROWS.rstrip(),
+        f"# x = 0\n\n{ROWS}\n# end",
+        "# a 3 x 4\n" + ROWS,
+        ROWS.replace("\n", "\n\n"),
+        ROWS.replace("\n", "\r\r\n"),
+        "Run 3,,,\n,,,\na,b,c,d\n" + ROWS,
+        "0,1,2,3\n" + ROWS,
+        "".join(lines(end=",")),
+        "".join(lines(["1,", "2,", "3,"])),
+        "".join([",0,1,2,3\n", *lines(["5,", "7,", "8,"])]),
+        "".join([",a,b,c,d\n", *lines(["p,", "q,", "r,"])]),
+        "".join([",,a,b,c,d\n", *lines([",4,", ",5,", ",6,"])]),
+    ],
+)
 def test_a_clean_table_gives_no_warning(tmp_path, text):
     assert read_fields(written(tmp_path, text)).tolist() == [[[FIELD]]]
 
@@ -99,19 +117,12 @@ def test_a_clean_table_gives_no_warning(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Run 3\na,b,c,d\n" + ROWS, "up to line 2 is taken as a title"),
         (",,,\n" + ROWS, "line 1 is empty.*nan"),
         (ROWS + ",,,\n", "line 4 is empty"),
         (ROWS.replace("\n", "\n,,,\n", 1), "line 2 is empty"),
         (ROWS.replace("\n", "\n\n", 1), "across the gap after line 1"),
         ("".join(lines(",,,")), "outer column is empty"),
-        ("".join(lines(end=",")), "outer column is empty"),
-        ("".join(lines(["1,", "2,", "3,"])), "column 1 are taken as labels.*with decimals"),
-        ("0,1,2,3\n" + ROWS, "line 1 are taken as labels"),
-        ("".join([",0,1,2,3\n", *lines(["5,", "7,", "8,"])]), "column 1 is taken as labels"),
         ("".join([",a,b,c,d\n", *lines(["0.5,", "0.25,", "0.0,"])]), "do not order the rows"),
-        ("".join([",a,b,c,d\n", *lines(["p,", "q,", "r,"])]), "column 1 is taken as labels"),
-        ("".join([",,a,b,c,d\n", *lines([",4,", ",5,", ",6,"])]), "column 2 is taken as labels"),
     ],
 )
 def test_what_is_passed_over_is_named(tmp_path, text, message):
@@ -119,7 +130,7 @@ def test_what_is_passed_over_is_named(tmp_path, text, message):
         assert read_fields(written(tmp_path, text)).tolist() == [[[FIELD]]]
 
 
-@pytest.mark.filterwarnings("ignore:.*taken as labels")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
@@ -171,9 +182,40 @@ def test_what_is_no_single_field_is_refused(tmp_path, text, message):
         read_fields(written(tmp_path, text))
 
 
-@pytest.mark.filterwarnings("ignore:.*title")
 def test_an_esri_grid_needs_a_layout_and_keeps_its_gaps(tmp_path):
     head = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\nNODATA_value  -9999\n"
     with pytest.raises(ValueError, match="north to south"):
         read_fields(path := written(tmp_path, head + "1.5 -9999 0\n4 2 7\n"))
     assert read_fields(path, layout="xy").nan_to_num(99).tolist() == [[[[[1.5, 99, 0], [4, 2, 7]]]]]
+
+
+X, Y = np.meshgrid(np.linspace(0, 1, 32), np.linspace(0, 1, 8), indexing="ij")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("header", ["", "vorticity field on a 32 x 8 grid"])
+@pytest.mark.parametrize("field", [X * (1 - Y) + Y * np.sin(3 * X), X + Y, np.sin(3 * X[:, 0])])
+def test_a_smooth_field_has_no_labels(tmp_path, header, field):
+    np.savetxt(tmp_path / "a.txt", field, header=header)
+    assert np.array_equal(read_fields(tmp_path / "a.txt")[0, 0, 0], field)
+
+
+def test_a_count_that_the_field_leads_up_to_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="first column is taken as labels"):
+        read_fields(written(tmp_path, "0,0.1,0.2\n1,1.1,1.2\n2,2.1,2.2\n"))
+
+
+def test_a_square_field_may_have_its_rows_in_groups(tmp_path):
+    with pytest.warns(UserWarning, match="joined into one field"):
+        found = read_fields(written(tmp_path, "\n".join(["".join(lines()[:2])] * 2)))
+    assert found.tolist() == [[[FIELD[:2] * 2]]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", ["%.6e", "%.4f"])
+def test_a_last_value_that_was_cut_is_named(tmp_path, form):
+    np.savetxt(path := tmp_path / "a.csv", np.sin(9 * X + Y) / 100, form, ",")
+    whole, text = read_fields(path), path.read_text()
+    assert torch.equal(read_fields(written(tmp_path, text[:-1])), whole)
+    with pytest.warns(UserWarning, match="cut short"):
+        read_fields(written(tmp_path, text[:-2]))

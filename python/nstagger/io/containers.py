@@ -1,9 +1,11 @@
 """The arrays inside a data file, by name, unread. No format here can run code."""
 
+import functools
 import math
 import pickle
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -15,12 +17,12 @@ from ..optional import optional
 from ..placeholders import require_content
 from ..tables import read_table
 from .labelled_formats import is_zarr, open_classic_netcdf, open_hdf5, open_zarr
-from .stored import Container, Index, Refused, Stored, in_memory, named_damage
+from .stored import AmbiguousFile, Container, Index, Refused, Stored, in_memory, named_damage
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def open_container(path: Path) -> Container:
+def open_container(path: Path, has_layout: bool) -> Container:
     """The format is told by the content, since names often mislead."""
     if path.is_dir():
         if not is_zarr(path):
@@ -48,8 +50,10 @@ def open_container(path: Path) -> Container:
                 return _npz(path, file, archive)
         if head.startswith(b"\x80"):
             return _torch(path, zipped=False)
-    values, notes, doubt = read_table(path)
-    return Container("text", {"": in_memory(values)}, notes=notes, doubt=doubt)
+    values, doubts, refusal = read_table(path)
+    if refusal and not has_layout:
+        raise AmbiguousFile(f"{path} {refusal}, or give layout to read it as it is")
+    return Container("text", {"": replace(in_memory(values), doubts=dict.fromkeys(doubts, len))})
 
 
 def _pickled(path: Path) -> Refused:
@@ -63,26 +67,21 @@ def _whole_on_demand(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], np.ndarray]
 ) -> Stored:
     """For formats that cannot be read in part."""
-    loaded: list[np.ndarray] = []
 
-    def read(index: Index) -> np.ndarray:
-        if not loaded:
-            size = math.prod(shape) * dtype.itemsize
-            require_memory(
-                size, f"unpacking {path}", "save it as .npy or HDF5, which are read in part"
-            )
-            with named_damage(path):
-                loaded.append(load())
-        return loaded[0][index]
+    @functools.cache
+    def whole() -> np.ndarray:
+        advice = "save it as .npy or HDF5, which are read in part"
+        require_memory(math.prod(shape) * dtype.itemsize, f"unpacking {path}", advice)
+        with named_damage(path):
+            return load()
 
-    return Stored(shape, dtype, read)
+    return Stored(shape, dtype, lambda index: whole()[index])
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    major, _ = np.lib.format.read_magic(file)
-    return (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    )(file)
+    if np.lib.format.read_magic(file)[0] == 1:
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def _npy(path: Path, file: IO[bytes], size: int) -> Stored:
@@ -127,21 +126,17 @@ def _torch(path: Path, zipped: bool) -> Container:
         require_memory(path.stat().st_size, f"loading {path}", "save it again with a current torch")
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True, mmap=zipped)
-    except pickle.UnpicklingError:
-        raise _pickled(path) from None
-    except RuntimeError as error:
-        if "magic number" in str(error):  # a pickle, but not one of torch's
+    except (pickle.UnpicklingError, RuntimeError) as error:
+        # Without torch's magic number it is some other pickle.
+        if isinstance(error, pickle.UnpicklingError) or "magic number" in str(error):
             raise _pickled(path) from None
         raise
     tensors = {
-        str(k): v
-        for k, v in (saved if isinstance(saved, dict) else {"": saved}).items()
-        if isinstance(v, torch.Tensor)
+        str(name): (value.float() if value.dtype == torch.bfloat16 else value).detach()
+        for name, value in (saved if isinstance(saved, dict) else {"": saved}).items()
+        if isinstance(value, torch.Tensor)
     }
-    widened = {k: v.float() if v.dtype == torch.bfloat16 else v for k, v in tensors.items()}
-    return Container(
-        "torch", {name: in_memory(value.detach().numpy()) for name, value in widened.items()}
-    )
+    return Container("torch", {name: in_memory(value.numpy()) for name, value in tensors.items()})
 
 
 def _matlab5(path: Path) -> Container:

@@ -15,21 +15,30 @@ _Found = tuple[str, dict[str, Variable], str | None]
 
 def interpret(container: Container) -> _Found:
     pdebench = _pdebench_incompressible, _pdebench_groups, _pdebench_grid
-    for recognise in (_nstagger, _labelled, _the_well, *pdebench, _pdearena, _fno, _neuraloperator):
-        if found := recognise(container):
-            return found
-    layouts = {1: "x", 2: "xy"} if container.format == "text" and not container.doubt else {}
-    variables = {
-        k: Variable(a, layouts.get(len(a.shape))) for k, a in container.arrays.items() if a.shape
-    }
-    return container.format, variables, None
+    named = labelled_variables(container)
+    if found := _nstagger(container, named):
+        return found
+    for recognise in (_the_well, *pdebench, _pdearena, _fno, _neuraloperator):
+        if (found := recognise(container)) and found[1]:
+            return found[0], {k: _as_named(v, named.get(k)) for k, v in found[1].items()}, found[2]
+    return container.format, named, None
+
+
+def _as_named(usual: Variable, named: Variable | None) -> Variable:
+    """A writer's usual axes hold unless the array's own labels say otherwise."""
+    if not named or not named.layout:
+        return usual
+    axes = zip(usual.layout or "", named.layout, named.stored.shape, strict=False)
+    if not usual.layout or any(n > 1 and said not in (letter, "?") for letter, said, n in axes):
+        return named
+    return replace(usual, coordinates=usual.coordinates | named.coordinates)
 
 
 def _along(layout: str | None, **coordinates: Stored | None) -> dict[int, Stored]:
     return {axis: found for axis, a in enumerate(layout or "") if (found := coordinates.get(a))}
 
 
-def _nstagger(container: Container) -> _Found | None:
+def _nstagger(container: Container, named: dict[str, Variable]) -> _Found | None:
     arrays = container.arrays
     layout, recorded = (
         [*values_of(arrays.get(name)), container.attributes.get(name)][0]
@@ -39,17 +48,12 @@ def _nstagger(container: Container) -> _Found | None:
         return None
     frames = Variable(arrays["frames"], str(layout), _along(layout, t=arrays.get("time")))
     # xarray keeps our attributes when it reorders or slices an array, so its dimensions decide.
-    frames = labelled_variables(container).get("frames", frames)
+    frames = named["frames"] if any(arrays["frames"].dimensions) else frames
     frames.quantity = quantity_of(frames.stored.attributes.get("long_name", "").replace(" ", ""))
     with contextlib.suppress(ValueError):
         table = json.loads(str(recorded))
         frames.problem = table if isinstance(table, dict) else None
     return "nstagger", {"frames": frames}, "frames"
-
-
-def _labelled(container: Container) -> _Found | None:
-    variables = labelled_variables(container)
-    return (container.format, variables, None) if variables else None
 
 
 def _the_well(container: Container) -> _Found | None:
@@ -109,7 +113,7 @@ def _pdebench_incompressible(container: Container) -> _Found | None:
     written = int(container.attributes.get("latestIndex", -1)) + 1
     for variable in (variables["velocity"], variables["particles"]):
         if 0 < written < (shape := variable.stored.shape)[1]:
-            variable.stored.shape, variable.stored.has_gaps = (shape[0], written, *shape[2:]), bool
+            variable.stored.shape, variable.stored.doubts = (shape[0], written, *shape[2:]), {}
             variable.notes.append(f"only {written} of {shape[1]} frames were written")
     return "PDEBench", variables, "velocity"
 
@@ -119,9 +123,8 @@ def _pdebench_groups(container: Container) -> _Found | None:
     groups = (key.removesuffix("/data") for key in arrays if key.endswith("/data"))
     samples = sorted(filter(str.isdecimal, groups), key=int)
     parts = [arrays[f"{sample}/data"] for sample in samples]
-    if container.format != "hdf5" or not parts or len(parts[0].shape) not in (3, 4, 5):
-        return None
-    if len({part.shape for part in parts}) > 1:
+    is_alike = len({part.shape for part in parts}) == 1
+    if container.format != "hdf5" or not is_alike or len(parts[0].shape) not in (3, 4, 5):
         return None
 
     def read(index: Index) -> np.ndarray:
@@ -129,7 +132,7 @@ def _pdebench_groups(container: Container) -> _Found | None:
 
     shape, chunks = parts[0].shape, parts[0].chunks
     stored = Stored((len(parts), *shape), parts[0].dtype, read, chunks=chunks and (1, *chunks))
-    stored.has_gaps = lambda: any(part.has_gaps() for part in parts)
+    stored.doubts = {doubt: test for part in parts for doubt, test in part.doubts.items()}
     grid = {a: found for a in "txyz" if (found := arrays.get(f"{samples[0]}/grid/{a}"))}
     # Its loader documents (t, x, y, channel). One writer stores y first, as unequal sides show.
     axes = "xyz"[: len(shape) - 2]

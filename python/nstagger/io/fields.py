@@ -14,14 +14,10 @@ from .. import schema
 from ..limits import require_memory
 from .containers import open_container
 from .conventions import interpret
-from .labelled import Axis, axis_of, unpacked, would_reorder
-from .stored import Variable
+from .labelled import Axis, axis_of, unpacked
+from .stored import AmbiguousFile, Variable
 
 _AXES = {"n": "sample", "t": "time", "c": "channel", "x": "x", "y": "y", "z": "z"}
-
-
-class AmbiguousFile(ValueError):
-    """The file does not say which array is wanted, or what its axes are."""
 
 
 def read_fields(
@@ -56,14 +52,13 @@ class FieldFile:
 
     def __init__(self, path: str | os.PathLike[str], key: str | None, layout: str | None) -> None:
         self.path = Path(path)
-        container = open_container(self.path)
+        container = open_container(self.path, bool(layout))
         self.writer, variables, default = interpret(container)
-        others = {
-            k: Variable(a) for k, a in container.arrays.items() if k not in variables and a.shape
-        }
-        self.key = self._choose(variables, others, key, container.chosen or default)
-        self.variable = (variables | others)[self.key]
-        self.notes = container.notes + self.variable.notes
+        known = {k: Variable(a) for k, a in container.arrays.items() if a.shape} | variables
+        chosen = container.chosen or default
+        self.key = self._named(key, known) if key is not None else chosen or self._only(variables)
+        self.variable = known[self.key]
+        self.notes = [*self.variable.notes]
         self._stored = stored = unpacked(self.variable.stored, str(self))
         if stored.dtype.kind not in "fiub":
             kind = (
@@ -72,24 +67,10 @@ class FieldFile:
             raise ValueError(f"{self} holds {kind}, which are not read; save a real numeric array")
         if 0 in stored.shape:
             raise ValueError(f"{self} is empty: its shape is {stored.shape}")
-        if stored.has_gaps():
-            warnings.warn(
-                f"parts of {self} are not stored, and read as its fill value: they were never "
-                "written, or in Zarr may have held only that value",
-                stacklevel=3,
-            )
-        if container.doubt and not layout:
-            raise AmbiguousFile(f"{self} {container.doubt}, or give layout to read it as it is")
-        if container.notes:
-            warnings.warn(f"{self}: {'; '.join(container.notes)}", stacklevel=3)
         self.layout = self._checked_layout(layout)
-        self.shape = tuple(
-            math.prod(
-                n for n, letter in zip(stored.shape, self.layout, strict=True) if letter == axis
-            )
-            for axis in _AXES
-            if axis in "ntc" or axis in self.layout
-        )
+        sizes = [*zip(self.layout, stored.shape, strict=True)]
+        letters = [letter for letter in _AXES if letter in "ntc" + self.layout]
+        self.shape = tuple(math.prod(n for a, n in sizes if a == letter) for letter in letters)
         self.axes: dict[str, Axis] = {}
         self._orders: dict[int, np.ndarray] = {}
         for position, coordinate in self.variable.coordinates.items():
@@ -109,15 +90,8 @@ class FieldFile:
                 if letter != "c":
                     self.axes[letter] = axis
                     self.notes += [f"{_AXES[letter]} is not evenly spaced"] * (not axis.is_even)
-        for position, strays in self.variable.strays.items():
-            letter = self.layout[position]
-            for name, stray in strays.items() if letter not in ("n", "c", *self.axes) else ():
-                if would_reorder(stray, stored.shape[position], letter):
-                    warnings.warn(
-                        f"{self} is not sorted by {name!r}, which does not ascend along "
-                        f"{_AXES[letter]}; if that is the coordinate, name it as its dimension",
-                        stacklevel=3,
-                    )
+                if letter == "t" and axis.unknown_unit:
+                    self.notes.append(f"time is in {axis.unknown_unit!r}, taken as the unit of dt")
 
     @property
     def dt(self) -> float | None:
@@ -137,21 +111,13 @@ class FieldFile:
         stored, shape, index = self._stored, list(self.shape), {}
         for position, (axis, chosen) in enumerate((("n", samples), ("t", times))):
             picked = range(shape[position])[chosen] if isinstance(chosen, slice) else None
+            has = f"{self} has {shape[position]} {_AXES[axis]}(s)"
             if not picked or picked.step < 0:
-                raise ValueError(
-                    f"{self} has {shape[position]} {_AXES[axis]}(s); choose some with an ascending "
-                    f"slice, not {chosen}"
-                )
+                raise ValueError(f"{has}; choose some with an ascending slice, not {chosen}")
             if chosen.stop is not None and chosen.stop > shape[position]:
-                warnings.warn(
-                    f"{self} has {shape[position]} {_AXES[axis]}(s), fewer than the {chosen.stop} "
-                    "asked for",
-                    stacklevel=3,
-                )
-            index[axis], shape[position] = (
-                slice(picked.start, picked.stop, picked.step),
-                len(picked),
-            )
+                warnings.warn(f"{has}, fewer than the {chosen.stop} asked for", stacklevel=3)
+            index[axis] = slice(picked.start, picked.stop, picked.step)
+            shape[position] = len(picked)
         orders = dict(self._orders)
         if (time := self.layout.find("t")) in orders:
             places = orders[time][index["t"]]
@@ -163,17 +129,9 @@ class FieldFile:
         values = stored.read(tuple(index.get(letter, slice(None)) for letter in self.layout))
         if np.iscomplexobj(values):
             raise ValueError(f"{self} holds complex values; save a real array")
-        if stored.zero_is_unclear and not values.all():
-            warnings.warn(
-                f"the zeros of {self} are read as values, though 0 is its fill_value; if they are "
-                "missing, set its attribute missing_value to 0, and if not, to NaN",
-                stacklevel=3,
-            )
         for position, places in orders.items():
             values = values.take(places, position)
-        order = sorted(
-            range(len(self.layout)), key=lambda axis: list(_AXES).index(self.layout[axis])
-        )
+        order = np.argsort([[*_AXES].index(letter) for letter in self.layout], kind="stable")
         return torch.from_numpy(np.array(values.transpose(order), dtype, order="C").reshape(shape))
 
     def summary(self) -> dict[str, Any]:
@@ -195,28 +153,18 @@ class FieldFile:
             "notes": self.notes,
         }
 
-    def _choose(
-        self,
-        variables: dict[str, Variable],
-        others: dict[str, Variable],
-        key: str | None,
-        default: str | None,
-    ) -> str:
-        if key is not None:
-            known = variables | others
-            matches = [k for k in known if k == key.strip("/")] or [
-                k for k in known if k.endswith(f"/{key}")
-            ]
-            if len(matches) != 1:
-                raise schema.unknown(
-                    f"key in {self.path}:", key, [k or "(leave it out)" for k in known]
-                )
-            return matches[0]
-        fields = [
-            k for k, v in variables.items() if sum(n > 1 for n in v.stored.shape) > 1
-        ] or list(variables)
-        if default is not None or len(fields) == 1:
-            return default or fields[0]
+    def _named(self, key: str, known: dict[str, Variable]) -> str:
+        matches = {key.strip("/")} & known.keys() or {k for k in known if k.endswith(f"/{key}")}
+        if len(matches) != 1:
+            raise schema.unknown(
+                f"key in {self.path}:", key, [k or "(leave it out)" for k in known]
+            )
+        return matches.pop()
+
+    def _only(self, variables: dict[str, Variable]) -> str:
+        fields = [k for k, v in variables.items() if sum(n > 1 for n in v.stored.shape) > 1]
+        if len(fields := fields or list(variables)) == 1:
+            return fields[0]
         if not fields:
             raise ValueError(f"{self.path} holds no arrays")
         listed = ", ".join(f"{k} {variables[k].stored.shape}" for k in fields[:20])
@@ -225,20 +173,19 @@ class FieldFile:
     def _checked_layout(self, given: str | None) -> str:
         shape = self.variable.stored.shape
         legend = "one letter per axis: n sample, t time, c channel, then x, y, z as needed"
-        layout = given.lower() if given else self.variable.layout or {1: "x"}.get(len(shape))
-        names = self.variable.stored.dimensions
-        if layout is None and any(names):
+        layout = given.lower() if given else self.variable.layout
+        layout = "x" if len(shape) == 1 and not given and layout in (None, "?") else layout
+        if layout and "?" in layout and not given:
+            names = ", ".join(name or "?" for name in self.variable.stored.dimensions)
             raise AmbiguousFile(
-                f"{self} has the dimensions {', '.join(names)}, which do not tell its axes; give "
-                f"layout ({legend})"
+                f"{self} has the unclear dimensions {names}; give layout ({legend})"
             )
         if layout is None and len(shape) == 2:
             layout = "xy"
             self.notes.append("taken as one field; for samples of a line, give layout 'nx'")
         if layout is None:
-            example = {3: "'nxy' or 'txy'", 4: "'ntxy', 'nxyt' or 'ncxy'"}.get(
-                len(shape), "'ntcxy' or 'ntxyc'"
-            )
+            examples = {3: "'nxy' or 'txy'", 4: "'ntxy', 'nxyt' or 'ncxy'"}
+            example = examples.get(len(shape), "'ntcxy' or 'ntxyc'")
             raise AmbiguousFile(
                 f"{self} has shape {shape} and does not say what its axes are; give layout, such "
                 f"as {example} ({legend})"

@@ -2,22 +2,23 @@
 
 import base64
 import contextlib
+import functools
 import importlib.util
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..optional import optional
-from .stored import Container, Index, Refused, Stored, named_damage
+from .stored import UNWRITTEN_FLOAT, Container, Doubts, Index, Refused, Stored, named_damage
 
 _ZARR_METADATA = (".zgroup", ".zarray", ".zmetadata", "zarr.json")
 # What NetCDF leaves where nothing was written, unless a variable has a _FillValue of its own.
-_UNWRITTEN = {"f4": 15 * 2.0**119, "f8": 15 * 2.0**119, "i2": 1 - 2**15, "i4": 1 - 2**31}
+_UNWRITTEN = {"f4": UNWRITTEN_FLOAT, "f8": UNWRITTEN_FLOAT, "i2": 1 - 2**15, "i4": 1 - 2**31}
 _UNWRITTEN |= {"i8": 2 - 2**63, "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
 
 
@@ -48,13 +49,13 @@ def open_hdf5(path: Path, matlab: bool) -> Container:
 
         if node.dtype.kind in "fiu" and node.fillvalue == _UNWRITTEN.get(node.dtype.str[1:]):
             attributes.setdefault("_FillValue", node.fillvalue)
-        scales = tuple(axis[0].name[1:] if len(axis) else axis.label for axis in node.dims)
-        names = tuple(dimension(axis) for axis in node.dims)
-        chunks = node.chunks and node.chunks[::step]
+        scales = {n: axis[0].name[1:] for n, axis in enumerate(node.dims) if len(axis)}
+        names, chunks = tuple(map(dimension, node.dims)), node.chunks and node.chunks[::step]
         array = Stored(node.shape[::step], node.dtype, read, attributes, names, scales, chunks)
         if node.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED and not is_elsewhere:
-            fill = node.fillvalue
-            array.has_gaps = lambda: not _is_missing(fill, attributes)
+            array.doubts = _fill_doubts(array, node.fillvalue, len)
+        elif node.dtype.kind in "fiu" and node.fillvalue and node.dtype.itemsize > 1:
+            array.doubts = _fill_doubts(array, fill := node.fillvalue, lambda raw: fill in raw)
         arrays[name] = array
 
     def dimension(axis: Any) -> str:
@@ -83,9 +84,15 @@ def _require_filters(h5py: Any, path: Path, settings: Any) -> None:
             )
 
 
-def _is_missing(fill: Any, attributes: dict[str, Any]) -> bool:
-    marks = (np.ravel(attributes.get(name, ())) for name in ("_FillValue", "missing_value"))
-    return bool(fill != fill) or any(fill in listed for listed in marks)
+def _fill_doubts(array: Stored, fill: Any, applies: Callable[[np.ndarray], Any]) -> Doubts:
+    """A fill value that is not declared missing may be a value too."""
+    own, missing = (np.ravel(array.attributes.get(n, ())) for n in ("_FillValue", "missing_value"))
+    if fill != fill or fill in own or fill in missing or (missing != missing).any():
+        return {}
+    doubt = f"{f'entries of {fill}' if fill else 'zeros'} may mark parts that were never written"
+    return {
+        f"{doubt}; if so, set its attribute missing_value to {fill}, and if not, to NaN": applies
+    }
 
 
 def _plain(attributes: Any) -> dict[str, Any]:
@@ -169,15 +176,12 @@ def open_zarr(path: Path) -> Container:
         mark = array.fill_value if names and array.metadata.zarr_format == 2 else None
         if mark or (mark == 0 and "scale_factor" in attributes):
             attributes["_FillValue"] = mark
-        is_unclear = mark == 0 and attributes.keys().isdisjoint(("_FillValue", "missing_value"))
         read, names = named_damage(path)(array.__getitem__), tuple(n or "" for n in names or ())
 
-        def has_gaps() -> bool:
-            is_plain = not _is_missing(array.fill_value, attributes)
-            return is_plain and array.nchunks_initialized < array.nchunks
-
-        own = Stored(array.shape, array.dtype, read, attributes, names, (), array.chunks, has_gaps)
-        own.zero_is_unclear = is_unclear
+        own = Stored(array.shape, array.dtype, read, attributes, names, chunks=array.chunks)
+        has_gaps = functools.cache(lambda: array.nchunks_initialized < array.nchunks)
+        fill, is_odd = array.fill_value, mark == 0 or bool(array.fill_value)
+        own.doubts = _fill_doubts(own, fill, lambda raw: has_gaps() or (is_odd and fill in raw))
         return own
 
     arrays = {name: stored(node) for name, node in members.items() if isinstance(node, zarr.Array)}

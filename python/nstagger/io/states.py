@@ -103,6 +103,9 @@ class StateFile:
                 f"the frames of {self._file} are {steps} steps apart if dt is in seconds, and "
                 f"{in_own_unit:g} if it is in the file's unit; give --every"
             )
+        if not claimed and time.unknown_unit:
+            message = f"{self._file} counts time in {time.unknown_unit!r}, taken as the unit of dt"
+            warnings.warn(f"{message}; if that is right, give --every {steps}", stacklevel=2)
         return steps
 
     def checked(self, states: Tensor, frame: int) -> Tensor:

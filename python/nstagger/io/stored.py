@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 Index = tuple[slice, ...]
+Doubts = dict[str, Callable[[np.ndarray], Any]]
+UNWRITTEN_FLOAT = np.float32(15 * 2.0**119)  # NetCDF's default fill
 
 
 @dataclass(eq=False)
@@ -18,10 +20,9 @@ class Stored:
 
     Attributes:
         dimensions: The names of its axes, if it has any.
-        scales: Per axis, the path of its coordinate, where that is not named as the axis is.
+        scales: By the number of an axis, the path of the coordinate that is attached to it.
         chunks: The shape of the blocks that are unpacked whole, if it is stored in such.
-        has_gaps: Tells whether parts are not stored, with nothing to mark them as missing.
-        zero_is_unclear: Whether the file leaves it open if a zero marks a missing value.
+        doubts: What to warn of, each with its test of the values that were read, as stored.
     """
 
     shape: tuple[int, ...]
@@ -29,33 +30,29 @@ class Stored:
     read: Callable[[Index], np.ndarray]
     attributes: dict[str, Any] = field(default_factory=dict)
     dimensions: tuple[str, ...] = ()
-    scales: tuple[str, ...] = ()
+    scales: dict[int, str] = field(default_factory=dict)
     chunks: tuple[int, ...] | None = None
-    has_gaps: Callable[[], bool] = bool
-    zero_is_unclear: bool = False
+    doubts: Doubts = field(default_factory=dict)
 
 
 @dataclass
 class Container:
-    """``chosen`` is the array that the path itself names, and ``doubt`` why a layout is needed."""
+    """``chosen`` is the array that the path itself names."""
 
     format: str
     arrays: dict[str, Stored]
     attributes: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
     chosen: str | None = None
-    doubt: str | None = None
 
 
 @dataclass
 class Variable:
     """
     Attributes:
-        layout: A letter per stored axis (n, t, c, x, y, z), if the file tells.
+        layout: A letter per stored axis (n, t, c, x, y, z), with ? where the file does not tell.
         coordinates: By the number of the stored axis.
         quantity: What it is, where the file says.
         problem: The table of the problem that nstagger solved to make it.
-        strays: By the number of an axis, the arrays along it that may be its coordinate.
     """
 
     stored: Stored
@@ -65,7 +62,10 @@ class Variable:
     periodic: bool | None = None
     notes: list[str] = field(default_factory=list)
     problem: dict[str, Any] | None = None
-    strays: dict[int, dict[str, Stored]] = field(default_factory=dict)
+
+
+class AmbiguousFile(ValueError):
+    """The file does not say which array is wanted, or what its axes are."""
 
 
 class Refused(ValueError):

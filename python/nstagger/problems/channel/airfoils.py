@@ -9,13 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ...tables import parse_table
+from ...tables import NUMBER, column_names, parse_table
 from ...text import read_text
 from .placing import FINE, Pose, flat_mask, say
 
 SUFFIXES = (".dat", ".txt", ".csv", ".tsv")
 _MOST_BYTES = 1 << 20
-_NUMBER = re.compile(r"[-+\u2212]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 # As shares of the chord: the thickest blunt trailing edge, and the most that a side may fall short.
 _WIDEST_GAP, _MOST_MISSING = 0.3, 0.06
 # A point is astray if it adds this much to the outline's turning, and lies this share of the chord
@@ -50,18 +49,20 @@ def mask_from_outline(
 
 def _is_point(line: str, may_be_spoilt: bool) -> bool:
     """A line with a slip in it counts, so that it is reported and not passed over."""
-    cells = re.findall(r"[^\s,;|\"'=]+", line)
-    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
-    if may_be_spoilt and len(cells) <= 3 and any(re.search(r"\.\d{3}", n) for n in numbers):
+    cells = re.findall(r"[^\s,;|\"'=]+", line.replace("\u2212", "-"))
+    numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
+    is_near = may_be_spoilt and len(cells) <= max(3, len(numbers) + 1)
+    if is_near and any(re.search(r"\.\d{3}", n) for n in numbers):
         return True
     return 1 < len(numbers) == len(cells)
 
 
-def _x_and_y(path: Path, table: np.ndarray, heading: str) -> np.ndarray:
+def _x_and_y(path: Path, table: np.ndarray, head: list[str]) -> np.ndarray:
     """By the columns' names; else the two that vary, since CAD programs want a third."""
-    names = re.findall(r"[^\s,;|\"'#%]+", re.sub(r"\(.*?\)|\[.*?]|[/_]\w+", "", heading.lower()))
+    named = ((line, [name.partition("_")[0] for name in column_names(line)]) for line in head[::-1])
+    heading, names = next((found for found in named if "x" in found[1]), ("", []))
     varies = np.ptp(table, axis=0) > 0
-    if len(names) == table.shape[1] and "x" in names:
+    if len(names) == table.shape[1]:
         across = [n for n, name in enumerate(names) if name in ("y", "z") and varies[n]]
         if len(across) == 1 == names.count("x"):
             return table[:, [names.index("x"), *across]]
@@ -88,19 +89,21 @@ def read_outline(path: Path) -> np.ndarray:
             "airfoil has an x and a y on each line, and no column of words"
         )
     # Names above and remarks below are passed over, and the lines keep their numbers.
-    points, _, notes = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path)
-    if any("title" in note for note in notes):
+    points, kept, _ = parse_table("\n" * rows[0] + "\n".join(lines[rows[0] : rows[-1] + 1]), path)
+    if rows[0] + 1 not in kept and not _is_point(lines[rows[0]], may_be_spoilt=False):
         raise ValueError(f"{path}, line {rows[0] + 1}: {lines[rows[0]]!r} is not an x and a y")
     if points.shape[1] < 2 or len(points) < 4:
         raise ValueError(f"{path} is no airfoil, which has four lines or more of an x and a y")
     if len(spoilt := points[~np.isfinite(points).all(1)]):
         raise ValueError(f"{path} has the point {spoilt[0].tolist()}, which is not finite")
-    points = _x_and_y(path, points, lines[rows[0] - 1] if rows[0] else "")
+    points = _x_and_y(path, points, lines[: rows[0]])
     if (points == 999).all(1).any():
         raise ValueError(f"{path} has several elements, with 999 999 between them; keep only one")
     counts, rest = points[0], points[1:]
     is_count = counts[1] > rest[:, 1].max() or counts.sum() == len(rest)
-    points = rest if is_count and (counts % 1 == 0).all() and counts.min() > 1 else points
+    is_count = is_count and (counts % 1 == 0).all() and counts.min() > 1
+    is_header = kept[min(kept)] == ["0", "1"] != kept[max(kept)]  # as pandas numbers two columns
+    points = rest if is_count or is_header else points
     x, chord = points[:, 0], np.ptp(points[:, 0])
     if (steps := abs(np.diff(x))).max() > chord / 2 and abs(x[-1] - x[0]) > chord / 2:
         side = steps.argmax() + 1

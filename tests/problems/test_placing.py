@@ -146,6 +146,8 @@ def test_a_light_body_with_dark_parts_is_one_body(tmp_path, ground, paint):
         ("white", [("rectangle", (0, 0, 399, 299), {"outline": "black"})], "frame"),
         ("white", [("ellipse", (5, 5, 8, 8), {"fill": "black"})], "1 speck"),
         ("white", [("rectangle", (20, 20, 380, 150), {"fill": "gainsboro"})], "pale parts"),
+        ("white", [("line", (200, 150, 390, 150), {"fill": "gray", "width": 4})], "pale parts"),
+        ("white", [("line", (200, 150, 390, 150), {"fill": "skyblue"})], "pale parts"),
         ((0,) * 4, [("rectangle", (20, 20, 380, 280), {"fill": "white"})], "white rectangle"),
     ],
 )
@@ -168,6 +170,22 @@ def test_the_body_in_a_plot_may_be_pale(tmp_path, width, ground, paint):
     picture.save(tmp_path / "b.png")
     with pytest.warns(UserWarning, match="frame"):
         assert np.array_equal(body(FLAT, tmp_path / "b.png"), expected)
+
+
+def test_a_window_does_not_make_an_outline_a_frame(tmp_path):
+    hull = "rectangle", (50, 100, 350, 200), {"outline": "black", "width": 3}
+    window = "ellipse", (280, 120, 320, 160), {"outline": "black", "width": 3}
+    expected = body(FLAT, drawn(tmp_path / "a.png", "L", 255, hull), size=30)
+    found = body(FLAT, drawn(tmp_path / "b.png", "L", 255, hull, window), size=30)
+    assert np.array_equal(found, expected)
+
+
+def test_a_turned_white_sheet_is_background(tmp_path):
+    sheet = Image.open(drawn(tmp_path / "a.png", "RGBA", "white", DISC))
+    sheet.rotate(10, expand=True).save(tmp_path / "b.png")
+    expected = body(FLAT, tmp_path / "a.png", size=16)
+    with pytest.warns(UserWarning, match="white rectangle"):
+        assert (body(FLAT, tmp_path / "b.png", size=16) != expected).sum() <= 8
 
 
 def test_opaque_white_and_a_part_beyond_the_wall_are_reported(tmp_path):
@@ -250,15 +268,18 @@ def test_a_spoilt_airfoil_is_named(tmp_path, form, spoil, message):
         ("y/c,x/c", "{1:.5f},{0:.5f}", None),
         ("Cp,X (mm),Y (mm)", "{1:.2f},{0:.5f},{1:.5f}", None),
         ("#group x y z", "1 {0:.5f} 0 {1:.5f}", None),
+        ("cp,x,y\n-,mm,mm", "{1:.2f},{0:.5f},{1:.5f}", None),
+        ("0,1", "{0:.5f},{1:.5f}", None),
         ("x,cp", "{0:.5f},{1:.5f}", "columns 'x,cp'"),
         ("wing", "{1:.5f},{0:.5f}", "x is its first column"),
         ("wing", "{0:.5f},{1:.5f},{1:.2f}", "3 columns"),
         ("x,y", "{0:.5f},", r"only lines such as '0\.\d+,'"),
     ],
 )
-def test_the_columns_of_an_airfoil(tmp_path, heading, row, message):
+@pytest.mark.parametrize("end", ["\n", "\r\r\n"])
+def test_the_columns_of_an_airfoil(tmp_path, heading, row, message, end):
     text = airfoil(path := tmp_path / "a.csv", row=row).read_text().replace("NACA 0012", heading)
-    path.write_text(text + "\n,\nCamber line,\nX,Y\n0,0\n1,0")
+    path.write_text((text + "\n,\nCamber line,\nX,Y\n0,0\n1,0").replace("\n", end), newline="")
     if message:
         with pytest.raises(ValueError, match=message):
             read_outline(path)

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
+from PIL import Image, ImageOps
 
 from nstagger_kernels.shapes import format_shape
 
@@ -21,8 +23,6 @@ _SPECK = 0.08
 
 def mask_from_picture(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarray:
     """On the xy plane. A picture in the channel's proportions is scaled; any other is an object."""
-    from scipy import ndimage
-
     colours, plane = _colours(path), grid[:2]
     proportion = colours.shape[0] / colours.shape[1] * plane[1] / plane[0]
     solid, pale = _ink(colours, paper := _paper(path, colours))
@@ -40,9 +40,11 @@ def mask_from_picture(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
         is_scene, (solid, pale) = False, _ink(np.where(inside[..., None], colours, paper), paper)
     if not has_walls and _is_ruled(solid):
         say(f"{path} has long thin lines, which are solid; if they are a plot's, turn its axes off")
-    if not has_walls and _hides_a_drawing(solid, colours):
+    elif not has_walls and _hides_a_drawing(solid, colours):
         say(f"{path} gives a solid block, which hides what is drawn in it; put the body on white")
-    if (ndimage.minimum_filter(pale, 5) & ~_filled(solid)).sum() > 0.02 * solid.sum():
+    # An edge's blur hugs the solid, and a JPEG's ripples are short.
+    apart = _parts(pale & ~scipy.ndimage.maximum_filter(_filled(solid), 9))[2].max(initial=0)
+    if apart > max(_SPECK * _parts(solid)[2].max(initial=0), 6):
         say(f"pale parts of {path} were taken as background; if they are solid, darken them")
     if not solid.any() or (is_scene and solid.shape == plane):
         return solid if solid.any() else np.zeros(plane, bool)
@@ -50,7 +52,7 @@ def mask_from_picture(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
     if is_scene:
         say(f"{path} was scaled from {format_shape(solid.shape)} to {format_shape(plane)}")
         return covered(path, _shrunk(solid, plane, "BOX"))
-    solid = solid[ndimage.find_objects(solid.view(np.uint8))[0]]
+    solid = solid[scipy.ndimage.find_objects(solid.view(np.uint8))[0]]
     sides = np.array(solid.shape, float)
     sides = (sides * pose.length(grid, sides) / sides.max()).clip(1 / FINE)
     pixels = np.round(FINE * sides).astype(int)
@@ -58,15 +60,13 @@ def mask_from_picture(path: Path, grid: tuple[int, ...], pose: Pose) -> np.ndarr
 
     def cover_at(points: np.ndarray) -> np.ndarray:
         places = (points / sides[:, None] + 0.5) * pixels[:, None] - 0.5
-        return ndimage.map_coordinates(small, places, order=1, mode="grid-constant")
+        return scipy.ndimage.map_coordinates(small, places, order=1, mode="grid-constant")
 
     return flat_mask(path, grid, pose, sides, cover_at)
 
 
 def _shrunk(solid: np.ndarray, shape: tuple[int, ...], method: str) -> np.ndarray:
     """The share of each new pixel that is solid."""
-    from PIL import Image
-
     picture = Image.fromarray(solid.T * np.uint8(255))
     return np.asarray(picture.resize((shape[0], shape[1]), Image.Resampling[method])).T / 255
 
@@ -76,9 +76,7 @@ def _rim(pixels: np.ndarray) -> np.ndarray:
 
 
 def _filled(solid: np.ndarray) -> np.ndarray:
-    from scipy import ndimage
-
-    labels = ndimage.label(np.pad(~solid, 1, constant_values=True))[0]
+    labels = scipy.ndimage.label(np.pad(~solid, 1, constant_values=True))[0]
     return labels[1:-1, 1:-1] != labels[0, 0]
 
 
@@ -108,10 +106,8 @@ def _ink(colours: np.ndarray, paper: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _parts(solid: np.ndarray) -> tuple[np.ndarray, list[Any], np.ndarray]:
     """The connected parts' labels, boxes and lengths."""
-    from scipy import ndimage
-
-    labels = ndimage.label(solid, np.ones((3, 3)))[0]
-    boxes = ndimage.find_objects(labels)
+    labels = scipy.ndimage.label(solid, np.ones((3, 3)))[0]
+    boxes = scipy.ndimage.find_objects(labels)
     return labels, boxes, np.array([max(s.stop - s.start for s in box) for box in boxes])
 
 
@@ -126,41 +122,43 @@ def _rectangle(solid: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _is_ruled(solid: np.ndarray) -> bool:
     """Whether a few rows or columns are far fuller than their neighbours, as axes and grids are."""
-    from scipy import ndimage
-
-    box = next(iter(ndimage.find_objects(solid.view(np.uint8))), None)
+    box = next(iter(scipy.ndimage.find_objects(solid.view(np.uint8))), None)
     if box is None or min((solid := solid[box]).shape) < 3 * (width := 3 + max(solid.shape) // 100):
         return False
-    peaks = (ndimage.white_tophat(solid.mean(axis), width, mode="constant") for axis in (0, 1))
+    peaks = (
+        scipy.ndimage.white_tophat(solid.mean(axis), width, mode="constant") for axis in (0, 1)
+    )
     return max(map(np.max, peaks)) > 0.3
 
 
 def _hides_a_drawing(solid: np.ndarray, colours: np.ndarray) -> bool:
-    from scipy import ndimage
-
     if not (found := _rectangle(solid)):
         return False
-    inner = colours[ndimage.minimum_filter(found[1], 7)]  # clear of a blurred edge
+    inner = colours[scipy.ndimage.minimum_filter(found[1], 7)]  # clear of a blurred edge
     spread = np.ptp(np.percentile(inner, (0.2, 99.8), 0), 0) if inner.size else np.zeros(1)
     return spread.max() > _LEAST_CONTRAST
 
 
 def _inside_frame(solid: np.ndarray, pale: np.ndarray) -> np.ndarray | None:
     """If the longest part is a thin rectangle with something apart in it, what that encloses."""
-    from scipy import ndimage
-
     if not (found := _rectangle(solid)):
         return None
     line, whole = found
     # What joins the frame and reaches further in than a tick may be a part of the body.
     side = min(whole.sum(axis).max() for axis in (0, 1))
-    middle = ndimage.minimum_filter(whole, side // 5 + 1, mode="constant")
+    middle = scipy.ndimage.minimum_filter(whole, side // 5 + 1, mode="constant")
     if (inside := whole & ~line).sum() <= 0.85 * whole.sum() or (line & middle).any():
         return None
-    inside = ndimage.minimum_filter(inside, 5)  # clear of the line's blurred edge
+    inside = scipy.ndimage.minimum_filter(inside, 5)  # clear of the line's blurred edge
     # A pale tint all over is the fill of an outlined body.
-    shown = (inside & solid).any() or 0.005 < pale[inside].mean() < 0.9
-    return inside if shown else None
+    if not (inside & solid).any() and not 0.005 < pale[inside].mean() < 0.9:
+        return None
+    # Unlike a body's outline, a frame has labels, or borders the picture, or centres its content.
+    offset = np.subtract(*map(scipy.ndimage.center_of_mass, (whole, inside & (solid | pale))))
+    is_frame = (
+        len(_parts(solid & ~whole)[1]) > 3 or whole.mean() > 0.7 or abs(offset).max() < side / 5
+    )
+    return inside if is_frame else None
 
 
 def _without_specks(path: Path, solid: np.ndarray, least: float | None) -> np.ndarray:
@@ -178,8 +176,6 @@ def _without_specks(path: Path, solid: np.ndarray, least: float | None) -> np.nd
 
 def _colours(path: Path) -> np.ndarray:
     """``(x, y, bands)`` with y upwards. On transparency, what is opaque is black on white."""
-    from PIL import Image, ImageOps
-
     Image.init()
     try:
         # Given a name, Pillow maps a plain TIFF and gets its orientation wrong.
@@ -209,8 +205,6 @@ def _colours(path: Path) -> np.ndarray:
 
 def _on_white(path: Path, image: Any) -> Any:
     """What is opaque is the body, whatever its colour, unless it is a sheet with a drawing."""
-    from PIL import Image
-
     alpha = image.getchannel("A")
     half = alpha.getextrema()[1] / 2
     opaque = alpha.point(lambda value: 255 * (value > half))
@@ -221,7 +215,10 @@ def _on_white(path: Path, image: Any) -> Any:
     light = np.asarray(shown.crop(box)).min(2)
     is_opaque = np.asarray(opaque.crop(box)) > 0
     white = (light[is_opaque] > 240).mean()
-    if is_opaque.mean() > 0.97 and white > 0.5 and light.min() < 224:
+    # A sheet that was turned reaches the picture's sides, and is white all along its edge.
+    edge = light[is_opaque & ~scipy.ndimage.minimum_filter(is_opaque, 3, mode="constant")]
+    is_turned = light.size > 0.97 * image.width * image.height and (edge > 240).mean() > 0.97
+    if (is_opaque.mean() > 0.97 or is_turned) and white > 0.5 and light.min() < 224:
         say(f"the white rectangle in {path} was taken as its background")
         return shown
     if 0.05 < white < 1:

@@ -26,10 +26,12 @@ def test_a_field_that_is_zero_or_uniform_has_a_finite_error():
     found = truth + 0.07
     gaps = assessment.relative_gaps(pair, found[:, None], truth[:, None])
     for each in (gaps, statistics.gaps_of_variation(pair, found, truth)):
-        assert [gap.flatten().tolist() for gap in each.values()] == [pytest.approx([0.1, 1])] * 2
+        assert each["u"].flatten().tolist() == pytest.approx([0.1, 1])
+        assert each["v"].flatten().tolist() == [1, 1]  # whatever the units of u
+    assert not assessment.relative_gaps(pair, truth[:, None], truth[:, None])["v"].any()
     truth = torch.cat([ANGLES.sin(), 0 * ANGLES], 2)
     errors = statistics.statistical_errors(pair, truth + 0.1 * ANGLES.sin(), truth)
-    assert errors["v spectrum"] == pytest.approx(0.01)
+    assert errors["v spectrum"] == 1
 
 
 def test_the_spectrum_holds_each_waves_mean_square():

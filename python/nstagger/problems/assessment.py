@@ -12,7 +12,7 @@ from ..classical.method import true_frames
 from ..limits import require_count
 from ..nn import Stagger
 from ..report import Chart, Report, Table, percent
-from .statistics import add_statistics, gaps_of_variation, is_chaotic, norms_of, share_of
+from .statistics import add_statistics, gaps_of_variation, is_chaotic, share_of
 
 DEFAULT_COUNT = 16
 _MOST_CURVE_POINTS = 50
@@ -34,14 +34,10 @@ class Candidate(Protocol):
 
 
 def relative_gaps(problem: Any, found: Tensor, truth: Tensor) -> dict[str, Tensor]:
-    """Per field, ``|found - truth| / |truth|`` in L2 for each sample and frame.
-
-    A field that is all zero is measured against the largest of the others.
-    """
+    """Per field, ``|found - truth| / |truth|`` in L2 for each sample and frame."""
     exact = problem.fields(truth.double())
-    sizes, largest = norms_of(exact, 2)
     return {
-        name: share_of((field - exact[name]).flatten(2).norm(dim=2), sizes[name], largest)
+        name: share_of(*(x.flatten(2).norm(dim=2) for x in (field - exact[name], exact[name])))
         for name, field in problem.fields(found.double()).items()
     }
 

@@ -21,18 +21,9 @@ def variations(problem: Any, states: Tensor) -> dict[str, Tensor]:
     return {k: u - u.mean(grid, keepdim=True) for k, u in problem.fields(states.double()).items()}
 
 
-def share_of(missed: Tensor, *scales: Tensor) -> Tensor:
-    """Over the first of these scales that is not zero. Where all are, any miss counts as 100%."""
-    scale = missed
-    for each in reversed(scales):
-        scale = torch.where(each == 0, scale, each)
-    return torch.where(missed == 0, 0, missed / scale)
-
-
-def norms_of(fields: Mapping[str, Tensor], leading: int) -> tuple[dict[str, Tensor], Tensor]:
-    """Each field's behind so many axes, and the largest of them, which stands in for a zero."""
-    norms = {name: field.flatten(leading).norm(dim=leading) for name, field in fields.items()}
-    return norms, torch.stack(list(norms.values())).amax(0)
+def share_of(missed: Tensor, scale: Tensor) -> Tensor:
+    """Where the scale is zero, any miss counts as 100%."""
+    return torch.where(missed == 0, 0, missed / missed.where(scale == 0, scale))
 
 
 def gaps_of_variation(problem: Any, found: Tensor, truth: Tensor) -> dict[str, Tensor]:
@@ -41,11 +32,11 @@ def gaps_of_variation(problem: Any, found: Tensor, truth: Tensor) -> dict[str, T
     A uniform field has none but rounding, so its size serves.
     """
     ours, exact, gaps = problem.fields(found.double()), problem.fields(truth.double()), {}
-    sizes, largest = norms_of(exact, 1)
-    for name, spread in norms_of(variations(problem, truth), 1)[0].items():
-        missed = (ours[name] - exact[name]).flatten(1).norm(dim=1)
-        is_uniform = spread <= 4 * torch.finfo(truth.dtype).eps * sizes[name]
-        gaps[name] = share_of(missed, spread.masked_fill(is_uniform, 0), sizes[name], largest)
+    for name, varying in variations(problem, truth).items():
+        parts = ours[name] - exact[name], varying, exact[name]
+        missed, spread, size = (part.flatten(1).norm(dim=1) for part in parts)
+        is_uniform = spread <= 4 * torch.finfo(truth.dtype).eps * size
+        gaps[name] = share_of(missed, size.where(is_uniform, spread))
     return gaps
 
 
@@ -88,9 +79,8 @@ def spectra(problem: Any, frames: Tensor) -> dict[str, Tensor]:
 def statistical_errors(problem: Any, found: Tensor, truth: Tensor) -> dict[str, float]:
     """Per field, the L1 gap between the spectra. It bounds the error in the energy."""
     ours, exact = spectra(problem, found), spectra(problem, truth)
-    largest = torch.stack([spectrum.sum() for spectrum in exact.values()]).max()
     return {
-        f"{name} spectrum": share_of((ours[name] - true).abs().sum(), true.sum(), largest).item()
+        f"{name} spectrum": share_of((ours[name] - true).abs().sum(), true.sum()).item()
         for name, true in exact.items()
     }
 

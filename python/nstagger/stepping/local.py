@@ -206,6 +206,10 @@ class LocalStepper(Stepper):
         kept = self.model.resolved(lanes, subgrids)[:, :, None]
         return torch.addcmul(kept, increment, scale)
 
+    def size(self, fields: Tensor) -> Tensor:
+        # Centring the extremes alone saves a copy of the fields.
+        return super().size(self._centred(self._extremes(fields)) if self.centred else fields)
+
     def steepness(self, states: Tensor) -> Tensor:
         return self._largest_step(states) / self.steepest_state
 

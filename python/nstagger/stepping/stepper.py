@@ -181,12 +181,11 @@ class Stepper(nn.Module):
 
     def size(self, fields: Tensor) -> Tensor:
         """Per state or carry, its largest value as a share of the largest in training."""
-        grid = tuple(range(-len(self.problem.shape), 0))
-        extremes = torch.cat([fields.amin(grid, True), fields.amax(grid, True)], -1)
-        return (self._centred(extremes) / self.largest_state).abs_().flatten(1).amax(1)
+        return (self._extremes(fields) / self.largest_state).abs_().flatten(1).amax(1)
 
-    def _centred(self, fields: Tensor) -> Tensor:
-        return fields
+    def _extremes(self, fields: Tensor) -> Tensor:
+        grid = tuple(range(-len(self.problem.shape), 0))
+        return torch.cat([fields.amin(grid, True), fields.amax(grid, True)], -1)
 
     def steepness(self, states: Tensor) -> Tensor:
         """Per state, its largest gradient as a share of the largest in training."""

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from hypothesis import strategies as st
 
 from nstagger import Equation
 from nstagger.classical.splitting import split_of
+from nstagger.problems.equation.program import Program
+from nstagger.problems.equation.symbols import FUNCTIONS, Function
 
 from .equations import ROUGH, box, burgers, exactly
 
@@ -500,3 +503,145 @@ def test_a_switch_whose_instant_is_not_known_converges_from_rest():
     with pytest.warns(UserWarning, match="too long"):
         found = last(equation, exactly(equation, u=0), 0.125)
     assert found[0, 0].tolist() == pytest.approx([0.001, 0, 0, 0], abs=1e-4)
+
+
+@pytest.fixture
+def evaluations(monkeypatch):
+    """Runs a function, and counts how often it evaluates an equation on the grid."""
+    bound, calls = Program.bound, []
+
+    def counted(program, states):
+        run, others = bound(program, states)
+        return lambda flow, t: calls.append(flow.shape[-1] > 1) or run(flow, t), others
+
+    def count(function, *arguments):
+        calls.clear()
+        function(*arguments)
+        return sum(calls)
+
+    monkeypatch.setattr(Program, "bound", counted)
+    return count
+
+
+ANY = {"uniform": [0, 1]}
+
+
+def heated(source):
+    rates = {"u": f"0.01 * laplacian(u) - u + sin(2 * pi * x) * {source}"}
+    return Equation(rates, box(32), given={"k": ANY})
+
+
+@pytest.mark.parametrize(
+    ("source", "same"),
+    [
+        ("1 / (1 + exp(-Z))", "(1 + tanh(Z / 2)) / 2"),
+        ("1 / (1 + k * exp(-Z))", "(1 + tanh((Z - log(k)) / 2)) / 2"),
+        ("sech(Z)**2", "(1 - tanh(Z)**2)"),
+        ("1 / cosh(Z)**4", "(1 - tanh(Z)**2)**2"),
+        ("heaviside(t - k) * exp(-Z)", "heaviside(t - k) * exp(-abs(Z))"),
+        ("max(0, t - k) * exp(-Z)", "max(0, t - k) * exp(-abs(Z))"),
+        ("heaviside(t - k) * sqrt(t - k)", "heaviside(t - k) * sqrt(abs(t - k))"),
+    ],
+)
+def test_what_overflows_and_is_then_finite_keeps_its_gradient(source, same):
+    def rates_and_slopes(text):
+        equation = heated(text.replace("Z", "((t - k) / 0.005)"))
+        k, t = torch.full((5,), 0.5, requires_grad=True), [0, 0.3, 0.497, 0.503, 1]
+        rates = equation.tendency(equation.start(u=0, k=k, t=t))[:, 0, 8]
+        return rates, torch.autograd.grad(rates.sum(), k)
+
+    torch.testing.assert_close(*map(rates_and_slopes, (source, same)), atol=1e-4, rtol=1e-4)
+
+
+def test_an_instant_is_fitted_through_a_sigmoid():
+    equation, k = heated("1 / (1 + exp(-(t - k) / 0.005))"), torch.tensor(0.5, requires_grad=True)
+    last(equation, equation.start(u="sin(2 * pi * x)", k=k), 1).square().mean().backward()
+    assert k.grad.item() == pytest.approx(-0.3026, abs=2e-4)
+
+
+def test_a_source_that_overflows_before_it_is_switched_on_is_solved():
+    equation = Equation({"u": "heaviside(t - 10) * exp(-(t - 10) / 0.1)"}, box(4), dt=0.02)
+    assert last(equation, equation.start(u=0), 11).mean().item() == pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "sin(9 * k * t)**2",
+        "exp(-(t - k)**2 / 0.1)",
+        "exp(-(t - k)**2 / 0.1 - x)",
+        "1 / (1 + (t - k)**2)",
+    ],
+)
+def test_a_smooth_source_cuts_no_step(source, evaluations):
+    equation = heated(source)
+    start = equation.start(u=1, k=torch.linspace(0.31, 0.97, 16))
+    assert evaluations(last, equation, start, 1) < 1.2 * 4 * 100
+
+
+@pytest.mark.parametrize("method", [None, "implicit"])
+@pytest.mark.parametrize(
+    "source", ["exp(-((t - k) / 0.05)**2)", "t**2", "t**5", "max(0, t - 0.505)"]
+)
+def test_a_start_from_rest_needs_no_shorter_step(source, method):
+    equation = heated(source)
+    last(equation, equation.start(u=0, k=0.5), 0.8, method)
+
+
+def test_a_source_that_rises_from_underflow_needs_few_parts(evaluations):
+    equation = heated("1 / (1 + exp(-(t - k) / 0.005))")
+    assert evaluations(last, equation, equation.start(u=0, k=0.5), 1) < 2500
+
+
+@pytest.mark.parametrize("method", [None, "implicit"])
+def test_a_switch_is_named_unless_it_is_on_a_step_but_for_rounding(method):
+    equation = heated("heaviside(t - k)")
+    last(equation, equation.start(u=0, k=0.07 * 3).double(), 0.21, method)
+    with pytest.warns(UserWarning, match=r"at t = 0\.213, .* on a multiple of dt"):
+        last(equation, equation.start(u=0, k=0.213, t=0.1), 0.6, method)
+
+
+WAVE = {"u": "v", "v": "k**2 * laplacian(u)"}
+REACTION = {"u": "k * a * a - k * u * u", "a": "-k * a * a"}
+
+
+@pytest.mark.filterwarnings("error:.*do not trust a gradient")
+@pytest.mark.parametrize(
+    ("rates", "walls", "start", "is_whole"),
+    [
+        (WAVE, "periodic", {"u": "sin(2 * pi * x)", "v": 0, "k": 0.5}, False),
+        (WAVE, "value 0", {"u": "sin(pi * x)", "v": 0, "k": 0.7}, False),
+        (
+            {"u": "div(k * (2 + sin(2 * pi * x)) * grad(u))"},
+            "periodic",
+            {"u": "sin(2 * pi * x)", "k": 0.01},
+            False,
+        ),
+        ({"u": "0.01 * laplacian(u) + 1e-6 * x - k * u**2"}, "flux 0", {"u": 0, "k": 1e6}, True),
+        (REACTION, "flux 0", {"u": 0, "a": 1e-6, "k": 1e6}, True),
+        ({"u": "k * u * sqrt(1 - u)"}, "flux 0", {"u": "0.995 * sin(pi * x)", "k": 0.2}, True),
+        ({"u": "-k * log(u / (1 - u))"}, "flux 0", {"u": "0.5 + 0.495 * x", "k": 0.1}, True),
+        ({"u": "-u * sqrt(1 - k)"}, "flux 0", {"u": 1, "k": 0.995}, False),
+    ],
+)
+def test_a_gradient_is_checked_at_little_cost(rates, walls, start, is_whole, evaluations):
+    equation = Equation(rates, box(64), {"x": walls}, {"k": ANY})
+    k = torch.tensor(start["k"], requires_grad=True)
+    states = equation.start(**start | {"k": k})
+    plain = evaluations(last, equation, states.detach(), 0.4)
+    assert evaluations(last, equation, states.clone() if is_whole else states, 0.4) < 3 * plain
+
+
+def test_a_gradient_through_a_jump_with_a_field_is_reported():
+    equation = Equation({"u": "1 + heaviside(u - 0.033)"}, box(4))
+    last(equation, start := equation.start(u=0).requires_grad_(), 0.02)
+    distrust = pytest.warns(UserWarning, match="jumps with a field, so do not trust a gradient")
+    with pytest.warns(UserWarning, match="too long"), distrust:
+        last(equation, start, 0.04)
+
+
+def test_the_highest_waves_take_one_more_evaluation_of_a_nonlinearity(monkeypatch):
+    monkeypatch.setitem(FUNCTIONS, "sqrt", Function(root := mock.Mock(wraps=torch.sqrt)))
+    equation = Equation({"u": "div(grad(u) / sqrt(1 + dot(grad(u), grad(u))))"}, box(4, 3))
+    equation.tendency(equation.start(u=0))
+    assert root.call_count == 2

@@ -4,34 +4,39 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .clock import Clock
-from .halving import excess_of_a_step, sizes, variations, warn_of_a_long_step
+from .halving import (
+    FINE,
+    Doubts,
+    Flaw,
+    Trigger,
+    allowance,
+    flaw_of_a_bend,
+    flaw_of_a_step,
+    rounding,
+    sizes,
+)
 from .splitting import POWER_ITERATIONS, Split, noise_like
 
-# Halving may move a step's result by this share of its change, and by this share of the field.
-_OF_THE_CHANGE, _OF_THE_FIELD = 5e-4, 1e-6
 # An error that decays within so many steps counts for less, down to this share.
 _LASTING, _LEAST_WEIGHT = 50, 0.05
 _MOST_SUBSTEPS, _PARTS_AT_ONCE = 4096, 16
 # Runge-Kutta 4 is stable up to 2.78 times a rate, which power iteration underestimates.
 _STABLE = 2.5
-# Steps are checked again once their own estimate of their error has grown so much.
-_GROWTH = 3
-# A step that bends by this share of a field's variation is too long for the midpoint rule.
-_BEND = 0.02
-# From so many parts on, an error that only falls in proportion to them is that of a jump.
-_JUMP_PARTS = 64
-# A probe's size as a share of the state's, and how many times more parts it may ask for.
-_DISTURBANCE, _FOR_A_GRADIENT = 1e-2, 64
+# A gradient may ask for so many times more parts.
+_FOR_A_GRADIENT = 64
+_CONSEQUENCE = "This solver divides it, but the residual that a network learns from does not"
 
 # The later modes, and an estimate of them of lower order.
-_Result = tuple[Tensor, Tensor]
+Result = tuple[Tensor, Tensor]
+# From modes, a result, its step and its parts, to whether those serve a gradient too.
+_Accepts = Callable[[Tensor, Result, int, int], bool]
 
 
 class Steps:
@@ -46,7 +51,7 @@ class Steps:
             decays = -_LASTING * self.dt * split.linear.detach().real
             self.weights = 1 / decays.clamp(1, 1 / _LEAST_WEIGHT)
 
-    def advance(self, modes: Tensor, step: int, count: int, half: int | None = None) -> _Result:
+    def advance(self, modes: Tensor, step: int, count: int, half: int | None = None) -> Result:
         """Over a step of ``count`` parts, or over its first or second half.
 
         The equation is read just inside the ends, so a switch there counts for one side alone.
@@ -68,12 +73,32 @@ class Steps:
                 modes, estimate = _in_parts(stepper, modes, start, h, count, at)
         return modes, estimate
 
+    @torch.no_grad()
+    def halves(self, modes: Tensor, step: int, count: int) -> tuple[Tensor, Tensor]:
+        """The modes in the middle of a step and at its end, in twice so many parts."""
+        middle, _ = self.advance(modes, step, 2 * count, 0)
+        return middle, self.advance(middle, step, 2 * count, 1)[0]
+
+    @torch.no_grad()
+    def allowed(self, modes: Tensor, later: Tensor, step: int, count: int, gap: Tensor) -> Tensor:
+        """How far halving may move ``later``, where it does by this gap.
+
+        What only begins in a step has changed little yet, so the next step's change counts too. An
+        unstable step inflates that one, so it counts for at most ``count`` times this one.
+        """
+        change, noise = sizes(later - modes), rounding(later, count)
+        allowed = allowance(change, later) + noise
+        if (gap > allowed).any() and (gap <= allowed + FINE * (count - 1) * change).all():
+            ahead = sizes(self.advance(later, step + 1, count)[0] - later).nan_to_num(0, 0)
+            return allowance(ahead.clamp(change, count * change), later) + noise
+        return allowed
+
 
 def _within(low: Tensor, high: Tensor, dtype: torch.dtype, time: Tensor) -> Tensor:
     return time.clamp(low, high).to(dtype)
 
 
-def _in_parts(stepper: Any, modes: Tensor, time: Any, h: Any, parts: int, at: Any) -> _Result:
+def _in_parts(stepper: Any, modes: Tensor, time: Any, h: Any, parts: int, at: Any) -> Result:
     for done in range(0, parts, _PARTS_AT_ONCE):
         if done and not modes.sum().isfinite():
             break
@@ -82,37 +107,24 @@ def _in_parts(stepper: Any, modes: Tensor, time: Any, h: Any, parts: int, at: An
 
 
 class _Halved(NamedTuple):
-    """A step's middle and end in twice the parts, and how far that end lies from its own."""
+    """A step's middle and end in twice the parts, how far that end lies from its own, and may."""
 
     middle: Tensor
     finer: Tensor
     gap: Tensor
-
-
-@torch.no_grad()
-def _halved(steps: Steps, modes: Tensor, later: Tensor, step: int, count: int) -> _Halved:
-    middle, _ = steps.advance(modes, step, 2 * count, 0)
-    finer, _ = steps.advance(middle, step, 2 * count, 1)
-    return _Halved(middle, finer, sizes(steps.weights * (later - finer)))
+    allowed: Tensor
 
 
 def _converged(
-    steps: Steps, modes: Tensor, result: _Result, step: int, count: int
-) -> tuple[int, _Result, _Halved, Tensor]:
-    """The parts that a step needs, what they give, and what halving was allowed to change."""
-    gap: Any = math.inf
+    steps: Steps, modes: Tensor, result: Result, step: int, count: int
+) -> tuple[int, Result, _Halved]:
+    """The parts that a step needs, and what they give."""
     while True:
-        later = result[0]
-        if (allowed := _allowance(later - modes, later, count)).isfinite().all():
-            halved = _halved(steps, modes, later, step, count)
-            if count >= _JUMP_PARTS and (is_slow := halved.gap > gap / 3).any():
-                # A jump just before the end has changed little yet, so go by the rate after it.
-                with torch.no_grad():
-                    ahead, _ = steps.stepper(count)(later, (step + 1) * steps.dt, 1)
-                rate = _allowance(count * (ahead - later), later, count).nan_to_num(0, 0)
-                allowed = torch.maximum(allowed, is_slow * rate)
-            if ((gap := halved.gap) <= allowed).all():
-                return count, result, halved, allowed
+        if sizes(later := result[0].detach()).isfinite().all():
+            middle, finer = steps.halves(modes, step, count)
+            gap = sizes(steps.weights * (later - finer))
+            if (gap <= (allowed := steps.allowed(modes, later, step, count, gap))).all():
+                return count, result, _Halved(middle, finer, gap, allowed)
         if (count := 2 * count) > _MOST_SUBSTEPS:
             raise _not_converged(step, steps.dt)
         result = steps.advance(modes, step, count)
@@ -124,93 +136,64 @@ def converged_halves(steps: Steps) -> tuple[Tensor, Tensor]:
     return _converged(steps, steps.first, steps.advance(steps.first, 0, count), 0, count)[2][:2]
 
 
-def disturbed(problem: Any, states: Tensor) -> Tensor:
-    """The flow by noise, and each given channel but the time by a constant. Nothing decreases."""
-    count, units = problem.flow_channels, states.abs().amax(tuple(range(2, states.dim())), True)
-    shape = torch.ones_like(states[:1])
-    shape[:, :count] = problem.space.on_free_points(noise_like(states[:, :count]).abs())
-    if problem.keeps_time:
-        shape[:, -1] = 0
-    return states + _DISTURBANCE * units.masked_fill(units == 0, 1) * shape
+def rearm(trigger: Trigger, estimate: Tensor, gap: Tensor, allowed: Tensor, count: int) -> None:
+    """After a check. The estimate is that of the last of so many parts."""
+    trigger.checked(estimate, gap / allowed, allowed / (10 * count))
 
 
-class Probe:
-    """Follows the gap to a disturbed twin of the states, whose error is that of a gradient.
-
-    The states' own error shows nothing of what they leave unexcited: at rest they have none.
-    """
-
-    def __init__(self, steps: Steps, twin: Steps) -> None:
-        flow = twin.split.basis.to_fields(twin.first)
-        self._offset = steps.split.basis.to_modes(flow) - steps.first
-        self._steps, self._size = steps, sizes(self._offset).amax(1)
-        self._twin = twin if twin.split.basis.axes == steps.split.basis.axes else steps
-        self._trigger: Tensor | None = None
-        self._count = 0
-
-    @torch.no_grad()
-    def accepts(self, modes: Tensor, result: _Result, step: int, count: int) -> bool:
-        """Whether so many parts serve a gradient too. If they do, it moves on."""
-        steps, start = self._steps, modes + self._offset
-        later, estimate = self._twin.advance(start, step, count)
-        offset, error = later - result[0], sizes(later - estimate - result[0] + result[1])
-        trigger = self._trigger if count == self._count and steps.clock.cuts(step) is None else None
-        if trigger is None or not (error <= trigger).all():
-            own = _halved(steps, modes, result[0], step, count).finer
-            finer = _halved(self._twin, start, later, step, count).finer - own
-            allowed = _allowance(offset - self._offset, later, count, _DISTURBANCE * _OF_THE_FIELD)
-            if not (sizes(steps.weights * (offset - finer)) <= allowed).all():
-                return False
-            self._trigger, self._count = _trigger(error, allowed, count), count
-        # It must stay near the states, where a gradient is taken.
-        largest = torch.maximum(self._size, _DISTURBANCE * sizes(result[0]).amax(1))
-        share = (largest / sizes(offset).amax(1)).nan_to_num(1).clamp(max=1)
-        self._offset = offset * share.view(-1, *[1] * (offset.dim() - 1)).to(offset.dtype.to_real())
-        return True
-
-
-def checked_steps(steps: Steps, probe: Probe | None) -> Iterator[Tensor]:
+def checked_steps(steps: Steps, accepts: _Accepts | None, last_step: float) -> Iterator[Tensor]:
     """The modes after each ``dt``, which is taken in ``count`` parts."""
     split, modes, dt = steps.split, steps.first, steps.dt
-    count, patience, calm, has_warned = _stable_parts(split, modes, 0.0, dt), 1, 0, False
-    trigger: Tensor | None = None
+    count, patience, calm = _stable_parts(split, modes, 0.0, dt), 1, 0
+    trigger, doubts = Trigger(), Doubts(dt, _CONSEQUENCE, last_step)
     for step in itertools.count():
         if count > 1 and (calm := calm + 1) > patience:  # what needed the parts may have passed
             fewer, calm = _stable_parts(split, modes, step * dt, dt, (count + 1) // 2), 0
             patience = max(1, patience // 2) if fewer < count else 4 * patience + 4
-            count, trigger = fewer, trigger if fewer == count else None
+            if fewer != count:
+                trigger.reset()
+            count = fewer
         tried, is_cut = count, steps.clock.cuts(step) is not None
         result = steps.advance(modes, step, count)
-        if is_cut or trigger is None or not (sizes(result[0] - result[1]) <= trigger).all():
-            count, result, halved, allowed = _converged(steps, modes, result, step, count)
-            trigger = None if is_cut else _trigger(sizes(result[0] - result[1]), allowed, count)
-            if is_cut and not has_warned:
-                has_warned = _warn(dt, _miscount(steps, modes, halved, step, count))
-            if count > 1 and not has_warned:
-                has_warned = _warn(dt, _bend(split, modes, halved, allowed))
-        if probe is not None and not probe.accepts(modes, result, step, count):
-            if (found := _for_a_gradient(steps, probe, modes, step, count)) is None:
-                probe = None
+        if is_cut or trigger.is_due(sizes(result[0] - result[1])):
+            count, result, halved = _converged(steps, modes, result, step, count)
+            rearm(trigger, sizes(result[0] - result[1]), halved.gap, halved.allowed, count)
+            event = steps.clock.event(step)
+            if (event or count > 1) and not doubts.has_warned:
+                flaw = _flaw(steps, modes, halved, step, count, bool(event))
+                doubts.add(step, flaw, split.basis.to_fields(halved.finer), event)
+        if accepts is not None and count > tried and steps.clock.jumps_with_a_field:
+            accepts = None  # a field has crossed it, and no number of parts shows how it moves
+            _distrust("a rate jumps with a field", "write the jump as a steep tanh")
+        if accepts is not None and not accepts(modes, result, step, count):
+            if (found := _for_a_gradient(steps, accepts, modes, step, count)) is None:
+                accepts = None
             else:
-                (count, result), trigger = found, None
+                count, result = found
+                trigger.reset()
+        if is_cut:
+            trigger.reset()
         if count > tried:
             patience, calm = 4 * patience + 4, 0
+        if doubts.open:
+            doubts.review(step, split.basis.to_fields(result[0].detach()))
         yield (modes := result[0])
 
 
 def _for_a_gradient(
-    steps: Steps, probe: Probe, modes: Tensor, step: int, count: int
-) -> tuple[int, _Result] | None:
+    steps: Steps, accepts: _Accepts, modes: Tensor, step: int, count: int
+) -> tuple[int, Result] | None:
     most = min(_FOR_A_GRADIENT * count, _MOST_SUBSTEPS)
     while (count := 2 * count) <= most:
-        if probe.accepts(modes, result := steps.advance(modes, step, count), step, count):
+        if accepts(modes, result := steps.advance(modes, step, count), step, count):
             return count, result
-    warnings.warn(
-        "a small change of these states gives a result that does not converge, so do not trust "
-        "a gradient; shorten dt, or smooth a rate that jumps with a field",
-        stacklevel=1,
-    )
+    cause = "a small change of these states gives a result that does not converge"
+    _distrust(cause, "shorten dt, or smooth a rate that jumps with a field")
     return None
+
+
+def _distrust(cause: str, advice: str) -> None:
+    warnings.warn(f"{cause}, so do not trust a gradient; {advice}", stacklevel=1)
 
 
 @torch.no_grad()
@@ -252,32 +235,13 @@ def _not_converged(step: int, dt: float) -> ValueError:
     )
 
 
-def _allowance(change: Tensor, later: Tensor, count: int, share: float = _OF_THE_FIELD) -> Tensor:
-    norms = sizes(later)
-    rounding = 4 * torch.finfo(later.dtype).eps * count**0.5 * norms.amax(1, keepdim=True)
-    return _OF_THE_CHANGE * sizes(change) + share * norms + rounding
-
-
-def _trigger(error: Tensor, allowed: Tensor, count: int) -> Tensor:
-    return torch.maximum(_GROWTH * error, allowed / (10 * count))
-
-
-def _bend(split: Split, modes: Tensor, halved: _Halved, allowed: Tensor) -> float:
-    first, middle, last = map(split.basis.to_fields, (modes, halved.middle, halved.finer))
-    scale = torch.maximum(variations(last), sizes(last - first)) + allowed / _BEND
-    return (sizes(first - 2 * middle + last) / scale).nan_to_num().max().item() / _BEND
-
-
 @torch.no_grad()
-def _miscount(steps: Steps, modes: Tensor, halved: _Halved, step: int, count: int) -> float:
-    """The error of reading the equation in the middle of the step alone, over what is allowed."""
+def _flaw(
+    steps: Steps, modes: Tensor, halved: _Halved, step: int, count: int, is_cut: bool
+) -> Flaw:
+    """The midpoint rule's. In a cut step, that of reading the equation in the middle alone."""
+    first, middle, last = map(steps.split.basis.to_fields, (modes, halved.middle, halved.finer))
+    if not is_cut:
+        return flaw_of_a_bend(first, middle, last, halved.allowed)
     held, _ = steps.stepper(count)(modes, 0.0, count, lambda _: (step + 0.5) * steps.dt)
-    ends = modes, held, halved.middle, halved.finer
-    return excess_of_a_step(*map(steps.split.basis.to_fields, ends))
-
-
-def _warn(dt: float, excess: float) -> bool:
-    if excess > 1:
-        consequence = "This solver divides it, but the residual that a network learns from does not"
-        warn_of_a_long_step(dt, excess, consequence)
-    return excess > 1
+    return flaw_of_a_step(first, steps.split.basis.to_fields(held), middle, last)

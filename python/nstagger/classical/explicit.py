@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from . import iteration
-from .clock import Clock
-from .dividing import Probe, Steps, checked_steps, converged_halves, disturbed
+from .clock import Clock, Timing
+from .dividing import Steps, checked_steps, converged_halves
+from .frames import last_of
 from .implicit import Implicit
 from .method import Method, Rival
+from .probing import Probe
 from .rivals import stepped_rivals
 from .splitting import Split
 
@@ -33,7 +35,7 @@ class Midpoint(Implicit):
     """Zeroes the residual, with the linear part as a preconditioner.
 
     Args:
-        source: Has ``split``, ``on_grid`` and ``signals``, for a problem that knows them.
+        source: Has ``split``, ``on_grid`` and ``timing``, for a problem that knows them.
     """
 
     def __init__(self, problem: Any, source: Any = None) -> None:
@@ -50,10 +52,10 @@ class Midpoint(Implicit):
         return self.source.on_grid(shape) if self.source else super().on_grid(shape)
 
     def clock(self, states: Tensor) -> Clock:
-        return Clock(self.problem, states, self.source.signals if self.source else ())
+        return Clock(self.problem, states, self.source.timing if self.source else Timing())
 
-    def sudden_steps(self, states: Tensor) -> Iterator[bool]:
-        return (cuts is not None for cuts in map(self.clock(states).cuts, itertools.count()))
+    def events(self, states: Tensor) -> Iterator[str | None]:
+        return map(self.clock(states).event, itertools.count())
 
     def half_steps(self, states: Tensor, is_sudden: bool) -> list[Tensor] | None:
         """Half steps of the midpoint rule may miss a pulse just as the whole one does."""
@@ -89,9 +91,8 @@ class RungeKutta(Midpoint):
         given = states[:, problem.flow_channels :]
         steps, probe = self._steps(states), None
         if states.requires_grad and torch.is_grad_enabled():
-            with torch.no_grad():
-                probe = Probe(steps, self._steps(disturbed(problem, states)))
-        later = checked_steps(steps, probe)
+            probe = Probe(problem, states, steps, self._steps).accepts
+        later = checked_steps(steps, probe, last_of(wanted))
         for step in wanted:
             if step > reached:
                 modes = next(itertools.islice(later, step - reached - 1, None))

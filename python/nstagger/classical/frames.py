@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from torch import Tensor
 
@@ -13,6 +13,11 @@ def frame_numbers(steps: int, every: int) -> range:
     require_count("steps", steps, least=0, most=10**9)
     require_count("every", every)
     return range(0, steps + 1, every)
+
+
+def last_of(wanted: Iterable[int]) -> float:
+    """The last of these ascending step numbers, or infinity if it is not known."""
+    return wanted[-1] if isinstance(wanted, Sequence) and wanted else math.inf
 
 
 def divisors(steps: int) -> list[int]:

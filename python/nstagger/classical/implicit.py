@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from . import iteration
-from .frames import divisors
-from .halving import excess_of, excess_of_a_step, sizes, warn_of_a_long_step
+from .frames import divisors, last_of
+from .halving import Doubts, Trigger, flaw_of, flaw_of_a_step, sizes
 from .method import Method, Rival, landed
 from .rivals import stepped_rivals
 from .splitting import Split, probed
 
-# A step is halved once its estimated error has grown so much, past this share of what is allowed.
-_GROWTH, _HARMLESS = 1.5, 0.25
+# A step whose estimated error is under this share of what is allowed need not be halved.
+_HARMLESS = 0.25
 _CONSEQUENCE = "These frames are off, and so is what a network learns from the residual"
 
 
@@ -66,37 +66,40 @@ class Implicit(Method):
     def land_on(self, states: Tensor, wanted: Iterable[int]) -> Iterator[Tensor]:
         """The generic march checks ``dt``, unless one frame alone is wanted, as in the race."""
         if getattr(self.march, "__func__", None) is Implicit.march:
+            doubts = Doubts(self.problem.dt, _CONSEQUENCE, last_of(wanted))
             first = list(itertools.islice(wanted := iter(wanted), 2))
             wanted = itertools.chain(first, wanted)
             if len(first) > 1:
-                return landed(states, self._checked_march(states.clone()), wanted)
+                return landed(states, self._checked_march(states.clone(), doubts), wanted)
         return super().land_on(states, wanted)
 
-    def _checked_march(self, states: Tensor) -> Iterator[Tensor]:
+    def _checked_march(self, states: Tensor, doubts: Doubts) -> Iterator[Tensor]:
         """Halves the first step, and any that is sudden or whose estimated error has grown."""
-        count, frames = self.problem.flow_channels, self.march(states)
-        history, due, sudden = [states[:, :count].double()], -1.0, self.sudden_steps(states)
-        for later, is_sudden in zip(frames, sudden, strict=True):
-            flow, excess = later[:, :count], 0.0
+        count, frames, trigger = self.problem.flow_channels, self.march(states), Trigger()
+        history, events = [states[:, :count].double()], self.events(states)
+        for step, (later, event) in enumerate(zip(frames, events, strict=True)):
+            flow = later[:, :count]
             # The rule's error is about a twelfth of the third difference.
             error = (flow - iteration.extrapolated(history)) / 12
-            estimate = excess_of(error, sizes(flow - history[0]), flow)
-            if is_checked := is_sudden or estimate > due:
-                if (halves := self.half_steps(states.double(), is_sudden)) is None:
+            estimate = flaw_of(error, sizes(flow - history[0]), flow).excess
+            if event or trigger.is_due(estimate):
+                if (halves := self.half_steps(states.double(), bool(event))) is None:
                     break
-                excess = excess_of_a_step(history[0], flow, *halves)
-            if excess > 1:
-                warn_of_a_long_step(self.problem.dt, excess, _CONSEQUENCE)
+                doubts.add(step, flaw := flaw_of_a_step(history[0], flow, *halves), flow, event)
+                trigger.checked(estimate, flaw.excess, estimate.new_tensor(_HARMLESS))
+            trigger.follow(estimate)
+            if doubts.open:
+                doubts.review(step, flow)
+            if doubts.has_warned:
                 break
-            due = max(_HARMLESS, min(_GROWTH * estimate, math.inf if is_checked else due))
             history, states = [flow, *history[:2]], later
             yield later
         yield later
         yield from frames
 
-    def sudden_steps(self, states: Tensor) -> Iterator[bool]:
-        """For each step, whether it is known to hold a switch or the peak of a pulse."""
-        return itertools.repeat(False)
+    def events(self, states: Tensor) -> Iterator[str | None]:
+        """For each step, when it is known to hold a switch or the peak of a pulse, in words."""
+        return itertools.repeat(None)
 
     def half_steps(self, states: Tensor, is_sudden: bool) -> list[Tensor] | None:
         """The flow after each of two, or None if this problem's step cannot be halved."""

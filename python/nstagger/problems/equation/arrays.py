@@ -1,6 +1,6 @@
 """What a program does to tensors, beside arithmetic."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -67,6 +67,22 @@ def continued(dim: int, centres: Tensor, faces: Tensor) -> Tensor:
 def part_along(values: Tensor, signs: Tensor, dim: int) -> Tensor:
     """The multiple of these signs that each line holds."""
     return signs * (signs * values).mean(dim, keepdim=True)
+
+
+def guarded(function: Callable[..., Tensor], *parts: Tensor) -> Tensor:
+    """A pointwise function that passes no gradient where its value is not finite.
+
+    If a later one makes that value finite again, as in ``1 / inf``, the gradient is ``0 * inf``.
+    """
+    if not any(part.requires_grad for part in parts):
+        return function(*parts)
+    is_finite = function(*(part.detach() for part in parts)).isfinite()
+    return function(*(p.where(is_finite, p.detach()) if p.requires_grad else p for p in parts))
+
+
+def gated(gate: Tensor, values: Tensor) -> Tensor:
+    """Their product, which is zero wherever the gate is."""
+    return gate * values.where((gate != 0) | values.isfinite(), 0)
 
 
 def filtered(values: Tensor, symbol: Tensor, dim: int) -> Tensor:

@@ -29,6 +29,9 @@ Reach = tuple[int, ...]
 _walls_alone = sympy.Function("walls_alone")
 # A coordinate at one end of its axis.
 _end = sympy.Function("end")
+# A derivative plus the sines that it leaves unseen, and a function of those less its plain value.
+# As plain sums, their terms would be transformed again, and given sines of their own.
+_with_sines, _gained = map(sympy.Function, ("with_sines", "gained"))
 
 
 class _Term(NamedTuple):
@@ -139,7 +142,8 @@ class _Writer:
             if line.is_periodic and line.points % 2 == 0 and statement.scheme == "spectral"
         }
         self._derived_nodes, self.has_stencils = 0, False
-        for name in ("values", "_terms", "_unseen", "_modes", "_physical", "_given"):
+        cached = "values", "_guarded", "_terms", "_unseen", "_seen", "_modes", "_physical", "_given"
+        for name in cached:
             setattr(self, name, functools.cache(getattr(self, name)))
 
     # Sums of derivatives.
@@ -173,6 +177,9 @@ class _Writer:
             if is_own and self.is_spectral and self._is_predicted(field):
                 # As dx(u**2 / 2), u * dx(u) takes a transform less and aliases half as much.
                 return self._terms(symbols.slope(field * field, other.args[1]) / 2)
+        if expression.func == symbols.nyquist:  # it commutes with derivatives
+            inner, axis = expression.args
+            return [t._replace(core=_masked(t.core, int(axis))) for t in self._terms(inner)]
         is_inverse = expression.func == symbols.inverse and self.is_spectral
         if not (is_inverse or expression.func == symbols.slope):
             return [_Term(one, none, expression)]
@@ -205,11 +212,12 @@ class _Writer:
         it. This gives it the mean of ``a`` (Johnson, Notes on FFT-based differentiation, 2011).
         """
         for axis, rate in self._nyquist_rates.items():
-            terms = terms + [
+            gains = [
                 _Term(rate * factor, _changed(orders, axis, orders[axis] - 1), sine)
                 for factor, orders, core in terms
                 if orders[axis] % 2 and (sine := self._sine(core, axis)) != 0
             ]
+            terms = terms + [term for gain in gains for term in self._terms(gain.expression)]
         return terms
 
     def _sine(self, expression: Expression, axis: int) -> Expression:
@@ -235,12 +243,31 @@ class _Writer:
         return sympy.Add(*(gain.expression for gain in gains if gain.core != 0))
 
     def _unseen_in_parts(self, expression: Expression, axis: int) -> Expression:
-        if expression.func in (symbols.mean, symbols.inverse):
+        if expression.func in (symbols.mean, symbols.inverse, _with_sines):
             return sympy.S.Zero
+        if expression.func == _gained:  # it holds the sines of every axis
+            return expression
+        if expression.func == symbols.nyquist:
+            inner, other = expression.args
+            sine = self._sine(inner, axis) if other != axis else 0
+            return sympy.S.Zero if sine == 0 else symbols.nyquist(sine, other)
         pairs = [(part, self._unseen(part, axis)) for part in expression.args]
-        if expression.is_Mul and sum(gain != 0 for _, gain in pairs) == 1:
+        if not (count := sum(gain != 0 for _, gain in pairs)):
+            return sympy.S.Zero
+        if expression.is_Mul and count == 1:
             return sympy.Mul(*(part if gain == 0 else gain for part, gain in pairs))
-        return expression.func(*(part + gain for part, gain in pairs)) - expression
+        return _gained(self._seen(expression), expression)
+
+    def _seen(self, expression: Expression) -> Expression:
+        """With the sines of all axes at once, so a nonlinearity is evaluated only once more."""
+        if expression.func == symbols.slope:
+            gain = sympy.S.Zero
+            for axis in self._nyquist_rates:
+                gain += self._unseen(expression + gain, axis)
+            return expression if gain == 0 else _with_sines(expression, gain)
+        if expression.func in (*symbols.OPERATORS, _with_sines, _gained) or not expression.args:
+            return expression
+        return expression.func(*map(self._seen, expression.args))
 
     def _is_uniform(self, expression: Expression) -> bool:
         names = {symbol.name for symbol in expression.free_symbols}
@@ -251,11 +278,11 @@ class _Writer:
         return expression.is_Symbol and expression.name in self.statement.rates
 
     def sum_of(self, terms: Sequence[_Term], reach: Reach) -> Slot:
-        derived = [term for term in terms if any(term.orders)]
+        derived = [t for t in terms if any(t.orders) or self._shares_modes(t, terms)]
         products = [
             self._factors(t.factor, reach) + self._factors(t.core, reach) or [self.program.fixed(1)]
             for t in terms
-            if not any(t.orders)
+            if t not in derived
         ]
         if derived and self.is_spectral:
             modes = self._modes_of(derived, "")
@@ -264,8 +291,21 @@ class _Writer:
             products += [self._differences(term, reach) for term in derived]
         return self.program.total(products)
 
+    def _shares_modes(self, term: _Term, terms: Sequence[_Term]) -> bool:
+        """Whether it is Nyquist's part of a core that is transformed anyway."""
+        core, axes = _unmasked(term.core)
+        cores = (_unmasked(other.core)[0] for other in terms if any(other.orders))
+        return bool(axes) and self.is_spectral and core in cores
+
     def _factors(self, expression: Expression, reach: Reach) -> list[Slot]:
-        return [self.values(part, reach) for part in sympy.Mul.make_args(expression) if part != 1]
+        parts = [part for part in sympy.Mul.make_args(expression) if part != 1]
+        gates, shut = _gates(expression)
+        found = [self.values(part, reach) for part in parts if part not in gates + shut]
+        if gates:
+            gate = self.program.product([self.values(part, reach) for part in gates])
+            behind = self._guarded(sympy.Mul(*shut), reach)
+            found.append(self.program.call(arrays.gated, gate, behind))
+        return found
 
     # In the modes.
 
@@ -273,7 +313,13 @@ class _Writer:
         """Terms for each field. Those that need no stencil stay in the modes."""
         modal, plain, results = [], [], []
         for name, terms in zip(self.statement.rates, rests, strict=True):
-            modal.append([term for term in terms if self._is_modal(term, name)])
+            modal.append(
+                [
+                    term
+                    for term in terms
+                    if self._is_modal(term, name) or self._shares_modes(term, terms)
+                ]
+            )
             plain.append([term for term in terms if term not in modal[-1]])
         if any(plain) or not any(modal):
             sums = self.channels([self.sum_of(terms, self.centres) for terms in plain])
@@ -306,8 +352,8 @@ class _Writer:
     def _modes_of(self, terms: Sequence[_Term], name: str) -> Slot:
         """In this field's basis, with one transform for each core."""
         products, basis = [], self.statement.basis([name])
-        for core in dict.fromkeys(term.core for term in terms):
-            symbol = self.symbol_of([term for term in terms if term.core == core], basis)
+        for core in dict.fromkeys(_unmasked(term.core)[0] for term in terms):
+            symbol = self.symbol_of([t for t in terms if _unmasked(t.core)[0] == core], basis)
             symbol = self.program.call(arrays.as_complex, symbol) if basis.is_complex else symbol
             products.append([symbol, self._modes(core, "" if self.is_spectral else name)])
         return self.program.total(products)
@@ -319,13 +365,15 @@ class _Writer:
         return self.program.call(self.statement.basis([name]).to_modes, whole)
 
     def symbol_of(self, terms: Sequence[_Term], basis: Basis) -> Slot:
-        """What these terms multiply the modes of their core by."""
+        """What these terms multiply the modes of their core by, or of what it is a part of."""
         products = []
         for term in terms:
             symbol = self._green(basis) ** term.orders[-1] if term.orders[-1] else 1
             for axis, order in enumerate(term.orders[:-1]):
                 waves = basis.frequencies(axis - len(self.axes))
                 symbol = symbol * self._symbol(waves, axis, order) if order else symbol
+                if axis in _unmasked(term.core)[1]:
+                    symbol = symbol * (2 * waves.abs() == self._shape[axis]).double()
             products.append([self.values(term.factor, self.centres), self.program.fixed(symbol)])
         return self.program.total(products)
 
@@ -386,13 +434,31 @@ class _Writer:
             return program.total([[self.values(part, reach)] for part in expression.args])
         if expression.is_Mul:
             return program.product(self._factors(expression, reach))
-        parts = [self.values(part, reach) for part in expression.args]
-        if (expression.is_Pow or kind == symbols.power) and expression.args[1].is_Number:
+        if kind in (_with_sines, _gained):
+            parts = [self.values(part, reach) for part in expression.args]
+            return program.call(torch.add if kind == _with_sines else torch.sub, *parts)
+        parts = [
+            (self._guarded if symbols.has_any(part, symbols.GROWING) else self.values)(part, reach)
+            for part in expression.args
+        ]
+        if symbols.name_of(expression) == "power" and expression.args[1].is_Number:
             exponent = float(expression.args[1])
             if exponent == 2:
                 return program.product([parts[0]] * 2)
             return program.call(partial(torch.pow, exponent=exponent), parts[0])
         return program.call(FUNCTIONS[expression.name].compute, *parts)
+
+    def _guarded(self, expression: Expression, reach: Reach) -> Slot:
+        """Values that need not be finite, since what is made of them may still be."""
+        name, is_arithmetic = symbols.name_of(expression), expression.is_Add or expression.is_Mul
+        may_fail = (name or is_arithmetic) and symbols.has_any(expression, symbols.PARTIAL)
+        if not may_fail or _gates(expression)[0]:
+            return self.values(expression, reach)
+        parts = [self._guarded(part, reach) for part in expression.args]
+        if name:
+            return self.program.call(partial(arrays.guarded, FUNCTIONS[name].compute), *parts)
+        join = torch.add if expression.is_Add else partial(arrays.guarded, torch.mul)
+        return functools.reduce(partial(self.program.call, join), sorted(parts))
 
     def _named(self, symbol: Expression, reach: Reach) -> Slot:
         name, statement = symbol.name, self.statement
@@ -514,6 +580,28 @@ class _Writer:
             if values.is_whole
             else self.program.call(partial(arrays.expanded, shape), values)
         )
+
+
+def _masked(core: Expression, axis: int) -> Expression:
+    core, axes = _unmasked(core)
+    return functools.reduce(symbols.nyquist, sorted({*axes, axis}), core)
+
+
+def _unmasked(core: Expression) -> tuple[Expression, set[int]]:
+    """What this is Nyquist's part of, and along which axes. In the modes that is only a mask."""
+    axes = set()
+    while core.func == symbols.nyquist:
+        axes.add(int(core.args[1]))
+        core = core.args[0]
+    return core, axes
+
+
+def _gates(product: Expression) -> tuple[list[Expression], list[Expression]]:
+    """Its factors that switch and those that may not be finite, if it has both."""
+    parts = sympy.Mul.make_args(product)
+    shut = [part for part in parts if symbols.has_any(part, symbols.PARTIAL)]
+    gates = [p for p in parts if p not in shut and symbols.has_any(p, symbols.GATES)]
+    return (gates, shut) if gates and shut else ([], [])
 
 
 def _changed(entries: tuple[int, ...], index: int, entry: int) -> tuple[int, ...]:

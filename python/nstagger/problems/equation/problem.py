@@ -14,9 +14,10 @@ from torch import Tensor
 from nstagger_kernels.shapes import format_shape
 
 from ... import schema
-from ...classical.clock import Signal
+from ...classical.clock import Timing
 from ...classical.explicit import methods_for_tendency
 from ...classical.method import Method, method_of
+from ...classical.probing import mark_tracked
 from ...limits import require_count, require_memory
 from ..base import Problem
 from ..domain import Grid
@@ -130,6 +131,7 @@ class Equation(Problem):
         device = next((array.device for array in arrays if not array.is_cpu), torch.device("cpu"))
         states = self._system.assembled(parts, device)
         self.check_states(states := states if is_double else states.to(torch.get_default_dtype()))
+        mark_tracked(states, self._system.tracked(parts))
         return states
 
     def _part(self, name: str, value: Any) -> Any:
@@ -201,8 +203,8 @@ class _Source:
         self.problem, self.split = problem, problem._system.split
 
     @property
-    def signals(self) -> list[Signal]:
-        return self.problem._system.signals
+    def timing(self) -> Timing:
+        return self.problem._system.timing
 
     def on_grid(self, shape: tuple[int, ...]) -> Method:
         lines = zip(sorted(self.problem.domain.items()), shape, strict=True)

@@ -12,6 +12,8 @@ import sympy
 import torch
 from torch import Tensor
 
+from .arrays import guarded
+
 Expression = Any
 
 # Of an expression and an axis; of an expression; of a base and an exponent.
@@ -42,7 +44,9 @@ FUNCTIONS = {
     "sinh": Function(torch.sinh, lambda x: call("cosh", x)),
     "cosh": Function(torch.cosh, lambda x: call("sinh", x)),
     "tanh": Function(torch.tanh, lambda x: call("sech", x) ** 2),
-    "sech": Function(lambda x: 1 / x.cosh(), lambda x: -call("sech", x) * call("tanh", x)),
+    "sech": Function(
+        lambda x: 1 / guarded(torch.cosh, x), lambda x: -call("sech", x) * call("tanh", x)
+    ),
     "asin": Function(torch.asin, lambda x: 1 / call("sqrt", 1 - x * x)),
     "acos": Function(torch.acos, lambda x: -1 / call("sqrt", 1 - x * x)),
     "atan": Function(torch.atan, lambda x: 1 / (1 + x * x)),
@@ -58,6 +62,24 @@ FUNCTIONS = {
     "max": Function(torch.maximum, arguments=2),
     "power": Function(torch.pow, arguments=2),
 }
+# Those that can hold a factor at zero, that overflow, and that are not finite for some arguments.
+GATES = "sign", "heaviside", "min", "max"
+GROWING = "exp", "sinh", "cosh"
+PARTIAL = *GROWING, "log", "sqrt", "asin", "acos", "power"
+
+
+def name_of(expression: Expression) -> str | None:
+    """Of its outermost function, if that is one of ``FUNCTIONS``."""
+    name = "power" if expression.is_Pow else expression.is_Function and expression.name
+    return name if name in FUNCTIONS else None
+
+
+@functools.lru_cache(1 << 14)
+def has_any(expression: Expression, names: tuple[str, ...]) -> bool:
+    """Of these functions. A power that is a repeated product does not count."""
+    name, parts = name_of(expression), expression.args
+    is_product = name == "power" and parts[1].is_Number and float(parts[1]) in range(2, 100)
+    return (name in names and not is_product) or any(has_any(part, names) for part in parts)
 
 
 class Measure(NamedTuple):

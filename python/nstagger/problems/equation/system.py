@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...classical.clock import Signal
+from ...classical.clock import Timing
 from ...classical.splitting import Split, damped, is_stiff
 from .discretisation import split_program, uniform_program, values_program
 from .parsing import entries
@@ -16,7 +16,7 @@ from .program import FIXED, Program
 from .sampling import drawn, eased
 from .statement import Draw, Statement
 from .symbols import Expression
-from .timing import signals
+from .timing import jumps_with_a_field, signals
 
 
 class System:
@@ -59,9 +59,13 @@ class System:
         return self.split(states, 0) if is_idle else split
 
     @functools.cached_property
-    def signals(self) -> list[Signal]:
-        found = signals(self.statement) if self.statement.keeps_time else []
-        return [functools.partial(_over_time, uniform_program(self.statement, e)) for e in found]
+    def timing(self) -> Timing:
+        def signal(expression: Expression) -> Any:
+            return functools.partial(_over_time, uniform_program(self.statement, expression))
+
+        found = signals(self.statement) if self.statement.keeps_time else ([], [])
+        changes, shapes = (list(map(signal, each)) for each in found)
+        return Timing(changes, shapes, jumps_with_a_field(self.statement))
 
     def values(self, expressions: Sequence[Expression], states: Tensor) -> Tensor:
         return self._run(expressions and self._values_program(tuple(expressions)), states)
@@ -127,6 +131,16 @@ class System:
                 states = states.clone()  # the values above may be kept for a gradient
                 states[:, channel] = part
         return states
+
+    def tracked(self, parts: dict[str, Any]) -> list[bool]:
+        """For each channel that is assembled from these, whether it may carry a gradient."""
+        stated = (parts.get(k, self.statement.initial.get(k)) for k in self.statement.channels)
+        fixed = set(self.statement.coordinates)
+        return [
+            part is not None
+            and (getattr(part, "requires_grad", False) or bool(_names(part) - fixed))
+            for part in stated
+        ]
 
     def _zeros(self, count: int, device: torch.device) -> Tensor:
         shape = count, len(self.statement.channels), *self._shape

@@ -107,11 +107,10 @@ def _in_parts(stepper: Any, modes: Tensor, time: Any, h: Any, parts: int, at: An
 
 
 class _Halved(NamedTuple):
-    """A step's middle and end in twice the parts, how far that end lies from its own, and may."""
+    """A step's middle and end in twice the parts, and how far that end may lie from its own."""
 
     middle: Tensor
     finer: Tensor
-    gap: Tensor
     allowed: Tensor
 
 
@@ -124,7 +123,7 @@ def _converged(
             middle, finer = steps.halves(modes, step, count)
             gap = sizes(steps.weights * (later - finer))
             if (gap <= (allowed := steps.allowed(modes, later, step, count, gap))).all():
-                return count, result, _Halved(middle, finer, gap, allowed)
+                return count, result, _Halved(middle, finer, allowed)
         if (count := 2 * count) > _MOST_SUBSTEPS:
             raise _not_converged(step, steps.dt)
         result = steps.advance(modes, step, count)
@@ -136,9 +135,9 @@ def converged_halves(steps: Steps) -> tuple[Tensor, Tensor]:
     return _converged(steps, steps.first, steps.advance(steps.first, 0, count), 0, count)[2][:2]
 
 
-def rearm(trigger: Trigger, estimate: Tensor, gap: Tensor, allowed: Tensor, count: int) -> None:
+def rearm(trigger: Trigger, estimate: Tensor, allowed: Tensor, count: int) -> None:
     """After a check. The estimate is that of the last of so many parts."""
-    trigger.checked(estimate, gap / allowed, allowed / (10 * count))
+    trigger.checked(estimate, allowed / (10 * count))
 
 
 def checked_steps(steps: Steps, accepts: _Accepts | None, last_step: float) -> Iterator[Tensor]:
@@ -157,7 +156,7 @@ def checked_steps(steps: Steps, accepts: _Accepts | None, last_step: float) -> I
         result = steps.advance(modes, step, count)
         if is_cut or trigger.is_due(sizes(result[0] - result[1])):
             count, result, halved = _converged(steps, modes, result, step, count)
-            rearm(trigger, sizes(result[0] - result[1]), halved.gap, halved.allowed, count)
+            rearm(trigger, sizes(result[0] - result[1]), halved.allowed, count)
             event = steps.clock.event(step)
             if (event or count > 1) and not doubts.has_warned:
                 flaw = _flaw(steps, modes, halved, step, count, bool(event))

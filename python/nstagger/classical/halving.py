@@ -47,10 +47,11 @@ class Trigger:
     def is_due(self, estimate: Tensor) -> bool:
         return self._limit is None or not (estimate <= self._limit).all()
 
-    def checked(self, estimate: Tensor, used: Tensor, harmless: Tensor) -> None:
-        """Halving found that a step with this estimate ``used`` this share of its allowance."""
-        self._harmless = harmless
-        self._limit = torch.maximum(estimate / used.clamp(min=1 / _GROWTH), harmless)
+    def checked(self, estimate: Tensor, harmless: Tensor, ceiling: Tensor | None = None) -> None:
+        """No estimate up to ``harmless`` will be due, and any other past ``ceiling`` will."""
+        self._harmless, self._limit = harmless, harmless.maximum(_GROWTH * estimate)
+        if ceiling is not None:
+            self._limit = harmless.maximum(self._limit.fmin(ceiling))
 
     def follow(self, estimate: Tensor) -> None:
         """Count growth from this estimate on, if it is lower."""

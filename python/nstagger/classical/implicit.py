@@ -86,7 +86,7 @@ class Implicit(Method):
                 if (halves := self.half_steps(states.double(), bool(event))) is None:
                     break
                 doubts.add(step, flaw := flaw_of_a_step(history[0], flow, *halves), flow, event)
-                trigger.checked(estimate, flaw.excess, estimate.new_tensor(_HARMLESS))
+                trigger.checked(estimate, estimate.new_tensor(_HARMLESS), estimate / flaw.excess)
             trigger.follow(estimate)
             if doubts.open:
                 doubts.review(step, flow)

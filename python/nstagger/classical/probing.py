@@ -68,7 +68,7 @@ class Probe:
             twin, gap, allowed = self._halved(modes, result[0], twin, step, count)
             if not (gap <= allowed).all():
                 return False
-            rearm(self._trigger, _error(twin, result), gap, allowed, count)
+            rearm(self._trigger, _error(twin, result), allowed, count)
             self._count = 0 if is_cut else count
         # It must stay near the states, where a gradient is taken.
         offset, largest = twin[0] - result[0], torch.maximum(self._size, sizes(result[0]).amax(1))

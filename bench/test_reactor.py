@@ -126,7 +126,7 @@ def families(solve, points):
     def pair(coarse, side):
         return lambda share: Extrapolated(grid(2, coarse)(share), grid(2, side)(share))
 
-    sides = range(24, 81, 2)
+    sides = range(24, 113, 2)
     for order in FIRST:
         yield f"order {order}", [(f"{side}²", grid(order, side)) for side in sides]
     for ratio in (0.5, 0.67):
@@ -141,7 +141,7 @@ def test_reactor(benchmark, race, cpu_only, one_thread, tmp_path):
     problem, steps = solver.problem, solver.horizon
     states, points = problem.initial_states(16), problem.shape[0]
     u, strengths = states[:, 0].contiguous(), states[:, 1:, 0, 0].contiguous()
-    truth = Scheme(solve, 6, 128, points, 0.9)(u, strengths)
+    truth = Scheme(solve, 6, 160, points, 0.9)(u, strengths)
     mean = truth.mean((1, 2), keepdim=True)
 
     def gaps(found, level=0):
@@ -154,7 +154,7 @@ def test_reactor(benchmark, race, cpu_only, one_thread, tmp_path):
     stated = problem.solve(states, steps, steps)[:, 1, 0]
     assert (Scheme(solve, 2, points, points)(u, strengths) - stated).norm() < 2e-3 * stated.norm()
     found = solver.rollout(states, steps, steps)[:, 1, 0]
-    assert gaps(Scheme(solve, 6, 96, points, 0.9)(u, strengths)).mean() < 0.1 * gaps(found).mean()
+    assert gaps(Scheme(solve, 6, 128, points, 0.9)(u, strengths)).mean() < 0.1 * gaps(found).mean()
 
     best = {}
     for kind, settings in families(solve, points):
@@ -185,10 +185,10 @@ def test_reactor(benchmark, race, cpu_only, one_thread, tmp_path):
         for name, pair in times.items()
     ]
     trivial = {"keep the initial state": u, "the true mean everywhere": mean.expand_as(u)}
-    for name, answer in {"the equation's own solver, 64²": stated, **trivial}.items():
+    for name, answer in {f"the equation's own solver, {points}²": stated, **trivial}.items():
         rows.append([name, *errors(answer), *[""] * 4])
     title = (
-        "The frame at t = 20 of 16 unseen states, against order 6 on 128². Each rival is "
+        "The frame at t = 20 of 16 unseen states, against order 6 on 160². Each rival is "
         "Runge-Kutta in C for this machine's vectors, on the coarsest grid and the longest steps "
         "that are as accurate as the network. All run on one thread."
     )

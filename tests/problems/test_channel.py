@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nstagger.classical.iteration import restarted_anderson, settle
+from nstagger.classical.iteration import anderson, restarted_anderson, settle
 from nstagger.problems import Channel
 from nstagger.problems.channel import geometry, scenes
 
@@ -92,10 +92,10 @@ def test_an_iteration_that_stalls_is_started_again():
     def residual(x):
         return torch.atan(5 * (x - torch.arange(3.0)))
 
-    iterates = restarted_anderson(residual, lambda r: 10 * r, torch.full((3,), 9.0))
+    iterates = restarted_anderson(residual, lambda r: 10 * r, torch.full((1, 3), 9.0))
     root, converged = settle(iterates, 500, 1e-6)
     assert converged
-    torch.testing.assert_close(root, torch.arange(3.0))
+    torch.testing.assert_close(root[0], torch.arange(3.0))
 
 
 def test_conservative_advection_stays_calm_beside_a_spinning_ball():
@@ -211,3 +211,17 @@ def test_bad_input(call, message, monkeypatch):
 def test_a_grid_too_large_is_refused():
     with pytest.raises(MemoryError, match="GB"):
         Channel((4000, 4000, 4000))
+
+
+def test_the_states_of_a_batch_iterate_as_each_does_alone():
+    matrices = torch.eye(12) + 0.2 * torch.randn(3, 12, 12)
+
+    def tenth(chosen):
+        def residual(x):
+            return (matrices[chosen] @ x[..., None])[..., 0] + 0.1 * x.sin() - 1
+
+        guess = torch.zeros(len(chosen), 12)
+        return settle(anderson(residual, lambda r: r, guess), 10)[0]
+
+    alone = torch.cat([tenth([index]) for index in range(3)])
+    torch.testing.assert_close(tenth([0, 1, 2]), alone, atol=1e-3, rtol=0)

@@ -95,7 +95,7 @@ def newton_krylov(defect: Map, guess: Tensor, tolerance: float) -> tuple[Tensor,
 
 
 def restarted_anderson(residual: Map, precondition: Map, guess: Tensor) -> Iterates:
-    """The best of :func:`anderson` so far. Where that stalls, it starts again from there."""
+    """For a batch of one, the best of :func:`anderson` so far, which starts again if it stalls."""
     best, lowest, marked, waited, damping = guess, math.inf, math.inf, 0, _DAMPING
     iterates = anderson(residual, precondition, guess)
     while True:
@@ -112,28 +112,33 @@ def restarted_anderson(residual: Map, precondition: Map, guess: Tensor) -> Itera
 def anderson(
     residual: Map, precondition: Map, point: Tensor, damping: float = _DAMPING
 ) -> Iterates:
-    """An accelerated, preconditioned fixed-point iteration. The error is the residual's rms."""
-    defect = residual(point)
-    defect_changes = defect.new_empty(_MEMORY, defect.numel())
-    target_changes = point.new_empty(_MEMORY, point.numel())
-    gram = defect.new_zeros(_MEMORY, _MEMORY, dtype=torch.float64)
-    right = gram.new_zeros(_MEMORY)
+    """An accelerated, preconditioned fixed-point iteration for each state of a batch.
+
+    The error is its residual's rms.
+    """
+    defect, count = residual(point), len(point)
+    defect_changes = defect.new_empty(count, _MEMORY, defect[0].numel())
+    target_changes = point.new_empty(count, _MEMORY, point[0].numel())
+    gram = defect.new_zeros(count, _MEMORY, _MEMORY, dtype=torch.float64)
+    right = gram.new_zeros(count, _MEMORY)
     previous, done = None, 0
     while True:
-        flat = defect.flatten()
-        yield point, (flat.dot(flat) / len(flat)).double().sqrt()
-        point = target = torch.add(point, precondition(defect), alpha=-damping)
+        flat = defect.flatten(1)
+        yield point, norms(flat).double() / math.sqrt(flat.shape[1])
+        point = torch.add(point, precondition(defect), alpha=-damping)
+        target = point.flatten(1)
         if previous is not None:
             slot, done = done % _MEMORY, done + 1
             used = min(done, _MEMORY)
-            change = torch.sub(flat, previous[0], out=defect_changes[slot])
-            torch.sub(target.flatten(), previous[1], out=target_changes[slot])
-            row = (defect_changes[:used] @ change).double()
-            gram[slot, :used] = gram[:used, slot] = row
-            right[:used] += row  # the older changes' products with the new defect
-            right[slot] = change.dot(flat)
-            ridge = torch.diag(1e-5 * gram.diagonal()[:used] + 1e-300)
-            mix = torch.linalg.solve_ex(gram[:used, :used] + ridge, right[:used]).result
-            point = target.flatten().addmv(target_changes[:used].T, mix.to(target), alpha=-1)
-            point = point.view_as(target)
-        previous, defect = (flat, target.flatten()), residual(point)
+            change = torch.sub(flat, previous[0], out=defect_changes[:, slot])
+            torch.sub(target, previous[1], out=target_changes[:, slot])
+            row = torch.bmm(change[:, None], defect_changes[:, :used].mT)[:, 0].double()
+            gram[:, slot, :used] = gram[:, :used, slot] = row
+            right[:, :used] += row  # the older changes' products with the new defect
+            right[:, slot] = torch.linalg.vecdot(change, flat)
+            system = gram[:, :used, :used].clone()
+            system.diagonal(0, 1, 2).mul_(1 + 1e-5).add_(1e-300)
+            mix = torch.linalg.solve_ex(system, right[:, :used, None]).result.mT.to(target)
+            mixed = target[:, None].baddbmm(mix, target_changes[:, :used], alpha=-1)
+            point = mixed.view_as(point)
+        previous, defect = (flat, target), residual(point)

@@ -19,38 +19,39 @@ class _Poisson:
         total = functools.reduce(lambda a, b: a[..., None] + b, (values for _, values in axes))
         self._gains = torch.where(total > 0, 1 / total, 0).to(like)
 
-    def __call__(self, field: Tensor) -> Tensor:
+    def __call__(self, fields: Tensor) -> Tensor:
         # Each product takes the first axis and leaves it last, so a round restores the order.
+        shape = fields.shape
         for vectors in self._vectors:
-            field = field.reshape(len(vectors), -1).T @ vectors
-        field = field.view(self._gains.shape) * self._gains
+            fields = fields.reshape(shape[0], len(vectors), -1).mT @ vectors
+        fields = fields.view(shape) * self._gains
         for vectors in self._vectors:
-            field = field.reshape(len(vectors), -1).T @ vectors.T
-        return field.view(self._gains.shape)
+            fields = fields.reshape(shape[0], len(vectors), -1).mT @ vectors.T
+        return fields.view(shape)
 
-    def slope(self, field: Tensor, axis: int, step: int) -> Tensor:
-        """On this part, the field one step along the axis, less the field."""
+    def slope(self, fields: Tensor, axis: int, step: int) -> Tensor:
+        """On this part, each field one step along the axis, less the field."""
         moved = [*self.part]
         moved[axis] = slice(moved[axis].start + step, moved[axis].stop + step)
-        return field[tuple(moved)] - field[self.part]
+        return fields[:, *moved] - fields[:, *self.part]
 
 
 class Helmholtz:
-    """Splits a residual into ``rate * curl a + ∇p`` inside the frame."""
+    """Splits each residual of a batch into ``rate * curl a + ∇p`` inside the frame."""
 
     def __init__(self, grid: Sequence[int], rate: float, like: Tensor) -> None:
         box = box_cells(grid)
         self._edges = [_Poisson(part, box, like) for part in box_edges(grid)]
         self._cells, self._rate = _Poisson(box, box, like), rate
 
-    def __call__(self, residual: Tensor) -> Tensor:
-        flow = residual.new_zeros(len(self._edges) + 1, *residual.shape[1:])
+    def __call__(self, residuals: Tensor) -> Tensor:
+        parts, cells = residuals.unbind(1), self._cells
+        flows = residuals.new_zeros(len(residuals), len(self._edges) + 1, *residuals.shape[2:])
         for k, edges in enumerate(self._edges):
-            first, second = (0, 1) if len(residual) == 2 else ((k + 1) % 3, (k + 2) % 3)
-            source = edges.slope(residual[first], second, -1)
-            source -= edges.slope(residual[second], first, -1)
-            flow[k][edges.part] = edges(source).div_(self._rate)
-        cells = self._cells
-        slopes = [cells.slope(part, axis, 1) for axis, part in enumerate(residual)]
-        flow[-1][cells.part] = cells(functools.reduce(Tensor.add_, slopes)).neg_()
-        return flow
+            first, second = (0, 1) if len(parts) == 2 else ((k + 1) % 3, (k + 2) % 3)
+            source = edges.slope(parts[first], second, -1)
+            source -= edges.slope(parts[second], first, -1)
+            flows[:, k, *edges.part] = edges(source).div_(self._rate)
+        slopes = [cells.slope(part, axis, 1) for axis, part in enumerate(parts)]
+        flows[:, -1, *cells.part] = cells(functools.reduce(Tensor.add_, slopes)).neg_()
+        return flows

@@ -45,11 +45,11 @@ class Anderson(Implicit):
         if problem.outlet == "open":
             drifted = outlet.drifted(states[:, : problem.flow_channels], scene, [problem.dt])
             flow = outlet.with_potential(flow[:, None], drifted)[:, 0]
-        flows = [
-            _step(*operands, problem._scheme, iterations)
-            for operands in zip(states[:, : problem.flow_channels], flow, scene, strict=True)
-        ]
-        return problem.adapter.as_states(torch.stack(flows), scene)
+        # Launches cost a GPU more than arithmetic. Elsewhere each flow stops once it has converged.
+        at_once = len(flow) if iterations and not flow.is_cpu else 1
+        pieces = (x.split(at_once) for x in (states[:, : problem.flow_channels], flow, scene))
+        flows = [_step(*piece, problem._scheme, iterations) for piece in zip(*pieces, strict=True)]
+        return problem.adapter.as_states(torch.cat(flows), scene)
 
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
         return iter(())  # at any step it is far slower than the explicit method, and less accurate
@@ -58,7 +58,7 @@ class Anderson(Implicit):
 def _step(
     flow: Tensor, guess: Tensor, scene: Tensor, scheme: Scheme, iterations: int | None
 ) -> Tensor:
-    """For one flow ``(channels, *grid)``, and the scene one step later."""
+    """For flows ``(B, channels, *grid)``, and their scenes one step later."""
     return _solve(lambda _: flow, guess, scene, scheme, scheme.density / scheme.dt, iterations)
 
 
@@ -82,20 +82,20 @@ def _solve(
     rate: float,
     iterations: int | None,
 ) -> Tensor:
-    grid = guess.shape[1:]
-    faces, velocity = geometry.boundary_faces(scene[None])
+    grid = guess.shape[2:]
+    faces, velocity = geometry.boundary_faces(scene)
     # No iteration can mend the frame's rounding, which a float32 state made float64 keeps.
     faces = faces * geometry.masks(guess, len(grid)).movable.clamp(min=geometry.NO_WEIGHT)
     weights, velocity = rate * outlet.left_open(faces, scheme)[:, None], velocity[:, None]
     momentum = Momentum(weights, velocity, scheme)
 
     def residual(flow: Tensor) -> Tensor:
-        return momentum.residual(torch.stack([before(flow), flow])[None, :, None])[0, 0]
+        return momentum.residual(torch.stack([before(flow), flow], 1)[:, :, None])[:, 0]
 
     precondition = _helmholtz(grid, rate, guess.dtype, guess.device)
     if iterations and not guess.is_cpu:
         return settle(anderson(residual, precondition, guess), iterations)[0]
-    fastest = geometry.fastest(guess[None], len(grid)).item()
+    fastest = geometry.fastest(guess, len(grid)).item()
     speed = max(velocity.abs().max().item(), fastest / 4)
     iterates, most = (
         restarted_anderson(residual, precondition, guess),

@@ -348,7 +348,7 @@ class Channel(SceneProblem):
         channels = torch.from_numpy(scene.channels(self.dt)).float()
         guess = channels.new_zeros(self.flow_channels, *self.grid)
         guess[-2] = torch.from_numpy(scene.potential())
-        flow = implicit.potential_flow(guess, channels, self._scheme)[None]
+        flow = implicit.potential_flow(guess[None], channels[None], self._scheme)
         flow[:, -1] = -self.density / 2 * self.fields(flow)["speed"].square()  # Bernoulli
         return self.adapter.as_states(flow, channels[None])
 

@@ -15,16 +15,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-import triton
 from rich.console import Console
 from rich.table import Table
 
 from nstagger_kernels import native
+from nstagger_kernels.triton_support.assembly import tool
 from tests.emulator.driver import compiling_for
 from tests.gpu.shapes import MODELS, SAMPLE
 from tests.kernels import cases
 
-CUOBJDUMP = str(Path(triton.__file__).with_name("backends") / "nvidia/bin/cuobjdump")
 USAGE = re.compile(r"Function (\S+):\s+REG:(\d+) STACK:(\d+) SHARED:(\d+) LOCAL:(\d+)")
 
 
@@ -39,7 +38,7 @@ class Row(NamedTuple):
 
 
 def dump_usage(path: str) -> str:
-    return subprocess.check_output([CUOBJDUMP, "--dump-resource-usage", path], text=True)
+    return subprocess.check_output([tool("cuobjdump"), "--dump-resource-usage", path], text=True)
 
 
 def triton_usage(kernel: Any) -> tuple[int, int, int, int]:

@@ -1,6 +1,7 @@
 """A kernel's launch, planned once for a shape. Triton's own path costs more than a small kernel."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from .. import native, torch_state
+from . import assembly
 from .settings import Settings, settings_for
 
 Operand = Tensor | tuple[Tensor, ...] | None
@@ -96,9 +98,24 @@ class Launch:
             return
         # This refuses freed storage. Triton's launcher checks every address but null.
         native.addresses(*[t for t in tree_leaves(tensors) if t is not None and not t.is_meta])
-        compiled = self.kernel[self.grid](*tensors, **self.fixed)
+        compiled = self.kernel[self.grid](*tensors, **self._sound_arguments(tensors))
         if getattr(compiled, "function", None) is not None:  # not interpreted, or merely compiled
             self._loaded[key] = self._direct(compiled)
+
+    def _sound_arguments(self, tensors: tuple[Operand, ...]) -> dict[str, Any]:
+        """With two warps Triton leaves out the instruction that ptxas can get wrong."""
+        if architecture() != "sm_90":
+            return self.fixed
+        compiled = self.kernel.run(*tensors, grid=self.grid, warmup=True, **self.fixed)
+        if compiled is None or not compiled.metadata.shared or assembly.is_sound(compiled):
+            return self.fixed
+        warnings.warn(
+            f"Triton's ptxas assembled {compiled.name} wrongly for this shape, so a slower form of "
+            "it runs; set TRITON_PTXAS_PATH to the ptxas of CUDA 12.9 or later",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return self.fixed | {"num_warps": 2}
 
     def _direct(self, compiled: Any) -> Callable[..., None]:
         """Through the compiled launcher alone, as torch.compile does it, and without hooks."""

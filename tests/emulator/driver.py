@@ -60,21 +60,19 @@ class _Absent:
 @contextlib.contextmanager
 def compiling_for(architecture, wanted=lambda kernel: True):
     """Meanwhile the wanted kernels are compiled, into the list that this gives, and none runs."""
-    compiled = []
+    compiled, run = [], JITFunction.run
 
-    def compile_only(kernel, grid):
-        def launch(*arguments, **options):
-            if wanted(kernel):
-                compiled.append(kernel.run(*arguments, grid=grid, warmup=True, **options))
-
-        return launch
+    def compile_only(kernel, *arguments, warmup, **options):
+        if wanted(kernel):
+            built = run(kernel, *arguments, warmup=True, **options)
+            return built if warmup else compiled.append(built)
 
     with contextlib.ExitStack() as patches:
         patches.callback(
             triton.runtime.driver.set_active, getattr(triton.runtime.driver, "_active", None)
         )
         triton.runtime.driver.set_active(_Absent(architecture))
-        patches.enter_context(mock.patch.object(JITFunction, "__getitem__", compile_only))
+        patches.enter_context(mock.patch.object(JITFunction, "run", compile_only))
         patches.enter_context(any_tensor())
         constants.clear()  # plans belong to an architecture
         patches.callback(constants.clear)

@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+from unittest import mock
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ import nstagger_kernels as nk
 from nstagger_kernels import native
 
 from ..helpers import ROOT
+from ..kernels import cases
 from .process import DEVICE
 from .shapes import MODELS, SAMPLE
 
@@ -93,3 +95,39 @@ def test_the_cuda_extension_imports_and_links_no_torch():
         needed = subprocess.check_output(["readelf", "--dynamic", module.__file__], text=True)
         assert expected in needed
         assert not re.search("torch|c10", needed)
+
+
+def test_a_descriptor_that_was_never_begun_is_found():
+    from nstagger_kernels.triton_support.assembly import unset_registers
+
+    lines = [
+        "ULDC.64 UR4, c[0x0][0x208]",
+        "@!P1 R2UR P0, UR6, R13",
+        "UIADD3 UR7, UP0, UR5, 0x40, URZ",
+        "HGMMA.64x32x16.F32.BF16 R24, gdesc[UR4].tnspB, RZ, !UPT",
+        "HGMMA.64x32x16.F32.BF16 R24, R40, gdesc[UR2], R24",
+    ]
+
+    def unset(lines):
+        return unset_registers("".join(f"/*0a{i}0*/   {x} ;\n" for i, x in enumerate(lines)))
+
+    assert unset(lines) == set()
+    assert unset(lines[1:]) == {4, 5}
+    assert unset([lines[0], *lines[2:]]) == {6}
+
+
+@pytest.mark.filterwarnings("ignore:Triton's ptxas")
+def test_no_kernel_that_was_assembled_wrongly_is_launched():
+    """On an H100, ptxas 12.8 gave this one gradients that were wrong by half."""
+    from nstagger_kernels.triton_support import assembly, launch, settings
+
+    from ..emulator.driver import compiling_for
+
+    faulty = settings.Settings(64, 64, 32, 64, warps=4, stages=2, registers=255, programs=528)
+    with (
+        mock.patch.object(launch, "settings_for", return_value=faulty),
+        compiling_for("sm_90", lambda kernel: "mlp_backward" in kernel.__name__) as compiled,
+        cases.precision("bfloat16", "cpu"),
+    ):
+        SAMPLE["gated"].run("triton", torch.float32)
+    assert list(map(assembly.is_sound, compiled)) == [True]

@@ -45,7 +45,7 @@ _keys = itertools.count()
 def empty(like: Tensor, shape: Sequence[int], strides: Sequence[int] | None = None) -> Tensor:
     """With the dtype of ``like``. ``strides`` must describe a dense layout."""
     size = math.prod(shape) * like.itemsize
-    if not (_SMALLEST_CACHED <= size <= _IDLE_LIMIT and like.is_cpu):
+    if not (_SMALLEST_CACHED <= size <= _IDLE_LIMIT and like.is_cpu and like.dtype in _NUMPY_TYPES):
         return like.new_empty(shape) if strides is None else like.new_empty_strided(shape, strides)
     block = _idle_block(size) or _new_block(size)
     steps = None if strides is None else [stride * like.itemsize for stride in strides]

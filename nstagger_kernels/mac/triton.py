@@ -284,9 +284,9 @@ def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tu
     with native.on_device(lanes):
         launch, physics = _prepared(weights, factors, scheme, None)
         residual = lanes.new_empty(weights.shape)
-        shares = lanes.new_empty(*launch.grid, 2).view(*weights.shape[:2], -1, 2)
+        shares = lanes.new_empty(*launch.grid, 2, dtype=torch.float64)
         launch(*map(native.dense, fields), residual, shares, physics)
-    return residual, shares.sum(2)
+    return residual, shares.view(*weights.shape[:2], -1, 2).sum(2).to(lanes.dtype)
 
 
 def backward(

@@ -18,6 +18,13 @@ def frequencies(modes: Sequence[int], axis: int, device: torch.device) -> Tensor
     return torch.arange(lowest, lowest + modes[axis], device=device)
 
 
+def irfft(spectrum: Tensor, points: int, norm: str | None = None) -> Tensor:
+    """As NumPy's, it ignores the imaginary parts at frequency 0 and at Nyquist. cuFFT does not."""
+    is_paired = 2 * torch.arange(spectrum.shape[-1], device=spectrum.device) % points != 0
+    spectrum = torch.complex(spectrum.real, spectrum.imag * is_paired)
+    return torch.fft.irfft(spectrum, points, norm=norm)
+
+
 def spectral_conv(
     x: Tensor, weight: Tensor, shifts: Sequence[int], resized: Sequence[int] | None = None
 ) -> Tensor:
@@ -40,10 +47,7 @@ def spectral_conv(
         spectrum = torch.fft.ifft(
             padded.index_add(axis + 2, written, spectrum), result[axis], axis + 2
         )
-    # NumPy's irfft ignores the imaginary parts at frequency 0 and at Nyquist; cuFFT need not.
-    has_imaginary_part = 2 * torch.arange(modes[-1], device=x.device) % result[-1] != 0
-    spectrum = torch.complex(spectrum.real, spectrum.imag * has_imaginary_part)
-    y = torch.fft.irfft(spectrum, n=result[-1])
+    y = irfft(spectrum, result[-1])
     return y if resized is None else y * (math.prod(result) / math.prod(grid))
 
 

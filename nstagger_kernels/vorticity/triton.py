@@ -263,10 +263,10 @@ def forward(fields: Sequence[Any], factors: Sequence[int], scheme: Scheme) -> tu
     with native.on_device(psi):
         launch, physics = _prepared(fields, factors, scheme, None)
         residual = psi.new_empty(len(psi), psi.shape[1] - 1, *launch.fixed["GRID"][:2])
-        shares = psi.new_empty(launch.grid).view(*residual.shape[:2], -1)
+        shares = psi.new_empty(launch.grid, dtype=torch.float64)
         inputs = *_or_placeholder(fields[:2], residual), native.dense(fields[2])
         launch(*inputs, residual, shares, physics)
-    return residual, shares.sum(2)
+    return residual, shares.view(*residual.shape[:2], -1).sum(2).to(psi.dtype)
 
 
 def backward(

@@ -10,6 +10,7 @@ from torch.nn.functional import gelu
 
 import nstagger
 import nstagger_kernels as nk
+from nstagger.nn.modes import irfftn
 
 from ..kernels import cases
 from .process import DEVICE
@@ -50,6 +51,30 @@ def test_a_sample_rounds_to_nearest(name, precision):
 @pytest.mark.parametrize("name", ["block", "mlp", *(case.name for case in MODELS)])
 def test_lower_precisions_round_to_nearest(name, precision):
     cases.assert_rounded_error(CASES[name], precision, DEVICE, 8 if "model" in name else 4)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("precision", ["float32", "tf32", "bfloat16"])
+@pytest.mark.parametrize("width", [8, 16, 24, 32, 48, 64, 96, 128, 192])
+def test_the_widths_that_users_choose(width, precision):
+    """With rows enough for a kernel's loops, which the assembler treats apart."""
+    case = cases.model(3, (128, 128), (12, 7), width)
+    truth = case.run("reference", torch.float64, DEVICE)
+    with cases.precision(precision, DEVICE):
+        errors = cases.relative_errors(case.run("triton", torch.float32, DEVICE), truth)
+    assert max(errors) < 16 * cases.ROUNDING.get(precision, 2.0**-19), errors
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("backend", ["reference", "cuda", "triton"])
+def test_a_size_at_which_cufft_minds_a_spectrum_that_is_not_hermitian(backend):
+    case = cases.spectral(2, 64, 64, (128, 128), (16, 9))
+    found, truth = case.run(backend, torch.float32, DEVICE), case.run("reference", torch.float64)
+    assert max(cases.relative_errors(found, truth)) < 1e-5
+    spectrum = torch.randn(2, 64, 128, 65, dtype=torch.cfloat)
+    torch.testing.assert_close(
+        irfftn(spectrum.to(DEVICE), (128, 128)).cpu(), torch.fft.irfft2(spectrum)
+    )
 
 
 @pytest.mark.parametrize("precision", ["tf32", "float32"])
@@ -118,7 +143,7 @@ def test_a_peers_model_takes_the_kernels_where_tf32_is_allowed(route):
     from neuralop.models import FNO
 
     peer, x = FNO((8, 8), 1, 1, 16, n_layers=1), torch.randn(1, 1, 16, 16)
-    expected = peer(x).detach()
+    expected = copy.deepcopy(peer)(x).detach()  # it would keep its grid on the CPU
     with cases.precision("tf32", DEVICE), nk.use_backend("triton"):
         model = getattr(nstagger, route)(copy.deepcopy(peer).to(DEVICE)).to(DEVICE)
         with nk.record_backends() as calls, torch.no_grad():

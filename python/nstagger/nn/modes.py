@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from nstagger_kernels.shapes import mode_capacity
+from nstagger_kernels.spectral.reference import irfft
 
 
 def as_complex(weight: Tensor) -> Tensor:
@@ -83,4 +84,13 @@ def resampled(x: Tensor, grid: Sequence[int] | None) -> Tensor:
         high = spectrum.narrow(axis, kept // 2 - kept, kept - kept // 2)
         gap = low.new_zeros(*low.shape[:axis], n - kept, *low.shape[axis + 1 :])
         spectrum = torch.cat([low, gap, high], axis)
-    return torch.fft.irfftn(spectrum, tuple(grid), dim=(2, 3, 4), norm="forward")
+    return irfftn(spectrum, grid, "forward")
+
+
+def irfftn(spectrum: Tensor, grid: Sequence[int], norm: str | None = None) -> Tensor:
+    """Of a spectrum that need not be Hermitian, with the CPU's result on any device."""
+    if spectrum.is_cpu:
+        return torch.fft.irfftn(spectrum, tuple(grid), norm=norm)
+    for axis, points in enumerate(grid[:-1], -len(grid)):
+        spectrum = torch.fft.ifft(spectrum, points, axis, norm)
+    return irfft(spectrum, grid[-1], norm)

@@ -11,6 +11,7 @@ from nstagger_kernels.inputs import lane_derivatives
 from nstagger_kernels.shapes import mode_capacity
 
 from .. import schema
+from ..nn.modes import irfftn
 from ..nn.stagger import Stagger, select_lanes
 from ..problems import Problem
 from .stepper import Executor, Stepper, stacked
@@ -257,9 +258,7 @@ class LocalStepper(Stepper):
             return fields
         dims = len(self.problem.shape)
         modes = torch.fft.rfftn(fields, dim=tuple(range(-dims, 0)))
-        return torch.fft.irfftn(
-            modes * self.gains.view(modes.shape[-dims - 1 :]), fields.shape[-dims:]
-        )
+        return irfftn(modes * self.gains.view(modes.shape[-dims - 1 :]), fields.shape[-dims:])
 
     def _largest_step(self, states: Tensor) -> Tensor:
         """Per state: between neighbouring points, in scaled units."""

@@ -10,7 +10,8 @@ import torch
 import nstagger
 import nstagger_kernels as nk
 from nstagger.analysis.cost import unstaggered
-from nstagger.analysis.throughput import USERS_SUITE, Workload, forward_backward, relative_error
+from nstagger.analysis.throughput import USERS_SUITE, Workload, forward, relative_error
+from nstagger.runtime.executors import GraphReplay
 from tests.kernels import cases
 
 pytestmark = pytest.mark.usefixtures("gpu_only")
@@ -23,17 +24,25 @@ def recorded(work):
     return ", ".join(sorted({backend for _, backend in calls}))
 
 
+def captured(work):
+    replay, key = GraphReplay(lambda _: work(), torch.cuda), torch.zeros((), device="cuda")
+    replay(key)
+    return partial(replay, key)
+
+
 @pytest.mark.parametrize("workload", USERS_SUITE, ids=str)
-@pytest.mark.parametrize("setting", [*ERRORS, "compiled"])
+@pytest.mark.parametrize("setting", [*ERRORS, "graphs", "compiled"])
 def test_fno(race, benchmark, device, rehearsal, setting, workload):
     """The peer has cuDNN's TF32 on. Its FFT takes no bfloat16, so there it has TF32 throughout."""
     pytest.importorskip("neuralop", reason="needs neuraloperator")
-    precision = "float32" if setting == "compiled" else setting
+    precision = setting if setting in ERRORS else "float32"
     if rehearsal and workload is not USERS_SUITE[0]:
         pytest.skip("a rehearsal has one shape")
     if rehearsal:
         workload = dataclasses.replace(workload, batch=1, grid=(4, 4), width=4, modes=2)
-    x, peer = workload.input(device), workload.peer().to(device)
+    x, peer = workload.input(device), workload.peer()
+    # On a GPU the peer hands cuFFT spectra that are not Hermitian, and errs at some sizes.
+    expected, peer = forward(copy.deepcopy(peer), x.cpu()).to(device), peer.to(device)
     model = nstagger.convert(peer).to(device)
     accelerated = nstagger.accelerate(copy.deepcopy(peer), verbose=False)
 
@@ -52,12 +61,14 @@ def test_fno(race, benchmark, device, rehearsal, setting, workload):
     rivals = {"eager": step("float32" if precision == "float32" else "tf32", peer)}
     if setting == "compiled":
         rivals["compiled"] = step(precision, torch.compile(peer, dynamic=False))
-    with nk.without_tf32():
-        expected = forward_backward(peer, x)
+    if setting == "graphs" and not rehearsal:
+        ours, in_place = captured(ours), captured(in_place)
+        rivals = {"captured": captured(rivals["eager"])}
     error = max(relative_error(run(), expected) for run in (ours, in_place))
     assert error < ERRORS[precision]
     benchmark.group = f"users' suite, forward + backward, {precision}"
     benchmark.group += ", with the peer compiled too" * (setting == "compiled")
+    benchmark.group += ", each as a CUDA graph" * (setting == "graphs")
     seconds = race(ours, accelerate=in_place, **rivals)
     fastest = min(seconds[name] for name in rivals)
     benchmark.extra_info["row"] = {
@@ -66,7 +77,8 @@ def test_fno(race, benchmark, device, rehearsal, setting, workload):
         "StaggerFNO": fastest / seconds["ours"],
         "accelerate": fastest / seconds["accelerate"],
         "error": f"{error:.0e}",
-        "back ends": recorded(ours),
+        "the peer's": f"{relative_error(next(iter(rivals.values()))(), expected):.0e}",
+        "back ends": recorded(step(precision, model)),
     }
 
 

@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import nstagger
+import nstagger_kernels as nk
 from nstagger.analysis.throughput import relative_error
 from tests.nn.programs import Spectral
 from tests.nn.test_programs import PLAIN
@@ -59,19 +60,22 @@ def step(model, optimiser, x):
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
-def test_training_step(race, benchmark, device, name):
+def test_training_step(race, benchmark, device, rehearsal, name):
+    if rehearsal:
+        pytest.skip("too large for the emulator")
     batch, width, grid, modes, spelling = WORKLOADS[name]
     plain = Model(width, grid, modes, **spelling).to(device)
     fast = nstagger.accelerate(copy.deepcopy(plain), verbose=False)
     x = torch.randn(batch, *grid, 3, device=device)
 
     def results(model):
-        y = model(x)
+        y = model(x.to(model.lifting.weight.device))
         gradients = torch.autograd.grad(y.square().mean(), list(model.parameters()))
-        return y.detach(), torch.cat([each.abs().flatten() for each in gradients])
+        return y.detach().cpu(), torch.cat([each.abs().flatten() for each in gradients]).cpu()
 
-    error = max(map(relative_error, results(fast), results(plain)))
-    assert error < (1e-4 if device.type == "cpu" else 1e-2)
+    with nk.without_tf32():
+        error = max(map(relative_error, results(fast), results(copy.deepcopy(plain).cpu())))
+    assert error < 1e-4
     ours, eager = (
         partial(step, m, torch.optim.Adam(m.parameters(), 1e-5), x) for m in (fast, plain)
     )

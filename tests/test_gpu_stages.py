@@ -97,7 +97,7 @@ def test_a_rehearsal_tunes_and_reports(tmp_path):
     assert (tmp_path / results.TABLE).exists()
     page = (tmp_path / "results.md").read_text()
     assert "These times mean nothing" in page
-    assert page.count("###") == 8
+    assert page.count("###") == 9
 
 
 def test_tf32_is_off_to_compare_and_on_to_time(monkeypatch):

@@ -28,8 +28,10 @@ GRACE = 15
 # In order of worth. Each has a process of its own, so that a spoilt CUDA context ends no other.
 BENCHMARKS = (
     ("bench/test_gpu.py", "test_fno and float32"),
+    ("bench/test_gpu.py", "test_fno and graphs"),
     ("bench/test_gpu.py", "test_fno and tf32"),
     ("bench/test_gpu.py", "test_fno and bfloat16"),
+    ("bench/test_idioms.py", "test_training_step"),
     ("bench/test_gpu.py", "test_routes"),
     ("bench/test_ops.py", "loss"),
     ("bench/test_gpu.py", "test_executors"),

@@ -24,23 +24,22 @@ from .trials import Trial
 
 # A smaller gain may be noise.
 _WORTHWHILE = 0.97
-_EIGHT_WARPS = {"rows": 128, "warps": 8}
-_PIPELINES = [{"step": 32}, {"step": 64}, {"stages": 1}, {"stages": 2}, {"stages": 3}]
-_MLP = [{"hidden": 32}, {"hidden": 64}, {"columns": 128}, _EIGHT_WARPS, *_PIPELINES]
+_TWO_WARPS, _ONE_WARP = {"rows": 32, "warps": 2}, {"rows": 16, "warps": 1}
+_MLP = [{"hidden": 32}, {"hidden": 64}, {"columns": 128}, {"step": 32}, {"stages": 1}]
+_MLP += [_TWO_WARPS | {"hidden": 32, "stages": 1}]
 _BLOCKS = [{"rows": 64, "warps": 2}, {"rows": 256, "warps": 8}, {"rows": 256}, {"rows": 1024}]
 CHANGES = {
-    "mlp_backward": [*_MLP, {"programs": 264}, {"programs": 1056}],
-    "axis": [
-        _EIGHT_WARPS,
-        {"rows": 128},
-        {"rows": 32},
-        {"columns": 32},
-        *_PIPELINES,
-        {"registers": 128},
+    "mlp_backward": [
+        *_MLP,
+        {"programs": 264},
+        _TWO_WARPS | {"hidden": 32, "stages": 1, "programs": 1056},
+        _ONE_WARP | {"hidden": 32, "stages": 1, "programs": 1056},
+        {"rows": 32, "columns": 128, "hidden": 32, "stages": 1},
     ],
-    "mlp": [*_MLP, {"rows": 128}, {"registers": 128}, {"registers": 168}],
-    "epilogue_backward": [{"warps": 8}, {"programs": 264}, {"programs": 1056}, *_PIPELINES],
-    "mixing": [{"rows": 16}, {"rows": 64}, {"columns": 32}, {"step": 32}],
+    "axis": [_TWO_WARPS, _ONE_WARP, {"rows": 128}, {"rows": 32}, {"step": 64}, {"stages": 3}],
+    "mlp": _MLP,
+    "epilogue_backward": [{"programs": 264}, {"step": 64}, {"stages": 3}],
+    "mixing": [{"rows": 16}, _ONE_WARP | {"columns": 32}],
 }
 STENCILS = dict.fromkeys(("mac", "vorticity", "stagger"), _BLOCKS)
 
@@ -60,7 +59,8 @@ def first_trials(architecture: str) -> Iterator[Trial]:
         groups, most = groups[: len(CHANGES) + len(STENCILS)], 2
     for kernel, precision, width, changes in groups:
         shipped = settings.settings_for(architecture, kernel, precision, width or 1)
-        new = [change for change in changes if shipped._replace(**change) != shipped]
+        own = [{k: v for k, v in each.items() if getattr(shipped, k) != v} for each in changes]
+        new = [change for change in own if change]
         for change in ({}, *new[:most]):
             yield Trial(architecture, kernel, precision, width, change)
 
@@ -74,7 +74,7 @@ class Sweep:
 
     def run(self) -> None:
         try:
-            self._attempt(first_trials(self._device.call(launch.architecture)), share=0.85)
+            self._attempt(first_trials(self._device.call(launch.architecture)), share=0.75)
             self._attempt(self._combinations(), share=1)
         finally:
             self._device.close()

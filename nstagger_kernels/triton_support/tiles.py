@@ -5,9 +5,6 @@ import os
 import triton
 import triton.language as tl
 
-# The interpreter truncates to bfloat16, and cannot multiply it.
-_INTERPRETED = tl.constexpr(os.environ.get("TRITON_INTERPRET") == "1")
-
 
 @triton.jit
 def widened(value: tl.tensor) -> tl.tensor:
@@ -38,11 +35,24 @@ def _rounded(value: tl.tensor, DROPPED: tl.constexpr) -> tl.tensor:
     return tl.fma(value, -1.0 * (1 << DROPPED), value * (1.0 + (1 << DROPPED)))
 
 
-@triton.jit
-def _narrowed(value: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
-    if _INTERPRETED:
-        value = _rounded(widened(value), 16) if dtype == tl.bfloat16 else value
-    return value.to(dtype)
+# With a global flag in a kernel, Triton's cache key would depend on which kernel came first.
+if os.environ.get("TRITON_INTERPRET") == "1":  # it truncates to bfloat16, and cannot multiply it
+
+    @triton.jit
+    def _narrowed(value: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+        return (_rounded(widened(value), 16) if dtype == tl.bfloat16 else value).to(dtype)
+
+    @triton.jit
+    def _as_operand(value: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+        return widened(_narrowed(value, dtype))
+
+else:
+
+    @triton.jit
+    def _narrowed(value: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+        return value.to(dtype)
+
+    _as_operand = _narrowed
 
 
 @triton.jit
@@ -53,8 +63,7 @@ def dot(a: tl.tensor, b: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
     elif PRECISION == "float16":
         result = tl.dot(a.to(tl.float16), b.to(tl.float16))
     elif PRECISION == "bfloat16":
-        left, right = _narrowed(a, tl.bfloat16), _narrowed(b, tl.bfloat16)
-        result = tl.dot(widened(left), widened(right)) if _INTERPRETED else tl.dot(left, right)
+        result = tl.dot(_as_operand(a, tl.bfloat16), _as_operand(b, tl.bfloat16))
     elif PRECISION == "ieee":
         result = tl.dot(widened(a), widened(b), input_precision="ieee")
     else:

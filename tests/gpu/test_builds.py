@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import sys
 from unittest import mock
 
 import pytest
@@ -131,3 +132,16 @@ def test_no_kernel_that_was_assembled_wrongly_is_launched():
     ):
         SAMPLE["gated"].run("triton", torch.float32)
     assert list(map(assembly.is_sound, compiled)) == [True]
+
+
+def test_a_kernel_has_one_place_in_tritons_cache_whichever_came_first():
+    script = (
+        "import sys; from nstagger_kernels.pointwise import triton_kernels as module\n"
+        "print(sorted(getattr(module, name).cache_key for name in sys.argv[1:]))"
+    )
+    names = "mlp_kernel", "mlp_backward_kernel"
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script, *order])
+        for order in (names, names[::-1])
+    )
+    assert first == second

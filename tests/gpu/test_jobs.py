@@ -10,7 +10,7 @@ import torch.distributed as dist
 import nstagger
 import nstagger_kernels as nk
 from nstagger.runtime.loading import shipped_solvers
-from nstagger.training.config_files import read_config
+from nstagger.training.config_files import read_config, read_stages
 from nstagger.training.trainer import Trainer
 
 from ..helpers import ROOT, TINY, TINY_CHANNEL
@@ -69,10 +69,12 @@ def test_a_channel_is_solved(grid, method):
 @pytest.mark.parametrize("name", ["channel", "channel-lordnet", "tunnel"])
 def test_a_pool_trains(name, cuda_graph):
     small = {"data.trajectories": 8, "training.batch": 2}
-    config = read_config(name, small | {"training.learning_rate": 1e-4})
+    gentle = {"training.learning_rate": 1e-5, "training.start_from": name}
+    *_, config = read_stages(name, small | gentle)
     losses = []
     for device in ("cpu", DEVICE):
         trainer = Trainer(config, torch.device(device), cuda_graph=cuda_graph and device == "cuda")
+        trainer.start_from(name)  # so that no flow is lost, which a GPU notices later
         trainer.prepare_data()
         with nk.without_tf32():
             losses.append(torch.stack([trainer.step() for _ in range(12)]).cpu())

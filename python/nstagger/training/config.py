@@ -56,13 +56,11 @@ class DataSettings:
     noise: float = 0.0
     denoise: bool = False
     stride: int = 1
-    head_start: int = 0
 
     def __post_init__(self) -> None:
         for name in ("trajectories", "horizon", "windows", "stride"):
             require_count(f"data.{name}", getattr(self, name), most=10**6)
-        for name in ("correction", "head_start"):
-            require_count(f"data.{name}", getattr(self, name), least=0, most=10**6)
+        require_count("data.correction", self.correction, least=0, most=10**6)
         for name in ("shortening", "noise"):
             require_positive(f"data.{name}", getattr(self, name), or_zero=True)
 

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ...classical.method import method_of, preferred
+from ...classical.method import method_of
 from ...limits import require_memory
 from ...problems.seeds import FIRST_TRAINING_SEED
 from ...stepping import Stepper
@@ -33,7 +33,6 @@ class Pool(Source):
     settings: ClassVar[tuple[str, ...]] = (
         "data.correction",
         "data.denoise",
-        "data.head_start",
         "data.stride",
         "training.predicted_frames",
     )
@@ -166,9 +165,6 @@ class Pool(Source):
         problem = self._stepper.problem
         random = np.random.default_rng([self._config.training.seed, 2, *key])
         start = problem.sample(1, FIRST_TRAINING_SEED + int(random.integers(2**31))).float()
-        # Squared, so that the network still meets flows that have only just begun.
-        if steps := int(self._config.data.head_start * random.random() ** 2):
-            start = next(preferred(problem).frames_at(start, [steps]))
         frames = [uploaded(start, self._entries.device)]
         while len(frames) < self._length:  # one flow that does not converge must not end a run
             guess = problem.adapter.unchanged(frames[-1])

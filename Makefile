@@ -47,7 +47,6 @@ bench: .venv/tools
 	@echo "== Benchmarking: about an hour on 2 cores; keep the machine idle"
 	for part in drop_in idioms fno whole ops reactor; do $(TUNED) $(BENCH) bench/results/tuned-$$part.json || exit; done
 	for part in drop_in solvers audit busy scaling equations defaults apebench live leaks; do $(BENCH) bench/results/default-$$part.json || exit; done
-	$(BIN)/python -m bench.gpu_counts bench/results/gpu-counts.json
 	$(BIN)/python -m bench.report bench/results docs/results.md
 
 # Offline, with the Python and torch that the machine has. docs/gpu.md lists the variables.

@@ -84,7 +84,7 @@ def test_the_page_takes_its_gpu_section_from_the_results(tmp_path):
     page = markdown(folder)
     assert "Nothing has run on a GPU" not in page
     assert "a made-up card" in page
-    assert "9.00" not in page.partition("a made-up card")[2].partition("## Counts")[0]
+    assert "9.00" not in page.partition("a made-up card")[2]
     assert "| first | 1.25 |\n| second | 7.50 |" in page
 
 

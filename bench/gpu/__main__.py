@@ -197,7 +197,7 @@ def main() -> None:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     elif not torch.cuda.is_available():
         parser.error(f"torch {torch.__version__} sees no GPU; REHEARSE=1 runs in the emulator")
-    usual = ROOT / ("build/rehearsal" if options.rehearse else "bench/results/gpu")
+    usual = ROOT / ("build/rehearsal" if options.rehearse else "runs/gpu")
     options.out = (options.out or usual).resolve()
     if options.wheels and not any(options.wheels.glob("*.whl")):
         parser.error(f"{options.wheels} has no wheels; `make gpu-wheels` fetches them")

@@ -4,6 +4,7 @@ Release 12.8, which Triton 3.6 and 3.7 bundle, can drop the instruction that beg
 of a tensor-core operand. The product then reads other shared memory, in silence.
 """
 
+import contextlib
 import os
 import re
 import shutil
@@ -16,12 +17,16 @@ import triton
 from triton.runtime.cache import get_cache_manager
 
 _BUNDLED = Path(triton.__file__).with_name("backends") / "nvidia/bin"
+# Count it up with any change to the inspection.
+_VERDICT = "nstagger-verdict-1"
+_MISASSEMBLED = "was assembled wrongly; set TRITON_PTXAS_PATH to the ptxas of CUDA 12.9 or later"
 _INSTRUCTION = re.compile(r"/\*[0-9a-f]{4,}\*/\s+(?:@\S+ )?(\S+) (?:P\w+, )?([^,;]*),?([^;]*);")
 
 
 def tool(name: str) -> str:
-    """One of CUDA's programs: Triton's copy, or else the toolkit's."""
-    return shutil.which(name, path=os.pathsep.join([str(_BUNDLED), *os.get_exec_path()])) or name
+    """One of CUDA's programs, where Triton would look for it."""
+    found = shutil.which(name, path=os.pathsep.join([str(_BUNDLED), *os.get_exec_path()]))
+    return os.environ.get(f"TRITON_{name.upper()}_PATH") or found or name
 
 
 def unset_registers(sass: str) -> set[int]:
@@ -40,14 +45,21 @@ def unset_registers(sass: str) -> set[int]:
     return unset
 
 
-def is_sound(compiled: Any) -> bool:
-    """Disassembling takes half a second, so the verdict is kept beside the kernel."""
+def fault(compiled: Any) -> str | None:
+    """Why it must not run. Disassembling is slow, so Triton's cache keeps the answer."""
+    if "wgmma" not in compiled.asm.get("ptx", "wgmma"):
+        return None
     cache = get_cache_manager(compiled.hash)
-    if not (verdict := cache.get_file("nstagger-verdict")):
-        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            Path(file.name).write_bytes(compiled.asm["cubin"])
-            command = tool("nvdisasm"), "-c", file.name
+    if kept := cache.get_file(_VERDICT):
+        return Path(kept).read_text() or None
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        Path(file.name).write_bytes(compiled.asm["cubin"])
+        command = tool("nvdisasm"), "-c", file.name
+        try:
             sass = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        is_wrong = "HGMMA" in sass and unset_registers(sass)
-        verdict = cache.put("wrong" if is_wrong else "sound", "nstagger-verdict", binary=False)
-    return Path(verdict).read_text() == "sound"
+        except (OSError, subprocess.CalledProcessError):
+            return "cannot be inspected; set TRITON_NVDISASM_PATH to a working nvdisasm"
+    verdict = _MISASSEMBLED if "HGMMA" in sass and unset_registers(sass) else ""
+    with contextlib.suppress(OSError):  # a cache that was filled beforehand may be read-only
+        cache.put(verdict, _VERDICT, binary=False)
+    return verdict or None

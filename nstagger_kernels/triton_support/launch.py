@@ -107,14 +107,10 @@ class Launch:
         if architecture() != "sm_90":
             return self.fixed
         compiled = self.kernel.run(*tensors, grid=self.grid, warmup=True, **self.fixed)
-        if compiled is None or not compiled.metadata.shared or assembly.is_sound(compiled):
+        if compiled is None or not (fault := assembly.fault(compiled)):
             return self.fixed
-        warnings.warn(
-            f"Triton's ptxas assembled {compiled.name} wrongly for this shape, so a slower form of "
-            "it runs; set TRITON_PTXAS_PATH to the ptxas of CUDA 12.9 or later",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+        message = f"nstagger runs {compiled.name} in two warps, since its usual form {fault}"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
         return self.fixed | {"num_warps": 2}
 
     def _direct(self, compiled: Any) -> Callable[..., None]:

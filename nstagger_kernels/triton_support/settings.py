@@ -71,6 +71,11 @@ def settings_for(architecture: str, kernel: str, precision: str, width: int) -> 
             f"{table_path()} gives {kernel} on {architecture} no {', '.join(missing)}; "
             f"begin it with the rows of {SHIPPED}"
         )
+    if (architecture, kernel) == ("sm_90", "mlp_backward") and chosen["warps"] > 4:
+        raise ValueError(
+            f"{table_path()} gives mlp_backward {chosen['warps']} warps on sm_90, where more than "
+            "4 can give wrong gradients; give at most 4"
+        )
     return Settings(**chosen)
 
 

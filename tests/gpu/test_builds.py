@@ -117,7 +117,7 @@ def test_a_descriptor_that_was_never_begun_is_found():
     assert unset([lines[0], *lines[2:]]) == {6}
 
 
-@pytest.mark.filterwarnings("ignore:Triton's ptxas")
+@pytest.mark.filterwarnings("ignore:nstagger runs")
 def test_no_kernel_that_was_assembled_wrongly_is_launched():
     """On an H100, ptxas 12.8 gave this one gradients that were wrong by half."""
     from nstagger_kernels.triton_support import assembly, launch, settings
@@ -131,7 +131,20 @@ def test_no_kernel_that_was_assembled_wrongly_is_launched():
         cases.precision("bfloat16", "cpu"),
     ):
         SAMPLE["gated"].run("triton", torch.float32)
-    assert list(map(assembly.is_sound, compiled)) == [True]
+    assert list(map(assembly.fault, compiled)) == [None]
+
+
+def test_a_kernel_that_cannot_be_inspected_runs_without_hoppers_products(tmp_path):
+    from ..emulator.driver import compiling_for
+
+    missing = {"TRITON_NVDISASM_PATH": "none", "TRITON_CACHE_DIR": str(tmp_path)}
+    with (
+        mock.patch.dict(os.environ, missing),
+        compiling_for("sm_90", lambda kernel: kernel.__name__ == "mlp_kernel") as compiled,
+        pytest.warns(RuntimeWarning, match="TRITON_NVDISASM_PATH"),
+    ):
+        cases.mlp(1, 16, 16, 16, (64,)).run("triton", torch.float32)
+    assert ["wgmma" in kernel.asm["ptx"] for kernel in compiled] == [False]
 
 
 def test_a_kernel_has_one_place_in_tritons_cache_whichever_came_first():

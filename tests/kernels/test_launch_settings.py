@@ -60,3 +60,10 @@ def test_a_bad_table_names_its_fault(own_table, text, encoding, message):
     own_table(text, encoding)
     with pytest.raises(ValueError, match=message):
         settings.settings_for("sm_90", "mlp", "float32", 64)
+
+
+def test_warps_that_gave_wrong_gradients_are_refused(own_table):
+    own_table(SHIPPED + "\n*,mlp*,*,*,,,,,8,,,\n")
+    assert settings.settings_for("sm_80", "mlp_backward", "float32", 64).warps == 8
+    with pytest.raises(ValueError, match="at most 4"):
+        settings.settings_for("sm_90", "mlp_backward", "float32", 64)

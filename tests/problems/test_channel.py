@@ -225,3 +225,10 @@ def test_the_states_of_a_batch_iterate_as_each_does_alone():
 
     alone = torch.cat([tenth([index]) for index in range(3)])
     torch.testing.assert_close(tenth([0, 1, 2]), alone, atol=1e-3, rtol=0)
+
+
+def test_the_classical_solver_ignores_autocast():
+    problem = Channel((48, 24))
+    expected = problem.solve(problem.sample(1, 5), 1)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(problem.solve(problem.sample(1, 5), 1), expected)

@@ -51,7 +51,7 @@ class Helmholtz:
             first, second = (0, 1) if len(parts) == 2 else ((k + 1) % 3, (k + 2) % 3)
             source = edges.slope(parts[first], second, -1)
             source -= edges.slope(parts[second], first, -1)
-            flows[:, k, *edges.part] = edges(source).div_(self._rate)
+            flows[:, k][:, *edges.part] = edges(source).div_(self._rate)
         slopes = [cells.slope(part, axis, 1) for axis, part in enumerate(parts)]
-        flows[:, -1, *cells.part] = cells(functools.reduce(Tensor.add_, slopes)).neg_()
+        flows[:, -1][:, *cells.part] = cells(functools.reduce(Tensor.add_, slopes)).neg_()
         return flows

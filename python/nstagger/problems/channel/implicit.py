@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nstagger_kernels.constants import constant
+from nstagger_kernels.precision import full_precision
 from nstagger_kernels.shapes import format_shape
 
 from ...classical.implicit import Implicit
@@ -48,7 +49,10 @@ class Anderson(Implicit):
         # Launches cost a GPU more than arithmetic. Elsewhere each flow stops once it has converged.
         at_once = len(flow) if iterations and not flow.is_cpu else 1
         pieces = (x.split(at_once) for x in (states[:, : problem.flow_channels], flow, scene))
-        flows = [_step(*piece, problem._scheme, iterations) for piece in zip(*pieces, strict=True)]
+        flows = [
+            _step(before, after, solids, problem._scheme, iterations)
+            for before, after, solids in zip(*pieces, strict=True)
+        ]
         return problem.adapter.as_states(torch.cat(flows), scene)
 
     def rivals(self, steps: int) -> Iterator[Iterable[Rival]]:
@@ -59,12 +63,14 @@ def _step(
     flow: Tensor, guess: Tensor, scene: Tensor, scheme: Scheme, iterations: int | None
 ) -> Tensor:
     """For flows ``(B, channels, *grid)``, and their scenes one step later."""
-    return _solve(lambda _: flow, guess, scene, scheme, scheme.density / scheme.dt, iterations)
+    with full_precision(guess):
+        return _solve(lambda _: flow, guess, scene, scheme, scheme.density / scheme.dt, iterations)
 
 
 def potential_flow(guess: Tensor, scene: Tensor, scheme: Scheme) -> Tensor:
     """A step from minus a flow to that flow has no advection or friction: it is an impulse."""
-    return _solve(torch.neg, guess, scene, scheme, 2 * scheme.density / scheme.dt, None)
+    with full_precision(guess):
+        return _solve(torch.neg, guess, scene, scheme, 2 * scheme.density / scheme.dt, None)
 
 
 @constant

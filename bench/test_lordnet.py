@@ -1,9 +1,8 @@
-"""The paper's obstacle solver at its Reynolds number. Each scene takes about a minute, once."""
+"""The paper's obstacle solver at its Reynolds number. Each scene takes about a minute."""
 
 import collections
 import functools
 import itertools
-import math
 import statistics
 
 import pytest
@@ -18,7 +17,7 @@ FREE = f"free, to step {2 * WARM_UP}"
 # The pipe has no body, so its Reynolds number is that of its 28-cell passages.
 PIPES_INFLOW = 0.46
 # Losses are compared with the paper's as means over a kind of scene.
-PAPERS_LOSSES = {"cylinder": 1.19e-4, "pipe": 5.51e-5}
+PAPERS_LOSSES = {"channel-lordnet": {"cylinder": 1.19e-4, "pipe": 5.51e-5}}
 
 
 def cylinder(problem, number):
@@ -48,52 +47,56 @@ def spinning(problem, number):
 
 
 SCENES = {"cylinder": (cylinder, 5), "pipe": (pipe, 2), "spinning": (spinning, 2)}
+TITLES = {"cylinder": "cylinders", "pipe": "pipes", "spinning": "at the fastest spin"}
 # A free run adds half to a scene's cost, so one scene of each of the paper's kinds shows it.
 RUN_FREE = ("cylinder", 2), ("pipe", 0)
 
 
 class Losses:
-    """Follows a run at ``s_T`` = 2 whose odd frames are interpolated, and tries others for them.
+    """Follows a run whose later offsets are interpolated, and tries other frames for them.
 
-    Even frames are the same in every kind of run, and a re-seeded span needs no earlier one.
+    The first offset is the same in every kind of run, and a re-seeded span needs no earlier one.
     """
 
     def __init__(self, solver, runs_free):
         self.stepper, self.problem, self.runs_free = solver.stepper, solver.problem, runs_free
-        self.span = 2 * solver.stepper.reseed_every
-        self.found, self.recent = collections.defaultdict(list), collections.deque(maxlen=3)
-        self.odd = {}
+        self.period = solver.stepper.steps
+        self.span = self.period * solver.stepper.reseed_every
+        self.found = collections.defaultdict(list)
+        self.recent, self.later = collections.deque(maxlen=self.period + 1), {}
 
     def add(self, name, *frames):
-        self.found[name] += self.problem.losses(torch.stack(frames, 1))[0].tolist()
+        self.found[name] += self.problem.losses(torch.cat(frames)[None])[0].tolist()
 
     @torch.no_grad()
     def see(self, step, frame):
-        (recent := self.recent).append(frame)
-        if step % 2:
-            if step % self.span == 1:
-                self.odd.pop("re-seeded", None)
-            if step > 2 * WARM_UP:
-                self.odd.pop(FREE, None)
-            self.odd = {name: self.stepper(last) for name, last in self.odd.items()}
-            if step == 1 and self.runs_free:
-                self.odd[FREE] = frame
-            if step > WARM_UP and step % (SPANS_APART * self.span) == 1:
-                self.odd["re-seeded"] = frame
-        elif step > WARM_UP:
-            for name, between in {"interpolated": recent[1], **self.odd}.items():
-                self.add(name, recent[0], between, frame)
-            self.add("frozen", frame, frame)
-            if step % WINDOW_EVERY == 0:
-                later = self.problem.solve(recent[0], 1)[:, 1]
-                self.add("one call", later, frame, self.stepper(later))
+        self.recent.append(frame)
+        if step % self.period or (start := step - self.period) < 0:
+            return
+        first, *between, _ = self.recent
+        if start % self.span == 0:
+            self.later.pop("re-seeded", None)
+        if start >= 2 * WARM_UP:
+            self.later.pop(FREE, None)
+        self.later = {name: self.stepper(last) for name, last in self.later.items()}
+        if start == 0 and self.runs_free:
+            self.later[FREE] = torch.cat(between)
+        if start < WARM_UP:
+            return
+        if start % (SPANS_APART * self.span) == 0:
+            self.later["re-seeded"] = torch.cat(between)
+        for name, frames in {"interpolated": torch.cat(between), **self.later}.items():
+            self.add(name, first, frames, frame)
+        self.add("frozen", frame, frame)
+        if step % WINDOW_EVERY == 0:
+            window = self.problem.solve(first, self.period - 1)[0, 1:]
+            self.add("one call", window[-1:], frame, self.stepper(window))
 
     def summary(self):
         names = "one call", "re-seeded", FREE, "interpolated", "frozen"
-        momentum, boundary = zip(*self.found["re-seeded"], strict=True)
-        assert len(self.found["interpolated"]) == STEPS - WARM_UP
+        assert len(self.found["interpolated"]) > STEPS - WARM_UP - self.period
         means = {n: statistics.fmean(m for m, _ in self.found[n]) for n in names if self.found[n]}
-        return means | {"worst step": max(momentum), "boundary": statistics.fmean(boundary)}
+        return means | {"boundary": statistics.fmean(b for _, b in self.found["re-seeded"])}
 
 
 def wake(engine, state, every, see=lambda step, frame: None):
@@ -115,63 +118,73 @@ def wake(engine, state, every, see=lambda step, frame: None):
 
 
 @functools.cache
-def measured(kind, number):
-    """The inflow, the losses, and the wakes of the solver and of the classical method."""
-    solver = nstagger.load("channel-lordnet")
+def measured(name, kind, number):
+    """The losses, and the wakes of the solver and of the classical method; None if it diverges."""
+    solver = nstagger.load(name)
     problem, losses = solver.problem, Losses(solver, (kind, number) in RUN_FREE)
     state = SCENES[kind][0](problem, number)
-    ours = wake(nstagger.load("channel-lordnet", reseed_every=1), state, 1, losses.see)
+    try:
+        ours = wake(nstagger.load(name, reseed_every=1), state, 1, losses.see)
+    except nstagger.RolloutError:
+        return None
     theirs = wake(problem.methods()["explicit"], state, PROBE_EVERY)
-    found = losses.summary() | {"frozen, classical flow": theirs["frozen"]}
-    return wakes.inflow_of(problem, state[0]), found, ours, theirs
+    found = losses.summary() | {"frozen, classical flow": theirs["frozen"]}, ours, theirs
+    print(name, kind, number, *found, flush=True)
+    return found
 
 
-def report(benchmark, name, cells):
-    benchmark.extra_info["row"] = {"scene": name, **benchmark.pedantic(cells)}
-    print(benchmark.extra_info["row"], flush=True)
-
-
-def each_scene(*kinds):
-    return [(kind, number) for kind in kinds for number in range(SCENES[kind][1])]
-
-
-def as_text(losses):
-    return {name: f"{x:.1e}" if math.isfinite(x) else "diverges" for name, x in losses.items()}
+def report(benchmark, name, kind, cells):
+    scenes = [measured(name, kind, number) for number in range(SCENES[kind][1])]
+    finished, title = list(filter(None, scenes)), f"{len(scenes)} {TITLES[kind]}"
+    if lost := len(scenes) - len(finished):
+        title += f", **less {lost} that diverged**"
+    found = benchmark.pedantic(lambda: cells(*zip(*finished, strict=True)) if finished else {})
+    benchmark.extra_info["row"] = {"solver": f"`{name}`", "scenes": title} | found
 
 
 @pytest.mark.benchmark(group="the paper's LordNet")
-@pytest.mark.parametrize(("kind", "number"), each_scene(*SCENES))
+@pytest.mark.parametrize("kind", SCENES)
+@pytest.mark.parametrize("name", PAPERS_LOSSES)
 @pytest.mark.filterwarnings("ignore:a solid that joins a wall")
-def test_losses(benchmark, cpu_only, kind, number):
-    def cells():
-        inflow, losses, *_ = measured(kind, number)
-        return {"inflow": inflow, **as_text(losses)}
+def test_losses(benchmark, cpu_only, name, kind):
+    def cells(rows, *_):
+        papers = PAPERS_LOSSES[name].get(kind)
+        found = {"the paper": f"{papers:.2e}" if papers else ""}
+        for title in (
+            "one call",
+            "re-seeded",
+            FREE,
+            "interpolated",
+            "frozen",
+            "frozen, classical flow",
+            "boundary",
+        ):
+            known = [row[title] for row in rows if title in row]
+            found[title] = f"{statistics.fmean(known):.1e}" if known else ""
+        found["re-seeded"] += f" ({max(row['re-seeded'] for row in rows):.1e})"
+        share = max(row["re-seeded"] / row["frozen"] for row in rows)
+        return found | {"of frozen, at worst": f"{share:.0%}"}
 
-    report(benchmark, f"{kind} {number}", cells)
+    report(benchmark, name, kind, cells)
 
 
-@pytest.mark.benchmark(group="the paper's LordNet")
-@pytest.mark.parametrize("kind", PAPERS_LOSSES)
-def test_means(benchmark, cpu_only, kind):
-    def cells():
-        rows = [measured(*scene)[1] for scene in each_scene(kind)]
-        means = {n: statistics.fmean(row[n] for row in rows) for n in rows[0] if n != FREE}
-        return as_text(means | {"worst step": max(row["worst step"] for row in rows)})
+@pytest.mark.benchmark(
+    group="the paper's LordNet: its wakes' errors, from the lowest to the highest"
+)
+@pytest.mark.parametrize("kind", ["cylinder", "spinning"])
+@pytest.mark.parametrize("name", PAPERS_LOSSES)
+def test_wakes(benchmark, cpu_only, name, kind):
+    def cells(_, ours, theirs):
+        def errors(key):
+            pairs = [(a[key], b[key]) for a, b in zip(ours, theirs, strict=True)]
+            found = sorted(a / b - 1 for a, b in pairs if b)
+            return f"{found[0]:+.0%} to {found[-1]:+.0%}" if found else ""
 
-    report(benchmark, f"**{kind}s** (the paper: {PAPERS_LOSSES[kind]:.2e})", cells)
-
-
-@pytest.mark.benchmark(group="the paper's LordNet: wakes, with the classical ones in brackets")
-@pytest.mark.parametrize(("kind", "number"), each_scene("cylinder", "spinning"))
-def test_wakes(benchmark, cpu_only, kind, number):
-    def cells():
-        *_, ours, theirs = measured(kind, number)
         titles = {
             "early": f"shedding, steps {WARM_UP + 1} to {2 * WARM_UP}",
             "late": "shedding, later",
-            "drag": "drag coefficient",
-            "lift": "lift coefficient",
+            "drag": "drag",
         }
-        return {title: f"{ours[key]:.2f} ({theirs[key]:.2f})" for key, title in titles.items()}
+        return {title: errors(key) for key, title in titles.items()}
 
-    report(benchmark, f"{kind} {number}", cells)
+    report(benchmark, name, kind, cells)

@@ -3,12 +3,15 @@
 import contextlib
 import os
 import statistics
+import time
+import types
 from importlib.metadata import distributions
 
 import pytest
 import torch
 
 import nstagger_kernels as nk
+from nstagger.analysis import timing
 from nstagger.analysis.timing import hardware, sample
 
 ROUNDS = 3
@@ -76,6 +79,13 @@ def one_thread():
     torch.set_num_threads(1)
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def processor_time(device, one_thread, monkeypatch):
+    """So that other work on the machine does not count."""
+    if device.type == "cpu":
+        monkeypatch.setattr(timing, "time", types.SimpleNamespace(perf_counter=time.process_time))
 
 
 @pytest.fixture

@@ -25,6 +25,7 @@ FIRST = (
     "shipped",
     "races",
     "the audit",
+    "the paper's scenes",
     "unseen",
     "`channel3d`",
     "the paper",
@@ -33,8 +34,9 @@ FIRST = (
     "the live",
 )
 GPU_METHOD = (
-    "The peer has cuDNN's TF32 on, as its users do, and a ratio is over the faster of its listed "
-    "ways. Its FFT takes no bfloat16, so our bfloat16 races its TF32. Errors are against float32."
+    "The peer has cuDNN's TF32 on, as its users do. Its FFT takes no bfloat16, so our bfloat16 "
+    "races its TF32. Errors, the peer's too, are against the peer in float32 on a CPU. Without a "
+    "graph the host's launches bound both sides, so those times say little of the card."
 )
 
 
@@ -92,26 +94,6 @@ def solver_section(result: dict[str, Any]) -> list[str]:
     for title, header, rows in result["tables"]:
         parts += [f"{title}\n" * bool(title), Table("", header, rows).markdown() * bool(header)]
     return parts
-
-
-def counts_section(rows: list[dict[str, Any]]) -> list[str]:
-    lines = [
-        (
-            row["workload"],
-            f"{ours['launches']} of {peer['launches']}",
-            f"{ours['bytes'] / 1e9:.2f} of {peer['bytes'] / 1e9:.2f}",
-            f"{ours['saved'] / peer['saved']:.0%}",
-        )
-        for row in rows
-        for ours, peer in [(row["ours"], row["peer"])]
-    ]
-    return [
-        "## Counts for a GPU\n",
-        "These come from a trace of the forward and backward pass in float32, ours of eager "
-        "neuraloperator's. They are not times. Each operand counts once per launch, and an FFT "
-        "makes a pass per axis.\n",
-        Table("", ("workload", "launches", "GB moved", "activations"), lines).markdown(),
-    ]
 
 
 def sections(groups: Results, level: str, usual: str) -> list[str]:
@@ -179,7 +161,6 @@ def markdown(folder: Path) -> str:
     parts = [opening.format(setting=setting, codebases=codebases.headline(folder), suite=suite)]
     parts += codebases.section(folder)
     parts += [*sections(groups, "##", setting), *gpu_section(folder / "gpu")]
-    parts += counts_section(json.loads((folder / "gpu-counts.json").read_bytes())["rows"])
     return "\n".join(filter(None, parts))
 
 

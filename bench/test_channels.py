@@ -1,11 +1,12 @@
-"""The shipped channel solvers, on the paper's scenes."""
+"""The shipped channel solvers, as ``nstagger evaluate`` runs them."""
 
 import pytest
 
-from bench.test_solvers import evaluate
+import nstagger
 
 
-@pytest.mark.benchmark(group="shipped solvers")
+@pytest.mark.benchmark(group="the paper's scenes")
 @pytest.mark.parametrize("name", ["channel", "channel3d"])
 def test_solver(benchmark, device, name):
-    evaluate(benchmark, device, name, speed=False)
+    table = benchmark.pedantic(nstagger.evaluate, (nstagger.load(name, device),)).tables[0]
+    benchmark.extra_info.update(label=name, tables=[(table.title, table.header, table.rows)])

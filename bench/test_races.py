@@ -1,31 +1,37 @@
-"""The race that ``evaluate`` ends with, for the solvers whose rival is native."""
+"""The race that ``evaluate`` ends with, for each shipped solver that has a fair rival there."""
 
 import dataclasses
-import time
-import types
 
 import pytest
 
 import nstagger
-from nstagger.analysis import timing
+from bench.test_solvers import TORUS
 from nstagger.analysis.race import add_race
+from nstagger.report import percent
+
+CHANNELS = ["channel", "tunnel", "channel-lordnet", "channel3d"]
 
 
-@pytest.mark.benchmark(group="races against the explicit method")
-@pytest.mark.parametrize("name", ["cavity", "channel", "tunnel", "channel-lordnet", "channel3d"])
-def test_race(benchmark, device, one_thread, monkeypatch, name):
-    if device.type == "cpu":  # so that other work on the machine does not count
-        monkeypatch.setattr(timing, "time", types.SimpleNamespace(perf_counter=time.process_time))
+@pytest.mark.benchmark(group="races at equal error")
+@pytest.mark.parametrize("name", ["periodic", *TORUS, "cavity", *CHANNELS])
+def test_race(benchmark, device, processor_time, name):
     solver = nstagger.load(name, device)
-    problem, count, scene = solver.problem, 4, ""
-    if name != "cavity":
+    problem, count = solver.problem, 16
+    if name in CHANNELS:
         kind = "cube" if problem.dims == 3 else "cylinder"
-        problem = dataclasses.replace(problem, scenes=(kind,), inflow=(0.5, 0.5))
-        count, scene = 1, f"A {kind} at inflow 0.5. "
+        problem, count = dataclasses.replace(problem, scenes=(kind,), inflow=(0.5, 0.5)), 1
     report = nstagger.Report(steps=solver.horizon)
     benchmark.pedantic(add_race, (report, solver, problem.initial_states(count).to(device)))
-    (table,) = report.tables
-    rows = [list(map(str, row)) for row in table.rows]
-    benchmark.extra_info.update(
-        label=name, tables=[(scene + table.title, list(table.header), rows)]
-    )
+    race = report["race"]
+    one, batch, gradient = race["one state"], race["batch"], race.get("gradient")
+    benchmark.extra_info["row"] = {
+        "solver": f"`{name}`",
+        "step": str(race["steps"]),
+        "error": percent(max(race["error"].values())),
+        "ms": f"{1e3 * one['network seconds']:.1f}",
+        "rival": one["classical"],
+        "its error": percent(max(one["classical error"].values())),
+        "speed-up": f"{one['ratio']:.2g}x",
+        "for 16 states": f"{batch['ratio']:.2g}x" * (count > 1),
+        "with a gradient": f"{gradient['ratio']:.2g}x" if gradient else "",
+    }

@@ -5,11 +5,13 @@ from .pointwise.reference import BUILT_IN
 from .precision import widened
 from .spectral.composed import through_modes
 from .spectral.layout import Weight, joined, planar_shape
+from .spectral.reference import irfft
 from .truncated.product import mode_product
 
 __all__ = [
     "BUILT_IN",
     "Weight",
+    "irfft",
     "joined",
     "mode_product",
     "planar_shape",

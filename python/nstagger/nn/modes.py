@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from nstagger_kernels.parts import irfft
 from nstagger_kernels.shapes import mode_capacity
-from nstagger_kernels.spectral.reference import irfft
 
 
 def as_complex(weight: Tensor) -> Tensor:

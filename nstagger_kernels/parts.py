@@ -2,7 +2,7 @@
 
 from .linear.ops import pointwise_linear
 from .pointwise.reference import BUILT_IN
-from .precision import widened
+from .precision import full_precision, widened
 from .spectral.composed import through_modes
 from .spectral.layout import Weight, joined, planar_shape
 from .spectral.reference import irfft
@@ -11,6 +11,7 @@ from .truncated.product import mode_product
 __all__ = [
     "BUILT_IN",
     "Weight",
+    "full_precision",
     "irfft",
     "joined",
     "mode_product",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nstagger_kernels.constants import constant
-from nstagger_kernels.precision import full_precision
+from nstagger_kernels.parts import full_precision
 from nstagger_kernels.shapes import format_shape
 
 from ...classical.implicit import Implicit

@@ -94,7 +94,7 @@ class Losses:
 
     def summary(self):
         names = "one call", "re-seeded", FREE, "interpolated", "frozen"
-        assert len(self.found["interpolated"]) > STEPS - WARM_UP - self.period
+        assert len(self.found["interpolated"]) == STEPS - WARM_UP
         means = {n: statistics.fmean(m for m, _ in self.found[n]) for n in names if self.found[n]}
         return means | {"boundary": statistics.fmean(b for _, b in self.found["re-seeded"])}
 

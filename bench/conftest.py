@@ -6,6 +6,7 @@ import statistics
 import time
 import types
 from importlib.metadata import distributions
+from pathlib import Path
 
 import pytest
 import torch
@@ -30,19 +31,26 @@ def pytest_configure(config):
         stack.enter_context(nk.use_backend("triton"))
 
 
-def pytest_benchmark_update_json(config, output_json):
+def pytest_benchmark_generate_commit_info():
+    return {}
+
+
+def pytest_benchmark_generate_machine_info(config):
     """The results are committed, so they keep what the report needs and nothing of the host."""
     chosen = config.getoption("--device")
     names = "torch", "neuraloperator", *(["triton"] if chosen != "cpu" else [])
-    output_json["commit_info"] = {}
-    output_json["machine_info"] = {
+    machine = {
         "hardware": chosen if chosen == "emulator" else hardware(torch.device(chosen)),
         "packages": {name: found.version for name in names for found in distributions(name=name)},
         "allocator": "tuned" if os.environ.get("MALLOC_MMAP_MAX_") == "0" else "default",
     }
     if chosen != "cpu":
         is_own = os.environ.get("NSTAGGER_LAUNCH_TABLE")
-        output_json["machine_info"]["launch_settings"] = "tuned" if is_own else "shipped"
+        machine["launch_settings"] = "tuned" if is_own else "shipped"
+    return machine
+
+
+def pytest_benchmark_update_json(output_json):
     output_json["benchmarks"] = [
         entry
         for entry in output_json["benchmarks"]
@@ -51,6 +59,15 @@ def pytest_benchmark_update_json(config, output_json):
     for entry in output_json["benchmarks"]:
         entry["params"] = None
         entry["stats"].pop("data", None)
+
+
+@pytest.fixture(autouse=True)
+def saved_at_once(request):
+    """A run that is killed keeps its finished races. Older plugins can write their file once."""
+    yield
+    session = request.config._benchmarksession
+    if session.benchmarks and isinstance(session.json, Path):
+        session.handle_saving()
 
 
 @pytest.fixture

@@ -43,7 +43,8 @@ def test_a_failing_or_endless_command_stops_no_other(tmp_path, monkeypatch):
     assert {"so far", "the end"} <= set((tmp_path / "check.log").read_text().splitlines())
 
 
-def test_an_interrupted_race_costs_no_finished_one(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("signal", "status"), [("SIGINT", 2), ("SIGKILL", -9)])
+def test_a_stopped_race_costs_no_finished_one(tmp_path, monkeypatch, signal, status):
     monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # it would switch benchmarks off
     shutil.copy(ROOT / "bench/conftest.py", tmp_path)
     (tmp_path / "test_races.py").write_text(
@@ -52,9 +53,10 @@ def test_an_interrupted_race_costs_no_finished_one(tmp_path, monkeypatch):
         "    race(lambda: time.sleep(0.1), rounds=1)\n"
         "    benchmark.extra_info['row'] = {'ms': 1}\n"
         "def test_stopped(race):\n"
-        "    race(lambda: time.sleep(0.1), rival=lambda: signal.raise_signal(signal.SIGINT))\n"
+        f"    race(lambda: time.sleep(0.1), rival=lambda: signal.raise_signal(signal.{signal}))\n"
     )
-    finish(start("-m", "pytest", tmp_path, "--benchmark-json", raw := tmp_path / "raw.json"), 2)
+    raw = tmp_path / "raw.json"
+    finish(start("-m", "pytest", tmp_path, "--benchmark-json", raw), status)
     assert [entry["name"] for entry in json.loads(raw.read_text())["benchmarks"]] == [
         "test_finished"
     ]
@@ -80,7 +82,8 @@ def test_the_page_takes_its_gpu_section_from_the_results(tmp_path):
         entry = {"group": "routes", "extra_info": {"row": {"layer": layer, "ms": milliseconds}}}
         part = tmp_path / "part.json"
         part.write_text(json.dumps({"machine_info": machine, "benchmarks": [entry]}))
-        results.add(folder / "gpu" / results.BENCHMARKS, part, layer)
+        results.add(folder / "gpu" / results.BENCHMARKS, part, layer, layer == "first")
+    assert results.finished_groups(folder / "gpu" / results.BENCHMARKS) == {"first"}
     page = markdown(folder)
     assert "Nothing has run on a GPU" not in page
     assert "a made-up card" in page

@@ -69,12 +69,12 @@ class Stage:
         under: tuple[str, ...] = (),
         counts: bool = True,
         **environment: str,
-    ) -> None:
-        """Python with these arguments, for at most a share of the time that is left."""
+    ) -> bool:
+        """Whether Python succeeds with these arguments, within a share of the time that is left."""
         self.say(f"== {title}\n")
         if (seconds := share * self.seconds_left) <= 0:
             self.failures += [f"{title}: no time was left"] * counts
-            return
+            return False
         command, started = [*under, sys.executable, *map(str, arguments)], time.monotonic()
         with subprocess.Popen(
             command,
@@ -92,6 +92,7 @@ class Stage:
             copying.join()
         self.say(f"== {title}: {ending or 'passed'}, after {time.monotonic() - started:.0f} s\n")
         self.failures += [f"{title}: {ending}"] * bool(ending and counts)
+        return not ending
 
 
 def _ended(child: subprocess.Popen, seconds: float) -> str | None:
@@ -160,12 +161,13 @@ def tune(stage: Stage) -> None:
 
 
 def report(stage: Stage) -> None:
-    """A second run begins with the groups that the first did not reach."""
+    """A second run takes only the groups that the first did not finish, if there are any."""
     table, raw = stage.out / results.TABLE, stage.out / results.BENCHMARKS
     tuned = {"NSTAGGER_LAUNCH_TABLE": str(table)} if table.exists() else {}
     used = (os.environ | tuned).get("NSTAGGER_LAUNCH_TABLE")
     stage.say(f"Launch settings: {Path(used).name if used else 'those that ship'}\n")
-    groups = sorted(BENCHMARKS, key=lambda group: group[1] in results.groups_in(raw))
+    finished = results.finished_groups(raw)
+    groups = [group for group in BENCHMARKS if group[1] not in finished] or BENCHMARKS
     common = *PYTEST, "--device", "emulator" if stage.rehearsal else "cuda"
     everything = *dict(groups), "-k", " or ".join(f"({tests})" for _, tests in groups)
     parallel = "--numprocesses", stage.workers, "--dist", "worksteal", "--benchmark-disable"
@@ -175,8 +177,8 @@ def report(stage: Stage) -> None:
         for index, (file, tests) in enumerate(groups):
             part, share = Path(folder, f"{index}.json"), min(0.95, 2.5 / (len(groups) - index))
             saving = "--benchmark-quiet", "--benchmark-json", part
-            stage.run(tests, *common, file, "-k", tests, *saving, share=share, **tuned)
-            results.add(raw, part, tests)
+            passed = stage.run(tests, *common, file, "-k", tests, *saving, share=share, **tuned)
+            results.add(raw, part, tests, passed)
     page = "-m", "bench.report", "--gpu", stage.out
     if subprocess.run([sys.executable, *page], cwd=ROOT, check=False).returncode:
         stage.failures.append("results.md could not be written")

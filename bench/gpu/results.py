@@ -12,7 +12,7 @@ def _read(path: Path) -> dict[str, Any] | None:
     return json.loads(path.read_bytes()) if path.exists() and path.stat().st_size else None
 
 
-def add(whole: Path, part: Path, group: str) -> None:
+def add(whole: Path, part: Path, group: str, is_finished: bool) -> None:
     """Puts one of pytest-benchmark's files into another, in place of that group's earlier run.
 
     Earlier runs on another machine, or with other launch settings, go.
@@ -22,9 +22,12 @@ def add(whole: Path, part: Path, group: str) -> None:
     old = _read(whole)
     kept = old["benchmarks"] if old and old["machine_info"] == new["machine_info"] else []
     entries = [entry for entry in kept if entry["selection"] != group]
-    entries += [entry | {"selection": group} for entry in new["benchmarks"]]
+    entries += [
+        entry | {"selection": group, "finished": is_finished} for entry in new["benchmarks"]
+    ]
     whole.write_text(json.dumps(new | {"benchmarks": entries}, indent=1))
 
 
-def groups_in(whole: Path) -> set[str]:
-    return {entry["selection"] for entry in (_read(whole) or {}).get("benchmarks", ())}
+def finished_groups(whole: Path) -> set[str]:
+    entries = (_read(whole) or {}).get("benchmarks", ())
+    return {entry["selection"] for entry in entries if entry.get("finished")}

@@ -22,3 +22,8 @@ def exactly(equation, **values):
 def burgers(dt=0.01, **changes):
     tables = {"given": {"nu": {"log_uniform": [0.02, 0.05]}}, "initial": {"u": ROUGH}} | changes
     return Equation({"u": "nu * laplacian(u) - u * dx(u)"}, box(32), dt=dt, **tables)
+
+
+def last(equation, states, time, method=None):
+    steps = round(time / equation.dt)
+    return equation.solve(states, steps, steps, method)[:, 1, : equation.flow_channels]

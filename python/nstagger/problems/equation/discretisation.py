@@ -19,41 +19,16 @@ from torch import Tensor
 from ...classical.bases import Basis, second_difference
 from ..domain import Wall
 from . import arrays, symbols
-from .parsing import DEEPEST, MOST_NODES
 from .program import Program, Slot
 from .statement import INVERSE, Statement
 from .symbols import FUNCTIONS, Expression
+from .terms import Term, Terms, axis_end, changed, gained, unmasked, walls_alone, with_sines
 
 Reach = tuple[int, ...]
-# A field of zeros between the walls of a name, which shows what those add to a derivative.
-_walls_alone = sympy.Function("walls_alone")
-# A coordinate at one end of its axis.
-_end = sympy.Function("end")
-# A derivative plus the sines that it leaves unseen, and a function of those less its plain value.
-# As plain sums, their terms would be transformed again, and given sines of their own.
-_with_sines, _gained = map(sympy.Function, ("with_sines", "gained"))
-
-
-class _Term(NamedTuple):
-    """``factor * derivatives(core)``. The last order counts inverse Laplacians."""
-
-    factor: Expression
-    orders: tuple[int, ...]
-    core: Expression
-
-    @property
-    def expression(self) -> Expression:
-        found = self.core
-        for _ in range(self.orders[-1]):
-            found = symbols.inverse(found)
-        for axis, order in enumerate(self.orders[:-1]):
-            for _ in range(order):
-                found = symbols.slope(found, axis)
-        return self.factor * found
 
 
 def at_wall(amount: Expression, axis: int, side: int) -> Expression:
-    return amount.xreplace({sympy.Symbol("xyz"[axis]): _end(axis, side)})
+    return amount.xreplace({sympy.Symbol("xyz"[axis]): axis_end(axis, side)})
 
 
 def values_program(statement: Statement, expressions: Sequence[Expression]) -> Program:
@@ -88,10 +63,10 @@ class Splitting(NamedTuple):
 def split_program(statement: Statement, is_exponential: bool) -> Splitting:
     names, is_dealiased = list(statement.rates), statement.scheme == "dealiased"
     writer = _Writer(statement, statement.basis(names))
-    linears, rests = zip(*map(writer.parted, names), strict=True)
+    linears, rests = zip(*map(writer.terms.parted, names), strict=True)
     powers = list(map(_diffusion_power, names, linears, rests))
     is_stiff = any(powers) or any(any(term.orders) for terms in linears for term in terms)
-    if not (is_dealiased or (is_exponential and (is_stiff or writer.is_spectral))):
+    if not (is_dealiased or (is_exponential and (is_stiff or writer.terms.is_spectral))):
         return Splitting(Basis(), values_program(statement, list(statement.rates.values())))
     program, basis, mask = writer.program, writer.basis, []
     if is_dealiased:
@@ -116,11 +91,11 @@ def split_program(statement: Statement, is_exponential: bool) -> Splitting:
     return Splitting(basis, program, linear, writer.has_stencils, diffusion)
 
 
-def _diffusion_power(name: str, linear: Sequence[_Term], rest: Sequence[_Term]) -> int:
+def _diffusion_power(name: str, linear: Sequence[Term], rest: Sequence[Term]) -> int:
     """Half the order of the rest in this field, if that is even and none is higher."""
 
-    def order(terms: Sequence[_Term]) -> float:
-        field, terms = sympy.Symbol(name), [t for t in terms if t.core.func != _walls_alone]
+    def order(terms: Sequence[Term]) -> float:
+        field, terms = sympy.Symbol(name), [t for t in terms if t.core.func != walls_alone]
         orders = (symbols.order_in(core, field) + sum(n[:-1]) - 2 * n[-1] for _, n, core in terms)
         return max([0, *orders])
 
@@ -133,169 +108,32 @@ class _Writer:
         self.statement, self.basis, self.axes = statement, basis, statement.axes
         self.program = Program()
         self.flow, self.centres = self.program.flow, (0,) * len(self.axes)
-        self._by_waves = [a.is_periodic and statement.scheme != "central" for a in self.axes]
-        self.is_spectral = all(self._by_waves)
         self._shape = tuple(axis.points for axis in self.axes)
-        self._nyquist_rates = {
-            axis: math.pi / line.spacing
-            for axis, line in enumerate(self.axes)
-            if line.is_periodic and line.points % 2 == 0 and statement.scheme == "spectral"
-        }
-        self._derived_nodes, self.has_stencils = 0, False
-        cached = "values", "_guarded", "_terms", "_unseen", "_seen", "_modes", "_physical", "_given"
-        for name in cached:
+        self.terms, self.has_stencils = Terms(statement), False
+        for name in ("values", "_guarded", "_modes", "_physical", "_given"):
             setattr(self, name, functools.cache(getattr(self, name)))
 
     # Sums of derivatives.
 
-    def parted(self, name: str) -> tuple[list[_Term], list[_Term]]:
-        """A field's terms that are diagonal in its basis, and the others."""
-        linear, others, field = [], [], sympy.Symbol(name)
-        has_amounts = any(w.amount != 0 for a in self.statement.walls(name) if a for w in a)
-        for term in self._completed(self._terms(self.statement.rates[name])):
-            orders = zip(term.orders, self.axes, strict=False)
-            if term.core != field or any(n % 2 and not axis.is_periodic for n, axis in orders):
-                others.append(term)
-                continue
-            linear.append(term)
-            if has_amounts and any(term.orders):
-                others.append(term._replace(core=_walls_alone(field)))
-        return linear, others
-
-    def _terms(self, expression: Expression) -> list[_Term]:
-        none, one = (0, *self.centres), sympy.S.One
-        if self._is_uniform(expression):
-            return [_Term(expression, none, one)] * (expression != 0)
-        if expression.is_Add:
-            return [term for part in expression.args for term in self._terms(part)]
-        if expression.is_Mul and (uniform := list(filter(self._is_uniform, expression.args))):
-            core = sympy.Mul(*(part for part in expression.args if part not in uniform))
-            return [t._replace(factor=sympy.Mul(t.factor, *uniform)) for t in self._terms(core)]
-        if expression.is_Mul and len(expression.args) == 2:
-            field, other = sorted(expression.args, key=lambda part: not part.is_Symbol)
-            is_own = other.func == symbols.slope and other.args[0] == field
-            if is_own and self.is_spectral and self._is_predicted(field):
-                # As dx(u**2 / 2), u * dx(u) takes a transform less and aliases half as much.
-                return self._terms(symbols.slope(field * field, other.args[1]) / 2)
-        if expression.func == symbols.nyquist:  # it commutes with derivatives
-            inner, axis = expression.args
-            return [t._replace(core=_masked(t.core, int(axis))) for t in self._terms(inner)]
-        is_inverse = expression.func == symbols.inverse and self.is_spectral
-        if not (is_inverse or expression.func == symbols.slope):
-            return [_Term(one, none, expression)]
-        axis = len(self.axes) if is_inverse else int(expression.args[1])
-        found = (self._derived(term, axis) for term in self._terms(expression.args[0]))
-        return [term for term in found if term.core != 0]
-
-    def _derived(self, term: _Term, axis: int) -> _Term:
-        """A formula in the coordinates need not be periodic, so waves must not derive it."""
-        if term.core == 1:
-            return term._replace(core=sympy.S.Zero)
-        by_waves = axis < len(self.axes) and self._by_waves[axis] and not term.orders[-1]
-        if not (by_waves and self.statement.is_formula(term.core)):
-            return term._replace(orders=_changed(term.orders, axis, term.orders[axis] + 1))
-        size, depth, *_ = symbols.measure(term.core)
-        self._derived_nodes += size
-        if self._derived_nodes > MOST_NODES or depth > DEEPEST:
-            raise ValueError("written out, a derivative is too large; simplify it")
-        by, spacing = sympy.Symbol("xyz"[axis]), self.axes[axis].spacing
-        try:
-            return term._replace(core=symbols.derivative(term.core, by))
-        except LookupError:  # a difference across the cell keeps the size of a jump
-            after, before = (term.core.xreplace({by: by + s * spacing}) for s in (0.5, -0.5))
-            return term._replace(core=(after - before) / spacing)
-
-    def _completed(self, terms: list[_Term]) -> list[_Term]:
-        """With what an outer derivative makes of the sine that an inner one leaves unseen.
-
-        The slope of Nyquist's cosine is zero at every point, so ``dx(a * dx(u))`` would never damp
-        it. This gives it the mean of ``a`` (Johnson, Notes on FFT-based differentiation, 2011).
-        """
-        for axis, rate in self._nyquist_rates.items():
-            gains = [
-                _Term(rate * factor, _changed(orders, axis, orders[axis] - 1), sine)
-                for factor, orders, core in terms
-                if orders[axis] % 2 and (sine := self._sine(core, axis)) != 0
-            ]
-            terms = terms + [term for gain in gains for term in self._terms(gain.expression)]
-        return terms
-
-    def _sine(self, expression: Expression, axis: int) -> Expression:
-        """Its share of Nyquist's sine, written as the cosine of the same height."""
-        unseen = self._unseen(expression, axis)
-        return unseen if unseen == 0 else symbols.nyquist(unseen, axis)
-
-    def _unseen(self, expression: Expression, axis: int) -> Expression:
-        """What it would gain if the points saw the sines of the derivatives in it."""
-        if not expression.has(symbols.slope):
-            return sympy.S.Zero
-        if [term.core for term in self._terms(expression)] == [expression]:
-            return self._unseen_in_parts(expression, axis)
-        gains = []
-        for factor, orders, core in self._terms(expression):
-            if orders[axis] % 2:
-                lower = _changed(orders, axis, orders[axis] - 1)
-                rate = self._nyquist_rates[axis]
-                gains.append(_Term(-rate * factor, lower, symbols.nyquist(core, axis)))
-            else:
-                gain = (self._sine if any(orders) else self._unseen)(core, axis)
-                gains.append(_Term(factor, orders, gain))
-        return sympy.Add(*(gain.expression for gain in gains if gain.core != 0))
-
-    def _unseen_in_parts(self, expression: Expression, axis: int) -> Expression:
-        if expression.func in (symbols.mean, symbols.inverse, _with_sines):
-            return sympy.S.Zero
-        if expression.func == _gained:  # it holds the sines of every axis
-            return expression
-        if expression.func == symbols.nyquist:
-            inner, other = expression.args
-            sine = self._sine(inner, axis) if other != axis else 0
-            return sympy.S.Zero if sine == 0 else symbols.nyquist(sine, other)
-        pairs = [(part, self._unseen(part, axis)) for part in expression.args]
-        if not (count := sum(gain != 0 for _, gain in pairs)):
-            return sympy.S.Zero
-        if expression.is_Mul and count == 1:
-            return sympy.Mul(*(part if gain == 0 else gain for part, gain in pairs))
-        return _gained(self._seen(expression), expression)
-
-    def _seen(self, expression: Expression) -> Expression:
-        """With the sines of all axes at once, so a nonlinearity is evaluated only once more."""
-        if expression.func == symbols.slope:
-            gain = sympy.S.Zero
-            for axis in self._nyquist_rates:
-                gain += self._unseen(expression + gain, axis)
-            return expression if gain == 0 else _with_sines(expression, gain)
-        if expression.func in (*symbols.OPERATORS, _with_sines, _gained) or not expression.args:
-            return expression
-        return expression.func(*map(self._seen, expression.args))
-
-    def _is_uniform(self, expression: Expression) -> bool:
-        names = {symbol.name for symbol in expression.free_symbols}
-        is_plain = not expression.has(*symbols.OPERATORS, _walls_alone, _end)
-        return names <= self.statement.parameters and is_plain
-
-    def _is_predicted(self, expression: Expression) -> bool:
-        return expression.is_Symbol and expression.name in self.statement.rates
-
-    def sum_of(self, terms: Sequence[_Term], reach: Reach) -> Slot:
+    def sum_of(self, terms: Sequence[Term], reach: Reach) -> Slot:
         derived = [t for t in terms if any(t.orders) or self._shares_modes(t, terms)]
         products = [
             self._factors(t.factor, reach) + self._factors(t.core, reach) or [self.program.fixed(1)]
             for t in terms
             if t not in derived
         ]
-        if derived and self.is_spectral:
+        if derived and self.terms.is_spectral:
             modes = self._modes_of(derived, "")
             products.append([self.program.call(self.statement.basis([""]).to_fields, modes)])
         else:
             products += [self._differences(term, reach) for term in derived]
         return self.program.total(products)
 
-    def _shares_modes(self, term: _Term, terms: Sequence[_Term]) -> bool:
+    def _shares_modes(self, term: Term, terms: Sequence[Term]) -> bool:
         """Whether it is Nyquist's part of a core that is transformed anyway."""
-        core, axes = _unmasked(term.core)
-        cores = (_unmasked(other.core)[0] for other in terms if any(other.orders))
-        return bool(axes) and self.is_spectral and core in cores
+        core, axes = unmasked(term.core)
+        cores = (unmasked(other.core)[0] for other in terms if any(other.orders))
+        return bool(axes) and self.terms.is_spectral and core in cores
 
     def _factors(self, expression: Expression, reach: Reach) -> list[Slot]:
         parts = [part for part in sympy.Mul.make_args(expression) if part != 1]
@@ -309,7 +147,7 @@ class _Writer:
 
     # In the modes.
 
-    def rest_in_modes(self, rests: Sequence[Sequence[_Term]]) -> Slot:
+    def rest_in_modes(self, rests: Sequence[Sequence[Term]]) -> Slot:
         """Terms for each field. Those that need no stencil stay in the modes."""
         modal, plain, results = [], [], []
         for name, terms in zip(self.statement.rates, rests, strict=True):
@@ -329,15 +167,15 @@ class _Writer:
             results.append(self._joined(self.program.flow, parts))
         return self.program.total([[result] for result in results])
 
-    def _is_modal(self, term: _Term, name: str) -> bool:
+    def _is_modal(self, term: Term, name: str) -> bool:
         """Whether its core has modes in this field's basis, which its derivatives only scale."""
         statement, core = self.statement, term.core
-        if not (any(term.orders) or self._is_predicted(core)):
+        if not (any(term.orders) or self.terms.is_predicted(core)):
             return False
-        if self.is_spectral:
+        if self.terms.is_spectral:
             return True
         inside = {symbol.name for symbol in core.free_symbols} - {"t", *statement.parameters}
-        is_pointwise = not core.has(*symbols.OPERATORS, _walls_alone)
+        is_pointwise = not core.has(*symbols.OPERATORS, walls_alone)
         if not (is_pointwise and inside and inside.isdisjoint(statement.coordinates)):
             return False
         for axis, (order, own) in enumerate(zip(term.orders, statement.walls(name), strict=False)):
@@ -349,22 +187,22 @@ class _Writer:
                 return False
         return True
 
-    def _modes_of(self, terms: Sequence[_Term], name: str) -> Slot:
+    def _modes_of(self, terms: Sequence[Term], name: str) -> Slot:
         """In this field's basis, with one transform for each core."""
         products, basis = [], self.statement.basis([name])
-        for core in dict.fromkeys(_unmasked(term.core)[0] for term in terms):
-            symbol = self.symbol_of([t for t in terms if _unmasked(t.core)[0] == core], basis)
+        for core in dict.fromkeys(unmasked(term.core)[0] for term in terms):
+            symbol = self.symbol_of([t for t in terms if unmasked(t.core)[0] == core], basis)
             symbol = self.program.call(arrays.as_complex, symbol) if basis.is_complex else symbol
-            products.append([symbol, self._modes(core, "" if self.is_spectral else name)])
+            products.append([symbol, self._modes(core, "" if self.terms.is_spectral else name)])
         return self.program.total(products)
 
     def _modes(self, core: Expression, name: str) -> Slot:
-        if self.basis.axes and self._is_predicted(core):
+        if self.basis.axes and self.terms.is_predicted(core):
             return self._channel(self.flow, core.name)
         whole = self._whole(self.values(core, self.centres), self.centres)
         return self.program.call(self.statement.basis([name]).to_modes, whole)
 
-    def symbol_of(self, terms: Sequence[_Term], basis: Basis) -> Slot:
+    def symbol_of(self, terms: Sequence[Term], basis: Basis) -> Slot:
         """What these terms multiply the modes of their core by, or of what it is a part of."""
         products = []
         for term in terms:
@@ -372,14 +210,14 @@ class _Writer:
             for axis, order in enumerate(term.orders[:-1]):
                 waves = basis.frequencies(axis - len(self.axes))
                 symbol = symbol * self._symbol(waves, axis, order) if order else symbol
-                if axis in _unmasked(term.core)[1]:
+                if axis in unmasked(term.core)[1]:
                     symbol = symbol * (2 * waves.abs() == self._shape[axis]).double()
             products.append([self.values(term.factor, self.centres), self.program.fixed(symbol)])
         return self.program.total(products)
 
     def _symbol(self, waves: Tensor, axis: int, order: int) -> Tensor:
         line = self.axes[axis]
-        if self._by_waves[axis]:
+        if self.terms.by_waves[axis]:
             second = (2 * math.pi / line.length * waves) ** 2
             first = 2 * math.pi / line.length * waves * (2 * waves.abs() < line.points)
         else:
@@ -413,7 +251,7 @@ class _Writer:
             return program.fixed(float(expression))
         if expression.is_Symbol:
             return self._named(expression, reach)
-        if kind == _end:
+        if kind == axis_end:
             line = self.axes[int(expression.args[0])]
             return program.fixed(line.start + line.length * int(expression.args[1]))
         if kind == symbols.mean:
@@ -421,22 +259,22 @@ class _Writer:
         if kind == symbols.nyquist:
             axis = int(expression.args[1])
             signs = 1 - 2 * (torch.arange(self._shape[axis], device="cpu").double() % 2)
-            wave = program.fixed(signs.view(_changed((1,) * len(reach), axis, -1)))
+            wave = program.fixed(signs.view(changed((1,) * len(reach), axis, -1)))
             whole = self._whole(self.values(expression.args[0], reach), reach)
             return program.call(partial(arrays.part_along, dim=axis - len(reach)), whole, wave)
-        if kind == _walls_alone or (kind == symbols.inverse and not self.is_spectral):
+        if kind == walls_alone or (kind == symbols.inverse and not self.terms.is_spectral):
             return self._field(expression, reach)
         if kind in symbols.OPERATORS or (
-            (expression.is_Add or expression.is_Mul) and not self._is_uniform(expression)
+            (expression.is_Add or expression.is_Mul) and not self.terms.is_uniform(expression)
         ):
-            return self.sum_of(self._completed(self._terms(expression)), reach)
+            return self.sum_of(self.terms.of(expression), reach)
         if expression.is_Add:
             return program.total([[self.values(part, reach)] for part in expression.args])
         if expression.is_Mul:
             return program.product(self._factors(expression, reach))
-        if kind in (_with_sines, _gained):
+        if kind in (with_sines, gained):
             parts = [self.values(part, reach) for part in expression.args]
-            return program.call(torch.add if kind == _with_sines else torch.sub, *parts)
+            return program.call(torch.add if kind == with_sines else torch.sub, *parts)
         parts = [
             (self._guarded if symbols.has_any(part, symbols.GROWING) else self.values)(part, reach)
             for part in expression.args
@@ -466,7 +304,7 @@ class _Writer:
             axis = statement.coordinates.index(name)
             line, extra = self.axes[axis], reach[axis]
             steps = torch.arange(line.points + extra, dtype=torch.float64, device="cpu") - extra / 2
-            shape = _changed((1,) * len(reach), axis, -1)
+            shape = changed((1,) * len(reach), axis, -1)
             return self.program.fixed((line.first + line.spacing * steps).view(shape))
         if name != "t" and name not in statement.parameters:
             return self._field(symbol, reach)
@@ -500,12 +338,12 @@ class _Writer:
         program, statement = self.program, self.statement
         for axis, extra in enumerate(reach):
             if extra % 2:
-                wider = self.values(field, _changed(reach, axis, extra + 1))
+                wider = self.values(field, changed(reach, axis, extra + 1))
                 return program.call(partial(arrays.between, dim=axis - len(reach)), wider)
         for axis, extra in enumerate(reach):
             if extra:
-                return self._with_ghosts(field, _changed(reach, axis, 0), axis, extra // 2)
-        if field.func == _walls_alone:
+                return self._with_ghosts(field, changed(reach, axis, 0), axis, extra // 2)
+        if field.func == walls_alone:
             return program.call(lambda states: torch.zeros_like(states[:, :1]), program.states)
         if field.func == symbols.inverse:
             return self._inverse(field)
@@ -515,7 +353,7 @@ class _Writer:
     def _inverse(self, field: Expression) -> Slot:
         walls, source = self.statement.walls(field), field.args[0]
         if any(wall.amount != 0 for pair in walls if pair for wall in pair):
-            alone = _walls_alone(sympy.Symbol(INVERSE))
+            alone = walls_alone(sympy.Symbol(INVERSE))
             bends = (symbols.slope(symbols.slope(alone, a), a) for a in range(len(walls)))
             source = source - sympy.Add(*bends)
         basis = self.statement.basis([field])
@@ -530,7 +368,7 @@ class _Writer:
             raise ValueError(f"a derivative this high needs more points along {'xyz'[axis]}")
         if line.is_periodic:
             return self.program.call(partial(arrays.wrapped, dim=dim, count=count), inner)
-        pair = self.statement.walls(field.args[0] if field.func == _walls_alone else field)[axis]
+        pair = self.statement.walls(field.args[0] if field.func == walls_alone else field)[axis]
         gaps = line.spacing * (2 * torch.arange(count, dtype=torch.float64, device="cpu") + 1)
         offsets = {}
         for side, (kind, amount) in enumerate(pair):
@@ -542,9 +380,9 @@ class _Writer:
         mirror = partial(arrays.mirrored, dim, count, pair, tuple(offsets))
         return self.program.call(mirror, inner, *offsets.values())
 
-    def _differences(self, term: _Term, reach: Reach) -> list[Slot]:
+    def _differences(self, term: Term, reach: Reach) -> list[Slot]:
         """Factors of a term's values."""
-        axes = list(zip(self.axes, term.orders, self._by_waves, strict=False))
+        axes = list(zip(self.axes, term.orders, self.terms.by_waves, strict=False))
         wider = tuple(r + n * (not waves) for r, (_, n, waves) in zip(reach, axes, strict=True))
         found, scale = self._to_derive(term.core, wider), 1.0
         for axis, (line, order, by_waves) in enumerate(axes):
@@ -565,11 +403,11 @@ class _Writer:
         Taken of their ghosts, ``u**2`` would have no flux where ``u`` is held at zero.
         """
         names = {symbol.name for symbol in core.free_symbols}
-        is_function = not (core.is_Symbol or core.has(*symbols.OPERATORS, _walls_alone))
+        is_function = not (core.is_Symbol or core.has(*symbols.OPERATORS, walls_alone))
         for axis, extra in enumerate(reach if is_function else ()):
             walls = (wall for name in names for wall in self.statement.walls(name)[axis] or ())
             if extra == 2 and any(wall.kind == "value" for wall in walls):
-                parts = (self._to_derive(core, _changed(reach, axis, n)) for n in (0, 1))
+                parts = (self._to_derive(core, changed(reach, axis, n)) for n in (0, 1))
                 return self.program.call(partial(arrays.continued, axis - len(reach)), *parts)
         return self._whole(self.values(core, reach), reach)
 
@@ -582,27 +420,9 @@ class _Writer:
         )
 
 
-def _masked(core: Expression, axis: int) -> Expression:
-    core, axes = _unmasked(core)
-    return functools.reduce(symbols.nyquist, sorted({*axes, axis}), core)
-
-
-def _unmasked(core: Expression) -> tuple[Expression, set[int]]:
-    """What this is Nyquist's part of, and along which axes. In the modes that is only a mask."""
-    axes = set()
-    while core.func == symbols.nyquist:
-        axes.add(int(core.args[1]))
-        core = core.args[0]
-    return core, axes
-
-
 def _gates(product: Expression) -> tuple[list[Expression], list[Expression]]:
     """Its factors that switch and those that may not be finite, if it has both."""
     parts = sympy.Mul.make_args(product)
     shut = [part for part in parts if symbols.has_any(part, symbols.PARTIAL)]
     gates = [p for p in parts if p not in shut and symbols.has_any(p, symbols.GATES)]
     return (gates, shut) if gates and shut else ([], [])
-
-
-def _changed(entries: tuple[int, ...], index: int, entry: int) -> tuple[int, ...]:
-    return (*entries[:index], entry, *entries[index + 1 :])

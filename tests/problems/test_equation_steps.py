@@ -44,10 +44,12 @@ def test_a_gradient_is_right_for_a_wave_or_a_source_that_is_absent():
     rates = {"u": "v", "v": "laplacian(u)", "w": "f * cos(90 * t)"}
     equation = Equation(rates, box(8), given={"f": {"uniform": [0, 1]}}, dt=0.1)
     (x,), amounts = equation.space.coordinates(), torch.zeros(2).double().requires_grad_()
-    wave = (3 * TAU * x).cos()
+    wave = (3 * math.tau * x).cos()
     end = last(equation, equation.start(u=amounts[0] * wave, v=1, w=0, f=amounts[1]), 1.1)
     (2 * (end[0, 0] * wave).mean() + 90 * end[0, 2, 0]).backward()
-    assert amounts.grad.tolist() == pytest.approx([math.cos(3.3 * TAU), math.sin(99)], abs=5e-3)
+    assert amounts.grad.tolist() == pytest.approx(
+        [math.cos(3.3 * math.tau), math.sin(99)], abs=5e-3
+    )
 
 
 def test_a_gradient_that_does_not_converge_is_reported():

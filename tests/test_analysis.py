@@ -6,8 +6,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import nstagger
 import nstagger_kernels as nk
-from nstagger.analysis import advice, cost, race, sweep
-from nstagger.classical.method import all_rivals
+from nstagger.analysis import advice, cost, race, sweep, timing
+from nstagger.classical.method import Rival, all_rivals
 from nstagger.nn import Architecture
 from nstagger.problems import Cavity, Diffusion, Periodic
 from nstagger.training.config_files import read_config
@@ -175,6 +175,17 @@ def test_the_races_ratio_is_the_rivals_time_over_the_networks(tiny_solver, monke
     race.add_race(report, tiny_solver, tiny_solver.problem.sample(2))
     found, seconds = report["race"]["batch"], tiny_solver.info["seconds"]
     assert (found["ratio"], found["solves that repay training"]) == (3, math.ceil(seconds))
+
+
+def test_a_slow_first_call_does_not_count_in_the_gradients_race(tiny_solver, monkeypatch):
+    seen = []
+
+    def seconds(work):
+        seen.append(work)
+        return 9.0 if len(seen) == 1 else 1.0
+
+    monkeypatch.setattr(timing, "seconds", seconds)
+    assert race._gradient_race(tiny_solver, Rival("", None), None, 8)["ratio"] == 1
 
 
 def test_a_solver_of_joint_frames_is_raced(tmp_path):

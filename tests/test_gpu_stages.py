@@ -22,6 +22,11 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="for machines with no GPU")
 
 
+@pytest.fixture(autouse=True)
+def outside_xdist(monkeypatch):
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # it would switch benchmarks off
+
+
 def test_it_builds_no_venv_and_downloads_nothing():
     plan = subprocess.check_output(
         ["make", "--dry-run", "--always-make", "--no-print-directory", "test-gpu"],
@@ -44,8 +49,7 @@ def test_a_failing_or_endless_command_stops_no_other(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("signal", "status"), [("SIGINT", 2), ("SIGKILL", -9)])
-def test_a_stopped_race_costs_no_finished_one(tmp_path, monkeypatch, signal, status):
-    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # it would switch benchmarks off
+def test_a_stopped_race_costs_no_finished_one(tmp_path, signal, status):
     shutil.copy(ROOT / "bench/conftest.py", tmp_path)
     (tmp_path / "test_races.py").write_text(
         "import signal, time\n"

@@ -114,7 +114,7 @@ def _gradient_race(solver: Solver, rival: Rival, state: Tensor, steps: int) -> d
         torch.autograd.grad(field.square().sum(), first)
 
     runs = {"network": partial(gradient, network), "classical": partial(gradient, rival.run)}
-    times = interleaved(runs, rounds=1, least=1.0)
+    times = interleaved(runs)
     return {
         "network seconds": times["network"],
         "classical": rival.label,

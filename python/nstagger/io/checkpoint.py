@@ -40,6 +40,11 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             _check_version(path, header.get("nstagger_format"))
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
+        if path.suffix == ".toml":
+            raise ValueError(
+                f"{path} is a config, not an nstagger checkpoint; `nstagger train` makes a solver "
+                "from it, and `nstagger solve` needs none"
+            ) from None
         raise ValueError(
             f"{path} is truncated or corrupt, or is not an nstagger checkpoint ({error}); "
             "copy it again, or use nstagger.convert for another package's file"

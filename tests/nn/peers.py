@@ -2,15 +2,16 @@
 
 import torch
 from hypothesis import strategies as st
-from neuralop.models import FNO
 from torch import nn
 from torch.nn import functional as F
 
 SKIPS = st.sampled_from(["linear", "identity", "soft-gating", None])
 
 
-def peer(modes=(6, 6), cls=FNO, **options):
-    model = cls(modes, 2, 3, 10, **{"n_layers": 2, **options}).eval()
+def peer(modes=(6, 6), cls=None, **options):
+    from neuralop.models import FNO  # the tests of a GPU need the rest of this file without it
+
+    model = (cls or FNO)(modes, 2, 3, 10, **{"n_layers": 2, **options}).eval()
     with torch.no_grad():  # gates start at one, where a lost gate would not show
         for name, parameter in model.named_parameters():
             parameter.mul_(torch.rand(parameter.shape) + (1 if "convs" in name else 0.5))

@@ -117,7 +117,7 @@ class Architecture:
                 raise ValueError("resolution_scaling_factor needs an entry for each layer and axis")
             for factor in sum(map(tuple, scaling), ()):
                 require_positive("resolution_scaling_factor", factor)
-        if torch.get_default_device().type != "meta":
+        if not torch.empty(0).is_meta:  # torch 2.7's get_default_device ignores `with`
             size = 4 * self.weight_count
             require_memory(size, "this model", "use fewer modes, channels or layers")
 

@@ -22,7 +22,7 @@ _ROUNDING = 1e-6
 def _features(problem: Problem) -> Tensor:
     with torch.device("cpu"):  # where a problem keeps its fields, whatever the default device
         features = problem.adapter.features()
-    return features.to(torch.get_default_device())
+    return features.to(torch.empty(0).device)
 
 
 class LocalStepper(Stepper):

@@ -26,7 +26,7 @@ def finish(child, code=0):
         out, err = child.communicate(timeout=900)
     finally:
         child.kill()
-    assert child.returncode == code, err[-4000:]
+    assert child.returncode == code, (err or out)[-4000:]
     return out, err
 
 

@@ -98,7 +98,8 @@ def test_the_page_takes_its_gpu_section_from_the_results(tmp_path):
 @without_gpu
 @pytest.mark.slow
 def test_a_rehearsal_tunes_and_reports(tmp_path):
-    finish(start("-m", "bench.gpu", "tune", "report", "--rehearse", "--out", tmp_path))
+    options = "--rehearse", "--minutes", "60", "--out", tmp_path  # a busy machine stops no group
+    finish(start("-m", "bench.gpu", "tune", "report", *options))
     trials = [json.loads(line) for line in (tmp_path / results.TRIALS).read_text().splitlines()]
     assert {trial["kernel"] for trial in trials if "seconds" in trial} >= {"mlp_backward", "mac"}
     assert (tmp_path / results.TABLE).exists()

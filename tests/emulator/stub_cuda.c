@@ -49,6 +49,7 @@ int cuPointerGetAttribute(uint64_t* on_device, int attribute, uint64_t pointer) 
 int cuGetErrorString(int error, const char** text) { return *text = "invalid value", SUCCESS; }
 int cuDriverGetVersion(int* version) { return *version = 13000, SUCCESS; }
 int cuDeviceGet(int* device, int ordinal) { return *device = 0, SUCCESS; }
+int cuCtxGetDevice(int* device) { return *device = 0, SUCCESS; }
 int cuCtxGetLimit(size_t* value, int limit) { return *value = 0, SUCCESS; }
 int cuCtxGetCurrent(void** context) { return handle(context); }
 int cuDevicePrimaryCtxRetain(void** context, int device) { return handle(context); }
@@ -61,6 +62,7 @@ ACCEPTED(cuCtxSetCurrent)
 ACCEPTED(cuCtxSetLimit)
 ACCEPTED(cuFuncSetAttribute)
 ACCEPTED(cuFuncSetCacheConfig)
+ACCEPTED(cuInit)
 ACCEPTED(cuModuleUnload)
 ACCEPTED(cuOccupancyMaxActiveClusters)
 ACCEPTED(cuTensorMapEncodeIm2col)

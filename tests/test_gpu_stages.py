@@ -86,8 +86,8 @@ def test_the_page_takes_its_gpu_section_from_the_results(tmp_path):
         entry = {"group": "routes", "extra_info": {"row": {"layer": layer, "ms": milliseconds}}}
         part = tmp_path / "part.json"
         part.write_text(json.dumps({"machine_info": machine, "benchmarks": [entry]}))
-        results.add(folder / "gpu" / results.BENCHMARKS, part, layer, layer == "first")
-    assert results.finished_groups(folder / "gpu" / results.BENCHMARKS) == {"first"}
+        results.add(raw := folder / "gpu" / results.BENCHMARKS, part, "a", layer, layer == "first")
+    assert [results.finished_groups(raw, setup) for setup in "ab"] == [{"first"}, set()]
     page = markdown(folder)
     assert "Nothing has run on a GPU" not in page
     assert "a made-up card" in page

@@ -14,6 +14,7 @@ import sysconfig
 import tempfile
 import threading
 import time
+import zlib
 from pathlib import Path
 
 import torch
@@ -22,6 +23,7 @@ from . import results
 
 ROOT = Path(__file__).parents[2]
 SITE = ROOT / "build/site"
+SHIPPED_TABLE = ROOT / "nstagger_kernels/triton_support" / results.TABLE
 STAGES = ("check", "tune", "report")
 # Time for an interrupted pytest to write what it has.
 GRACE = 15
@@ -166,7 +168,10 @@ def report(stage: Stage) -> None:
     tuned = {"NSTAGGER_LAUNCH_TABLE": str(table)} if table.exists() else {}
     used = (os.environ | tuned).get("NSTAGGER_LAUNCH_TABLE")
     stage.say(f"Launch settings: {Path(used).name if used else 'those that ship'}\n")
-    finished = results.finished_groups(raw)
+    card = "emulator" if stage.rehearsal else torch.cuda.get_device_name()
+    checksum = zlib.crc32(Path(used or SHIPPED_TABLE).read_bytes())
+    setup = f"{card}, torch {torch.__version__}, table {checksum:08x}"
+    finished = results.finished_groups(raw, setup)
     groups = [group for group in BENCHMARKS if group[1] not in finished] or BENCHMARKS
     common = *PYTEST, "--device", "emulator" if stage.rehearsal else "cuda"
     everything = *dict(groups), "-k", " or ".join(f"({tests})" for _, tests in groups)
@@ -178,7 +183,7 @@ def report(stage: Stage) -> None:
             part, share = Path(folder, f"{index}.json"), min(0.95, 2.5 / (len(groups) - index))
             saving = "--benchmark-quiet", "--benchmark-json", part
             passed = stage.run(tests, *common, file, "-k", tests, *saving, share=share, **tuned)
-            results.add(raw, part, tests, passed)
+            results.add(raw, part, setup, tests, passed)
     page = "-m", "bench.report", "--gpu", stage.out
     if subprocess.run([sys.executable, *page], cwd=ROOT, check=False).returncode:
         stage.failures.append("results.md could not be written")

@@ -12,22 +12,24 @@ def _read(path: Path) -> dict[str, Any] | None:
     return json.loads(path.read_bytes()) if path.exists() and path.stat().st_size else None
 
 
-def add(whole: Path, part: Path, group: str, is_finished: bool) -> None:
+def _entries(whole: Path, setup: str) -> list[dict[str, Any]]:
+    run = _read(whole) or {}
+    return run["benchmarks"] if run.get("setup") == setup else []
+
+
+def add(whole: Path, part: Path, setup: str, group: str, is_finished: bool) -> None:
     """Puts one of pytest-benchmark's files into another, in place of that group's earlier run.
 
-    Earlier runs on another machine, or with other launch settings, go.
+    Earlier runs with another setup go.
     """
     if not (new := _read(part)):
         return
-    old = _read(whole)
-    kept = old["benchmarks"] if old and old["machine_info"] == new["machine_info"] else []
-    entries = [entry for entry in kept if entry["selection"] != group]
+    entries = [entry for entry in _entries(whole, setup) if entry["selection"] != group]
     entries += [
         entry | {"selection": group, "finished": is_finished} for entry in new["benchmarks"]
     ]
-    whole.write_text(json.dumps(new | {"benchmarks": entries}, indent=1))
+    whole.write_text(json.dumps(new | {"setup": setup, "benchmarks": entries}, indent=1))
 
 
-def finished_groups(whole: Path) -> set[str]:
-    entries = (_read(whole) or {}).get("benchmarks", ())
-    return {entry["selection"] for entry in entries if entry.get("finished")}
+def finished_groups(whole: Path, setup: str) -> set[str]:
+    return {entry["selection"] for entry in _entries(whole, setup) if entry["finished"]}

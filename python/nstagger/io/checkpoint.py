@@ -42,8 +42,8 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     except SafetensorError as error:
         if path.suffix == ".toml":
             raise ValueError(
-                f"{path} is a config, not an nstagger checkpoint; `nstagger train` makes a solver "
-                "from it, and `nstagger solve` needs none"
+                f"{path} is a config, not an nstagger checkpoint; train it first with "
+                "`nstagger train`, or use `nstagger solve` for the classical solver"
             ) from None
         raise ValueError(
             f"{path} is truncated or corrupt, or is not an nstagger checkpoint ({error}); "

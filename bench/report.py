@@ -33,6 +33,16 @@ FIRST = (
     "the explicit",
     "the live",
 )
+# These guard against a slowdown or a leak, and a user chooses nothing by them.
+GUARDS = (
+    "whole jobs",
+    "two threads",
+    "ten times the job",
+    "beside a busy",
+    "the explicit method on two threads",
+    "the live page's memory",
+)
+USERS_SUITE = "users' suite, forward + backward"
 GPU_METHOD = (
     "The peer has cuDNN's TF32 on, as its users do. Its FFT takes no bfloat16, so our bfloat16 "
     "races its TF32. Errors, the peer's too, are against the peer in float32 on a CPU. Without a "
@@ -125,7 +135,7 @@ def gpu_section(folder: Path) -> list[str]:
     else:
         heading = (
             "## On a GPU\n",
-            f"`make test-gpu` measured these on one {setting}. {GPU_METHOD}\n",
+            f"These are the benchmarks of `make test-gpu`, on one {setting}, unless a table names another card. {GPU_METHOD}\n",
         )
     return [*heading, *sections(groups, "###", setting)]
 
@@ -157,8 +167,13 @@ def read(folder: Path) -> tuple[str, Results]:
 def markdown(folder: Path) -> str:
     setting, groups = read(folder)
     opening = Path(__file__).with_name("method.md").read_text("utf-8")
-    suite = summary(groups["users' suite, forward + backward, tuned allocator"]).strip()
-    parts = [opening.format(setting=setting, codebases=codebases.headline(folder), suite=suite)]
+    figures = {
+        "codebases": codebases.headline(folder),
+        "suite": summary(groups[f"{USERS_SUITE}, tuned allocator"]).strip(),
+        "untuned": summary(groups.pop(USERS_SUITE)).strip(),
+    }
+    groups = {name: results for name, results in groups.items() if not name.startswith(GUARDS)}
+    parts = [opening.format(setting=setting, **figures)]
     parts += codebases.section(folder)
     parts += [*sections(groups, "##", setting), *gpu_section(folder / "gpu")]
     return "\n".join(filter(None, parts))

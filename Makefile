@@ -24,7 +24,7 @@ test: .venv/tools
 	$(PYTEST) -m "not slow"
 
 test-all: .venv/tools
-	@echo "== Running every test, then other torch releases, platforms and installs: about an hour"
+	@echo "== Running every test, then other torch releases, platforms and installs: about an hour and a half"
 	$(PYTEST)
 	$(MAKE) test-torch test-platforms test-install
 

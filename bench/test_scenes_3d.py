@@ -1,4 +1,4 @@
-"""`channel3d` on unseen scenes of its own sampler. Each takes minutes, and can be run alone."""
+"""`channel3d` on unseen scenes of its own sampler. Each scene takes minutes."""
 
 import dataclasses
 import itertools
@@ -12,36 +12,23 @@ from bench.test_unseen_shapes import pass_counter
 from nstagger.problems.channel import scenes, wakes
 
 STEPS, WARM_UP, SEEDS, PAPERS_STENCIL_EVERY = 500, 125, range(4), 10
-# A ball that spins so fast that the paper's stencil blows up.
-HARD_SEED = 4409
+# It spins so fast that the paper's stencil blows up.
+SPINNING, SPINNING_SEED = "fast-spinning ball", 4409
 
 
-def report_scene(benchmark, name, inflow, measure):
-    """The scene's row has the cells that ``measure`` returns, or says where its run diverged."""
-
-    def cells():
-        try:
-            return measure()
-        except nstagger.RolloutError as error:
-            return {"momentum": f"diverges at step {error.step}"}
-
-    benchmark.extra_info["row"] = {"scene": name, "inflow": inflow, **benchmark.pedantic(cells)}
-    print(benchmark.extra_info["row"], flush=True)
+def states_of(problem, kind):
+    if kind == SPINNING:
+        return [problem.sample(1, SPINNING_SEED)]
+    # A shared seed would give every kind the same speed and place.
+    offset = list(scenes.RANDOM[3]).index(kind)
+    return [problem.initial_states(1, 100 * seed + offset, obstacle=kind) for seed in SEEDS]
 
 
-@pytest.mark.benchmark(group="`channel3d` on unseen scenes")
-@pytest.mark.parametrize(
-    ("seed", "kind"), [(HARD_SEED, "sample"), *itertools.product(SEEDS, scenes.RANDOM[3])]
-)
-def test_scene(benchmark, cpu_only, seed, kind):
-    solver = nstagger.load("channel3d")
+def measured(state, device):
+    """None if the run diverges."""
+    solver = nstagger.load("channel3d", device)
     problem, passes, as_in_paper = solver.problem, pass_counter(solver), []
     papers = dataclasses.replace(problem, advection="advective")
-    if kind == "sample":
-        state = problem.sample(1, seed)
-    else:  # a shared seed would give every kind the same speed and place
-        own_seed = 100 * seed + list(scenes.RANDOM[3]).index(kind)
-        state = problem.initial_states(1, own_seed, obstacle=kind)
 
     def frames():
         yield state
@@ -50,18 +37,35 @@ def test_scene(benchmark, cpu_only, seed, kind):
                 as_in_paper.append(papers.losses(torch.stack(pair, 1))[0, 0, 0].item())
             yield pair[1]
 
-    def measure():
+    try:
         seen = wakes.watch(problem, frames(), None)
-        momentum, boundary = zip(*seen["losses"][WARM_UP:], strict=True)
-        assert len(momentum) == STEPS - WARM_UP
-        losses = {
-            "momentum": statistics.fmean(momentum),
-            "worst step": max(momentum),
-            "by the paper's stencil": statistics.fmean(as_in_paper),
-            "frozen": statistics.fmean(seen["frozen"][WARM_UP:]),
-            "boundary": statistics.fmean(boundary),
-        }
-        cells = {name: f"{loss:.1e}" for name, loss in losses.items()}
-        return {**cells, "passes": len(passes) / STEPS}
+    except nstagger.RolloutError:
+        return None
+    momentum, boundary = zip(*seen["losses"][WARM_UP:], strict=True)
+    assert len(momentum) == STEPS - WARM_UP
+    return {
+        "momentum": statistics.fmean(momentum),
+        "worst step": max(momentum),
+        "by the paper's stencil": statistics.fmean(as_in_paper),
+        "frozen": statistics.fmean(seen["frozen"][WARM_UP:]),
+        "boundary": statistics.fmean(boundary),
+        "passes": len(passes) / STEPS,
+    }
 
-    report_scene(benchmark, f"{kind} {seed}", wakes.inflow_of(problem, state[0]), measure)
+
+def kind_row(kind, runs):
+    finished = list(filter(None, runs))
+    row = {"kind": kind, "stable": f"{len(finished)} of {len(runs)}"}
+    for name in finished[0] if finished else ():
+        values, form = [run[name] for run in finished], ".1f" if name == "passes" else ".1e"
+        worst = f"{max(values):{form}}"
+        row[name] = worst if "worst" in name else f"{statistics.fmean(values):{form}} ({worst})"
+    return row
+
+
+@pytest.mark.benchmark(group="`channel3d` on unseen scenes")
+@pytest.mark.parametrize("kind", [*scenes.RANDOM[3], SPINNING])
+def test_kind(benchmark, device, kind):
+    states = states_of(nstagger.load("channel3d").problem, kind)
+    runs = benchmark.pedantic(lambda: [measured(state.to(device), device) for state in states])
+    benchmark.extra_info["row"] = kind_row(kind, runs)

@@ -135,7 +135,8 @@ def gpu_section(folder: Path) -> list[str]:
     else:
         heading = (
             "## On a GPU\n",
-            f"These are the benchmarks of `make test-gpu`, on one {setting}, unless a table names another card. {GPU_METHOD}\n",
+            f"These are the benchmarks of `make test-gpu`, on one {setting}, unless a table "
+            f"names another card. {GPU_METHOD}\n",
         )
     return [*heading, *sections(groups, "###", setting)]
 

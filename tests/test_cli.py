@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import nstagger
+from nstagger.cli.live import open_stage
 
-from .helpers import TINY
+from .helpers import ROOT, TINY
 
 
 def test_demo(run, tmp_path):
@@ -158,3 +159,10 @@ def test_bad_input_gives_one_message_and_leaves_nothing(run, tmp_path, command, 
     assert message in err
     assert len(err.splitlines()) == 1
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_config_is_known_by_its_suffix_in_any_case(run, tmp_path):
+    config = tmp_path / "SPOTS.TOML"
+    config.write_bytes((ROOT / "examples/gray_scott.toml").read_bytes())
+    assert "is a config" in run("simulate", config, code=1)
+    assert open_stage(str(config)).problem.grid == (64, 64)

@@ -15,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 
 import nstagger
 import nstagger_kernels as nk
-from nstagger_kernels import native
+from nstagger_kernels import backends, native
 
 from ..helpers import ROOT
 from .peers import Corners, Script, assert_close
@@ -52,6 +52,16 @@ def test_a_scripts_blocks_are_one_native_call(activation, padding, expected, cap
     with mock.patch.object(native, "call", side_effect=native.call) as call:
         fast(x)
     assert [each.args[0].removesuffix("_forward") for each in call.call_args_list] == expected
+
+
+def test_the_report_claims_no_kernels_that_are_missing(monkeypatch, capsys):
+    monkeypatch.setattr(
+        backends, "_obstacle", lambda name: None if name == "reference" else "absent"
+    )
+    monkeypatch.setattr(backends, "_warned", set())
+    with pytest.warns(RuntimeWarning, match="reference ops in place of cpu"):
+        nstagger.accelerate(Small())(field())
+    assert capsys.readouterr().err.startswith("nstagger: on plain PyTorch")
 
 
 def test_what_is_left_is_named_with_its_reason(capsys):

@@ -32,7 +32,7 @@ def open_stage(name: str) -> "Stage":
         from ..training.config_files import preset_of, read_config
 
         shown = name if preset_of(name) else "SOLVER"  # the page is told of no path
-        if preset_of(name) or Path(name).suffix == ".toml":
+        if preset_of(name) or Path(name).suffix.lower() == ".toml":
             config = read_config(name)
             return stage_for(shown, config.problem, None, config.data.horizon)
     solver = load(name)

@@ -40,7 +40,7 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             _check_version(path, header.get("nstagger_format"))
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
-        if path.suffix == ".toml":
+        if path.suffix.lower() == ".toml":
             raise ValueError(
                 f"{path} is a config, not an nstagger checkpoint; train it first with "
                 "`nstagger train`, or use `nstagger solve` for the classical solver"

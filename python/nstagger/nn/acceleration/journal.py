@@ -5,6 +5,8 @@ import warnings
 from collections import Counter
 from typing import Any
 
+from nstagger_kernels import backends
+
 _SPECTRAL = ("blocks", "spectral layers", "transforms", "inverse transforms")
 
 
@@ -36,7 +38,9 @@ class Summary:
         reasons: dict[str, list[str]] = {}
         for (what, why), count in self.left.items():
             reasons.setdefault(why, []).append(what if count == 1 else f"{what} ({count})")
-        said = [f"on the fused kernels: {done}"] if done else []
+        can_fuse = any(map(backends.is_available, ("cpu", "triton")))
+        where = "the fused kernels" if can_fuse else "plain PyTorch, for want of the C++ kernels"
+        said = [f"on {where}: {done}"] if done else []
         for why, names in reasons.items():
             more = f" and {len(names) - 3} more" if len(names) > 3 else ""
             said.append(f"left {', '.join(names[:3])}{more}, since {why}")

@@ -132,6 +132,11 @@ def is_available(name: str) -> bool:
     return _obstacle(name) is None
 
 
+def uses_kernels() -> bool:
+    """False if none can run here, or the reference is forced."""
+    return _choice.forced != "reference" and any(map(is_available, ("cpu", "triton")))
+
+
 def require_device(backend: str, device: torch.device) -> None:
     """Guards native code against memory that it cannot address."""
     if not _runs_on(backend, device):

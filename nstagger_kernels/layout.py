@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import memory, native, registration
+from . import memory, native, registration, torch_state
 
 __all__ = ["contiguous", "taken_over", "with_contiguous_gradient"]
 
@@ -20,6 +20,7 @@ def _is_native(x: Tensor) -> bool:
     return (
         x.dim() >= 3
         and not torch.compiler.is_compiling()
+        and not torch_state.is_batched(x)  # it cannot be detached
         and registration.runs_directly("layout", x.detach())
     )
 

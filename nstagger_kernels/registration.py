@@ -92,13 +92,14 @@ def wants_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
+@torch.enable_grad()
 def reference_gradients(
     op: str,
     reference: Callable[..., Any],
     inputs: Sequence[Tensor | None],
     grads: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    """Gradients through the reference, for a backward pass that will itself be differentiated."""
+    """For a backward pass that will itself be differentiated, or that no kernel can take."""
     backends.record(f"{op}_backward", "reference")
     # Aliases keep these derivatives partial where one input was computed from another.
     aliases = [None if t is None else t.view_as(t) for t in inputs]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends, native, precision, registration
+from . import backends, native, precision, registration, torch_state
 from .shapes import check_factors, check_operands
 
 Shapes = tuple[tuple[int, ...], tuple[int, ...]]
@@ -119,17 +119,16 @@ class ResidualOp:
         used = any(grad is not None for grad in grads)
         wanted = [i for i in range(len(fields)) if used and ctx.needs_input_grad[i]]
         found: dict[int, Tensor | None] = {}
-        if not torch.is_grad_enabled():
+        if not (torch.is_grad_enabled() or any(map(torch_state.is_batched, grads))):
             if any(i < self._kernel_gradients for i in wanted):
                 found |= enumerate(self._backward(*fields, *ctx.settings, residual, *grads))
             for i in self._formulas.keys() & wanted:
                 found[i] = self._formulas[i](fields, (residual, *grads))
         if any(i not in found for i in wanted):
             _, factors, scheme = self._unpack([*fields, *ctx.settings])[0]
-            with torch.enable_grad():
-                slow = registration.reference_gradients(
-                    self._name, lambda *each: self._reference(*each, factors, scheme), fields, grads
-                )
+            slow = registration.reference_gradients(
+                self._name, lambda *each: self._reference(*each, factors, scheme), fields, grads
+            )
             found = dict(enumerate(slow)) | found
         count = len(fields) + len(ctx.settings)
         return tuple(found[i] if i in wanted else None for i in range(count))

@@ -48,6 +48,11 @@ def is_lazy(tensor: torch.Tensor) -> bool:
     return tensor.is_neg() or not _has_storage(tensor) or _is_implicit_zero(tensor)
 
 
+def is_batched(tensor: torch.Tensor | None) -> bool:
+    """By ``is_grads_batched``, which cannot map over an op that returns a list."""
+    return type(tensor) is torch.Tensor and not _has_storage(tensor)
+
+
 def _counting_flops() -> bool:
     if torch.compiler.is_compiling() or not _dispatch_modes():
         return False

@@ -104,8 +104,7 @@ class _RecordedFno(torch.autograd.Function):
         # Hooks on saved tensors may hand back anything.
         fits = _kinds(*fields) == ctx.kinds and not registration.needs_dispatcher(*fields)
         if torch.is_grad_enabled() or not fits:
-            with torch.enable_grad():
-                found = registration.reference_gradients("fno_block", call.plain, operands, (grad,))
+            found = registration.reference_gradients("fno_block", call.plain, operands, (grad,))
             return None, *found
         for op in call.ops:
             backends.record(f"{op}_backward", call.backend)

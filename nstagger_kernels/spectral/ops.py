@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import backends, precision, registration
+from .. import backends, precision, registration, torch_state
 from ..layout import with_contiguous_gradient
 from ..pointwise import reference as pointwise
 from ..pointwise.ops import pointwise_mlp
@@ -287,7 +287,7 @@ def _differentiate(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor | Non
         )
 
     needs, found = ctx.needs_input_grad, list[Tensor | None]()
-    if grad is not None and torch.is_grad_enabled():
+    if grad is not None and (torch.is_grad_enabled() or torch_state.is_batched(grad)):
         found = registration.reference_gradients("fno_block", plain, ctx.saved_tensors[2:], (grad,))
     elif grad is not None:
         every = _backward(grad, *ctx.saved_tensors, *ctx.settings, list(needs[:4]), ctx.backend)

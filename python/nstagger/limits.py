@@ -27,8 +27,10 @@ def memory_limit() -> int:
 
 def require_memory(size: float, what: str, way_out: str) -> None:
     if size > memory_limit():
+        is_set = os.environ.get("NSTAGGER_MEMORY_GB")
+        source = "NSTAGGER_MEMORY_GB allows" if is_set else "this machine has"
         raise MemoryError(
-            f"{what} would need about {size / 1e9:,.2f} GB, but this machine has "
+            f"{what} would need about {size / 1e9:,.2f} GB, but {source} "
             f"{memory_limit() / 1e9:,.2f} GB; {way_out}"
         )
 

@@ -41,22 +41,31 @@ def changed(arguments, change):
     return [change(a) if isinstance(a, torch.Tensor) else a for a in arguments]
 
 
+EACH_KIND = [
+    cases.STAGGERS[1],
+    cases.SPECTRALS[1],
+    *cases.BLOCKS[:2],
+    *cases.MLPS,
+    cases.activation((2, 3, 4), (0, 2, 1)),
+    cases.GATED[0],
+    cases.CONVOLUTIONS[0],
+    *cases.VORTICITIES[3:5],
+    *cases.MACS[1:3],
+]
+
+
+@pytest.mark.parametrize("case", EACH_KIND, ids=repr)
+def test_batched_gradients_are_those_taken_one_by_one(case):
+    result = case.function(*(inputs := case.inputs()))
+    grads = torch.randn(2, *result.shape, dtype=result.dtype)
+    expected = [torch.autograd.grad(result, inputs, grad, retain_graph=True) for grad in grads]
+    found = torch.autograd.grad(result, inputs, grads, is_grads_batched=True)
+    torch.testing.assert_close(found, list(map(torch.stack, zip(*expected, strict=True))))
+
+
 @pytest.mark.parametrize(
     ("case", "backend"),
-    [
-        (case, "cpu")
-        for case in [
-            cases.STAGGERS[1],
-            cases.SPECTRALS[1],
-            *cases.BLOCKS[:2],
-            *cases.MLPS,
-            cases.activation((2, 3, 4), (0, 2, 1)),
-            cases.GATED[0],
-            cases.CONVOLUTIONS[0],
-            *cases.VORTICITIES[3:5],
-            *cases.MACS[1:3],
-        ]
-    ]
+    [(case, "cpu") for case in EACH_KIND]
     + [(cases.BLOCKS[0], "triton"), (cases.gated(1, 2, 2, 2, (3,), (2,)), "triton")],
     ids=repr,
 )

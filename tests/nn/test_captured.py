@@ -61,7 +61,13 @@ def test_the_report_claims_no_kernels_that_are_missing(monkeypatch, capsys):
     monkeypatch.setattr(backends, "_warned", set())
     with pytest.warns(RuntimeWarning, match="reference ops in place of cpu"):
         nstagger.accelerate(Small())(field())
-    assert capsys.readouterr().err.startswith("nstagger: on plain PyTorch")
+    assert capsys.readouterr().err.startswith("nstagger: on the reference back end")
+
+
+def test_the_report_names_a_forced_reference(capsys):
+    with nk.use_backend("reference"):
+        nstagger.accelerate(Small())(field())
+    assert capsys.readouterr().err.startswith("nstagger: on the reference back end")
 
 
 def test_what_is_left_is_named_with_its_reason(capsys):

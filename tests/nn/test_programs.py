@@ -49,6 +49,16 @@ def test_a_random_program(seed, capsys):
     assert list(map(order, found[0])) == list(map(order, expected[0]))
 
 
+@pytest.mark.parametrize("seed", [3, 5, 12])
+def test_batched_gradients_are_those_taken_one_by_one(seed):
+    model = nstagger.accelerate(Program(seed))
+    y = model(x := torch.randn(model.shape).double().requires_grad_())[0]
+    grads = torch.randn(2, *y.shape).double()
+    expected = [torch.autograd.grad(y, x, grad, retain_graph=True)[0] for grad in grads]
+    (found,) = torch.autograd.grad(y, x, grads, is_grads_batched=True)
+    torch.testing.assert_close(found, torch.stack(expected))
+
+
 PLAIN = {"resize": 0, "overlap": False, "one_axis": False, "storing": "complex"}
 PLAIN |= {"placing": "assigned", "product": "einsum", "spectrum": "complex"}
 SPELLINGS = [

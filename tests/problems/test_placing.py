@@ -2,6 +2,7 @@
 
 import struct
 import tracemalloc
+import warnings
 import zlib
 
 import matplotlib.style
@@ -61,7 +62,10 @@ def test_an_object_alone_keeps_its_proportions(tmp_path, mode, ground, ink):
     picture.save(path := tmp_path / "a.png")
     with pytest.warns(UserWarning, match=r"24 cells long at \(30, 19.5\)"):
         assert body(FLAT, path).sum() == pytest.approx(24 * 8, rel=0.05)
-    assert bounds(body(FLAT, path, size=18, place=(50.5, 20.5), angle=90)) == [(48, 53), (12, 29)]
+    with warnings.catch_warnings(record=True, action="always") as said:
+        posed = body(FLAT, path, size=18, place=(50.5, 20.5), angle=90)
+    assert bounds(posed) == [(48, 53), (12, 29)]
+    assert not any("was placed" in str(each.message) for each in said)
     x, y = np.nonzero(body(FLAT, path, size=24, angle=30))
     assert np.polyfit(x, y, 1)[0] > 0.4
     with pytest.raises(ValueError, match="between the channel's ends"):

@@ -38,8 +38,7 @@ class Summary:
         reasons: dict[str, list[str]] = {}
         for (what, why), count in self.left.items():
             reasons.setdefault(why, []).append(what if count == 1 else f"{what} ({count})")
-        can_fuse = any(map(backends.is_available, ("cpu", "triton")))
-        where = "the fused kernels" if can_fuse else "plain PyTorch, for want of the C++ kernels"
+        where = "the fused kernels" if backends.uses_kernels() else "the reference back end"
         said = [f"on {where}: {done}"] if done else []
         for why, names in reasons.items():
             more = f" and {len(names) - 3} more" if len(names) > 3 else ""

@@ -124,12 +124,13 @@ def placed(path: Path, cover: np.ndarray, size: float, at: np.ndarray, pose: Pos
     if seen.sum() > seen[interior(seen.shape)].sum():
         say(f"{path} reaches into the channel's wall, and is cut off there")
     turns = [f"{a:g} degrees about {axis}" for a, axis in zip(pose.angles, "xyz", strict=True) if a]
-    say(
-        f"{path} was placed as an object {size:.3g} cells long at "
-        f"({', '.join(f'{value:g}' for value in at)})"
-        + f", turned by {', '.join(turns)}" * bool(turns)
-        + "; size, place and angle change that"
-    )
+    if pose.size is None or pose.place is None:
+        say(
+            f"{path} was placed as an object {size:.3g} cells long at "
+            f"({', '.join(f'{value:g}' for value in at)})"
+            + f", turned by {', '.join(turns)}" * bool(turns)
+            + "; size, place and angle change that"
+        )
     return covered(path, cover)
 
 

@@ -5,6 +5,7 @@ python -m bench.report --gpu FOLDER    # that section alone, as FOLDER/results.m
 """
 
 import json
+import re
 import statistics
 import sys
 from collections import defaultdict
@@ -15,39 +16,32 @@ from bench import codebases
 from nstagger.report import Table
 
 Results = dict[str, list[dict[str, Any]]]
-# Sections stand in this order, by how their names begin. Those not listed come last.
-FIRST = (
-    "users",
-    "forward",
-    "peak",
-    "own",
-    "apebench",
-    "shipped",
-    "races",
-    "the audit",
-    "the paper's scenes",
-    "unseen",
-    "`channel3d`",
-    "the paper",
-    "published",
-    "the explicit",
-    "the live",
+OPENING, _, _LISTED = re.split(
+    "(<!--.*-->)", Path(__file__).with_name("method.md").read_text("utf-8")
 )
+# By how a section's name begins, in the order of the page.
+METHODS = dict(re.findall(r"@ (.*)\n([^@]*)", _LISTED))
 # These guard against a slowdown or a leak, and a user chooses nothing by them.
 GUARDS = (
     "whole jobs",
     "two threads",
     "ten times the job",
     "beside a busy",
-    "the explicit method on two threads",
+    "the explicit method on",
     "the live page's memory",
 )
+ROUTES = "StaggerFNO", "accelerate"
 USERS_SUITE = "users' suite, forward + backward"
 GPU_METHOD = (
     "The peer has cuDNN's TF32 on, as its users do. Its FFT takes no bfloat16, so our bfloat16 "
     "races its TF32. Errors, the peer's too, are against the peer in float32 on a CPU. Without a "
     "graph the host's launches bound both sides, so those times say little of the card."
 )
+
+
+def beginning(name: str) -> str:
+    """The longest by which method.md lists this section, if any."""
+    return max(filter(name.lower().startswith, METHODS), key=len, default="")
 
 
 def milliseconds(seconds: float | None) -> str:
@@ -61,7 +55,7 @@ def milliseconds(seconds: float | None) -> str:
 def cells(result: dict[str, Any]) -> dict[str, str]:
     if "row" in result:
         return {
-            k: v if isinstance(v, str) else f"{v:.{0 if v >= 100 else 2}f}"
+            k: v if isinstance(v, str) else f"{v:.{0 if v >= 100 else 2}f}" + "x" * (k in ROUTES)
             for k, v in result["row"].items()
         }
     row = {"workload": result["label"]}
@@ -84,19 +78,18 @@ def table(results: list[dict[str, Any]]) -> str:
     return Table("", columns, [[row.get(name, "") for name in columns] for row in rows]).markdown()
 
 
-def summary(results: list[dict[str, Any]]) -> str:
+def means(results: list[dict[str, Any]]) -> str:
     series = defaultdict(list)
     for result in results:
         if "sgemm_gflops" in result:
             series[f"the {result['label'].split()[-1]} block"].append(result["ratio"])
-        for route in ("StaggerFNO", "accelerate"):
+        for route in ROUTES:
             if "modes" in result.get("row", {}).get("workload", ""):
                 series[f"`{route}` on neuraloperator"].append(result["row"][route])
-    parts = [
+    return ", ".join(
         f"{name} {statistics.geometric_mean(ratios):.1f}x (worst {min(ratios):.1f}x)"
         for name, ratios in series.items()
-    ]
-    return f"Geometric mean: {', '.join(parts)}.\n" if parts else ""
+    )
 
 
 def solver_section(result: dict[str, Any]) -> list[str]:
@@ -106,16 +99,19 @@ def solver_section(result: dict[str, Any]) -> list[str]:
     return parts
 
 
-def sections(groups: Results, level: str, usual: str) -> list[str]:
-    parts = []
+def sections(groups: Results, level: str, usual: str, methods: dict[str, str]) -> list[str]:
+    """A method stands once, in the first section that it is for."""
+    parts, unsaid = [], dict(methods)
     for name, results in groups.items():
         parts.append(f"{level} {name[0].upper()}{name[1:]}\n")
+        parts.append(unsaid.pop(beginning(name), ""))
         if (setting := results[0]["setting"]) != usual:
-            parts.append(f"From an {setting}.\n")
+            parts.append(f"From an {setting.removesuffix(usual[usual.index(',') :])}.\n")
         if "tables" in results[0]:
             parts += [part for result in results for part in solver_section(result)]
         else:
-            parts += [table(results), summary(results)]
+            mean = means(results)
+            parts += [table(results), f"Geometric mean: {mean}.\n" * bool(mean)]
     return parts
 
 
@@ -138,7 +134,7 @@ def gpu_section(folder: Path) -> list[str]:
             f"These are the benchmarks of `make test-gpu`, on one {setting}, unless a table "
             f"names another card. {GPU_METHOD}\n",
         )
-    return [*heading, *sections(groups, "###", setting)]
+    return [*heading, *sections(groups, "###", setting, {})]
 
 
 def read(folder: Path) -> tuple[str, Results]:
@@ -152,7 +148,7 @@ def read(folder: Path) -> tuple[str, Results]:
             if table := machine.get("launch_settings"):
                 packages += f", and the {table} launch settings"
             setting = f"{machine['hardware'].split(',')[0]}, with {packages}"
-            is_timed = "seconds" in entry["extra_info"]
+            is_timed = "seconds" in entry["extra_info"] and "tables" not in entry["extra_info"]
             tuned = ", tuned allocator" * (is_timed and machine["allocator"] == "tuned")
             groups[entry["group"] + tuned].append(entry["extra_info"] | {"setting": setting})
     if not groups:
@@ -161,22 +157,21 @@ def read(folder: Path) -> tuple[str, Results]:
         if len(settings := {result["setting"] for result in results}) > 1:
             sys.exit(f"'{name}' must be measured on one machine, and has {sorted(settings)}")
     usual = statistics.mode(results[0]["setting"] for results in groups.values())
-    order = sorted(groups, key=lambda name: [not name.lower().startswith(word) for word in FIRST])
+    order = sorted(groups, key=lambda name: [*METHODS, ""].index(beginning(name)))
     return usual, {name: groups[name] for name in order}
 
 
 def markdown(folder: Path) -> str:
     setting, groups = read(folder)
-    opening = Path(__file__).with_name("method.md").read_text("utf-8")
     figures = {
         "codebases": codebases.headline(folder),
-        "suite": summary(groups[f"{USERS_SUITE}, tuned allocator"]).strip(),
-        "untuned": summary(groups.pop(USERS_SUITE)).strip(),
+        "suite": means(groups[f"{USERS_SUITE}, tuned allocator"]),
+        "untuned": means(groups.pop(USERS_SUITE)),
     }
     groups = {name: results for name, results in groups.items() if not name.startswith(GUARDS)}
-    parts = [opening.format(setting=setting, **figures)]
+    parts = [OPENING.format(setting=setting, **figures).removesuffix("\n")]
     parts += codebases.section(folder)
-    parts += [*sections(groups, "##", setting), *gpu_section(folder / "gpu")]
+    parts += [*sections(groups, "##", setting, METHODS), *gpu_section(folder / "gpu")]
     return "\n".join(filter(None, parts))
 
 

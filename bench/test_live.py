@@ -35,8 +35,8 @@ _TIME_STROKES = """{
 }"""
 
 
-def record(benchmark, measure, target, found):
-    benchmark.extra_info["row"] = {"on 300x100": measure, "target": target, "measured": found}
+def record(benchmark, measure, found):
+    benchmark.extra_info["row"] = {"on 300x100": measure, "measured": found}
 
 
 @pytest.fixture(scope="module")
@@ -64,14 +64,13 @@ def test_first_frame(benchmark, cpu_only):
     seconds = []
     benchmark.pedantic(start, rounds=3)
     found = f"{statistics.median(seconds):.1f} (worst {max(seconds):.1f})"
-    record(benchmark, "seconds from the command to the first frame, in a new browser", "5", found)
+    record(benchmark, "seconds from the command to the first frame, in a new browser", found)
 
 
 def test_frame_rate(benchmark, cpu_only, running):
     solver, page = running
     frames = benchmark.pedantic(page.evaluate, (f"({_COUNT_FRAMES})({SECONDS})",))
-    target = {"classical": "30", "network": "15"}.get(solver, "")
-    record(benchmark, f"frames a second, {solver}", target, f"{frames / SECONDS:.0f}")
+    record(benchmark, f"frames a second, {solver}", f"{frames / SECONDS:.0f}")
 
 
 def test_stroke(benchmark, cpu_only, running):
@@ -88,5 +87,4 @@ def test_stroke(benchmark, cpu_only, running):
     benchmark.pedantic(strokes)
     delays = page.evaluate("delays")
     found = f"{statistics.median(delays):.0f} (worst {max(delays):.0f})"
-    target = "100" * (solver != "both")
-    record(benchmark, f"ms until a stroke shows in the flow, {solver}", target, found)
+    record(benchmark, f"ms until a stroke shows in the flow, {solver}", found)

@@ -178,7 +178,7 @@ def test_wakes(benchmark, cpu_only, name, kind):
         def errors(key):
             pairs = [(a[key], b[key]) for a, b in zip(ours, theirs, strict=True)]
             found = sorted(a / b - 1 for a, b in pairs if b)
-            return f"{found[0]:+.0%} to {found[-1]:+.0%}" if found else ""
+            return f"{found[0]:+z.0%} to {found[-1]:+z.0%}" if found else ""
 
         titles = {
             "early": f"shedding, steps {WARM_UP + 1} to {2 * WARM_UP}",

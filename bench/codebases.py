@@ -14,17 +14,19 @@ METHOD = f"""A step is the forward pass, an MSE loss, the backward pass, and Ada
 repository's own code with random data. Each figure is a ratio of median processor times on
 {HARDWARE}, with torch 2.13 and the tuned allocator. The machine was shared, so 0.9 to 1.1 is no
 change. Their code is no part of this project, so `make bench` does not repeat these; it times
-models that we wrote in their idioms.
+models that we wrote in their idioms. `bench/results/codebases.csv` has each commit and both times.
 
-Outputs agree to 2e-5 and each parameter's gradient to 1e-4. U-FNO's and GINO's gradients agree to
-3e-3 and 7e-4, about as far as their own move when the input changes by 1e-6.
+Outputs agree to 1e-5. So does each parameter's gradient in 28 models. In five, the worst differs by
+at most about twice its own move when the input changes by 1e-6. GINO's and FNOGNO's differ because
+[torch's are wrong](drop-in.md#with-other-torch-features); ours agree with a finite difference.
 """
 
 
 def read(folder: Path) -> tuple[Rows, Rows]:
     """The plain FNOs, and the other models."""
     rows = list(csv.DictReader((folder / "codebases.csv").read_text("utf-8").splitlines()))
-    return [r for r in rows if r["plain_shape"]], [r for r in rows if not r["plain_shape"]]
+    others = [row for row in rows if row["what_takes_the_time"]]
+    return [row for row in rows if row not in others], others
 
 
 def ratios(rows: Rows) -> list[float]:
@@ -41,16 +43,18 @@ def headline(folder: Path) -> str:
 
 
 def section(folder: Path) -> list[str]:
-    def table(rows: Rows, title: str, column: str) -> str:
-        cells = [(row["codebase"], row["model"], row[column], row["speed_up"]) for row in rows]
-        return Table("", ("codebase", "model", title, "speed-up"), cells).markdown()
+    def table(rows: Rows, **more: str) -> str:
+        titles = {"codebase": "codebase", "model": "model", "shape": "width, modes, batch x grid"}
+        titles |= {"speed_up": "speed-up", **more}
+        cells = [[row[column] for column in titles] for row in rows]
+        return Table("", list(titles.values()), cells).markdown()
 
     plain, others = read(folder)
     return [
         "## Public codebases, a whole training step\n",
         METHOD,
-        table(plain, "width, modes, batch x grid", "plain_shape"),
-        table(others, "what takes the time", "what_takes_the_time"),
+        table(plain),
+        table(others, what_takes_the_time="what takes the time"),
     ]
 
 

@@ -5,7 +5,14 @@ Tensors are ``(batch, channel, *grid)``. The names in ``__all__`` are the public
 
 from . import constants, flow, inputs, layout, parts, shapes, soap, stencils
 from .activation.ops import gelu
-from .backends import BackendError, backend_status, check_kernels, record_backends, use_backend
+from .backends import (
+    BackendError,
+    backend_status,
+    check_kernels,
+    record_backends,
+    use_backend,
+    uses_kernels,
+)
 from .convolution.ops import convolution
 from .mac.ops import mac_loss, mac_residual
 from .network.ops import bind_fno, bind_unet
@@ -47,6 +54,7 @@ __all__ = [
     "truncated_irdft",
     "truncated_rdft",
     "use_backend",
+    "uses_kernels",
     "vorticity_loss",
     "vorticity_residual",
     "vorticity_tendency",

@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from typing import Any
 
-from nstagger_kernels import backends
+import nstagger_kernels as nk
 
 _SPECTRAL = ("blocks", "spectral layers", "transforms", "inverse transforms")
 
@@ -38,7 +38,7 @@ class Summary:
         reasons: dict[str, list[str]] = {}
         for (what, why), count in self.left.items():
             reasons.setdefault(why, []).append(what if count == 1 else f"{what} ({count})")
-        where = "the fused kernels" if backends.uses_kernels() else "the reference back end"
+        where = "the fused kernels" if nk.uses_kernels() else "the reference back end"
         said = [f"on {where}: {done}"] if done else []
         for why, names in reasons.items():
             more = f" and {len(names) - 3} more" if len(names) > 3 else ""
